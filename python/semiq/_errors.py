@@ -1,0 +1,48 @@
+"""The error and the warning that semiq raises."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+import warnings
+from types import FrameType, ModuleType
+
+
+class ModelError(ValueError):
+    """Input that describes no model, or a question that has no answer."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked; the message says what was reached."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first line outside the package."""
+    package = os.path.dirname(__file__)
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "functools"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_accuracy(what: str, reached: float, asked: float, cause: str = "") -> None:
+    """Warn if the estimated error `reached` exceeds `asked`."""
+    if not reached <= asked:
+        message = f"{what}: the estimated error is {reached:.1e}, above the {asked:.1e} asked for"
+        warn(f"{message}; {cause}" if cause else message, AccuracyWarning)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, which is not installed; "
+            f"install it, or install semiq with its '{extra}' extra"
+        ) from error

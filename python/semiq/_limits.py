@@ -1,0 +1,19 @@
+"""Limits of size. Past them the refusal comes before the allocation; docs/accuracy.md lists them."""
+
+from semiq._errors import ModelError
+
+STATES = 2_000
+PHASES = 2_000
+LOAD = 10_000_000
+MOMENT_ORDER = 10_000
+LATTICE_POINTS = 20_000_000
+SIMULATED = 10**11
+FILE_BYTES = 256 * 2**20
+NESTING = 32
+
+
+def within_limit(what: str, size: float, limit: float, remedy: str) -> None:
+    """Raise a ModelError if `size` exceeds `limit`."""
+    if not size <= limit:
+        shown = f"{size:,.0f}" if size < 1e15 else f"{size:.3g}"
+        raise ModelError(f"{what} is {shown}, above the limit of {limit:,.0f}; {remedy}")

@@ -1,0 +1,6 @@
+"""The NumPy twin of every compiled kernel, with the same name and arguments.
+
+These are the package's own building blocks and may change; `semiq.kernels` is the public face.
+"""
+
+from semiq.kernels.reference._chain_product import chain_product as chain_product

@@ -1,0 +1,42 @@
+import pytest
+
+import semiq as sq
+from semiq.kernels import _backend, reference
+
+KERNELS = [
+    name for name, value in vars(reference).items() if callable(value) and not name.startswith("_")
+]
+
+
+class Backend:
+    """The backend under test, and the names of the kernels that it has run."""
+
+    def __init__(self, name):
+        self.name = name
+        self.ran = set()
+
+
+def _watch(monkeypatch, module, calls):
+    for name in KERNELS:
+
+        def spy(*args, _kernel=getattr(module, name), _name=name, **kwargs):
+            calls.add(_name)
+            return _kernel(*args, **kwargs)
+
+        monkeypatch.setattr(module, name, spy)
+
+
+@pytest.fixture(params=["native", "numpy"])
+def backend(request, monkeypatch):
+    """Run a test on each backend, and fail it if a kernel of the other one runs."""
+    modules = {"native": _backend._native, "numpy": reference}
+    if modules[request.param] is None:
+        pytest.skip("semiq was installed without a compiler")
+    watched, strays = Backend(request.param), set()
+    for name, module in modules.items():
+        if module is not None:
+            _watch(monkeypatch, module, watched.ran if name == request.param else strays)
+    with sq.backend(request.param):
+        assert _backend.active() is modules[request.param]
+        yield watched
+    assert not strays
