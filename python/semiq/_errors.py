@@ -1,4 +1,4 @@
-"""The error and the warning that semiq raises."""
+"""The error and the warnings that semiq raises."""
 
 from __future__ import annotations
 
@@ -15,6 +15,10 @@ class ModelError(ValueError):
 
 class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked; the message says what was reached."""
+
+
+class LogWarning(UserWarning):
+    """Something about an event log, or a fit to it, that limits how far to trust the answer."""
 
 
 def warn(message: str, category: type[Warning]) -> None:
