@@ -16,14 +16,17 @@ class Backend:
         self.ran = set()
 
 
+def _spy(kernel, name, calls):
+    def spy(*args, **kwargs):
+        calls.add(name)
+        return kernel(*args, **kwargs)
+
+    return spy
+
+
 def _watch(monkeypatch, module, calls):
     for name in KERNELS:
-
-        def spy(*args, _kernel=getattr(module, name), _name=name, **kwargs):
-            calls.add(_name)
-            return _kernel(*args, **kwargs)
-
-        monkeypatch.setattr(module, name, spy)
+        monkeypatch.setattr(module, name, _spy(getattr(module, name), name, calls))
 
 
 @pytest.fixture(params=["native", "numpy"])

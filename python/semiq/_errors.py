@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import os
 import sys
@@ -23,13 +24,10 @@ class LogWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first line outside the package."""
-    package = os.path.dirname(__file__)
+    inside = (os.path.dirname(__file__), functools.__file__)
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and (
-        frame.f_code.co_filename.startswith(package)
-        or frame.f_globals.get("__name__") == "functools"
-    ):
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

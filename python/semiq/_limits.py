@@ -1,4 +1,4 @@
-"""Limits of size. Past them the refusal comes before the allocation; docs/accuracy.md lists them."""
+"""Limits of size, listed in docs/accuracy.md. A refusal comes before the allocation."""
 
 from semiq._errors import ModelError
 

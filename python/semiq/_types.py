@@ -9,3 +9,6 @@ Array: TypeAlias = NDArray[Any]
 
 # A scalar for scalar input and an array for array input, as from a NumPy function.
 Values: TypeAlias = Any
+
+# A law as the simulators take it: a mixture of (weight, kind, parameters); see sampler.hpp.
+Sampler: TypeAlias = list[tuple[float, str, Array]]

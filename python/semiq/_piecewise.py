@@ -1,0 +1,221 @@
+"""Functions held as Legendre series on panels: fit them adaptively, evaluate and integrate them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
+
+from semiq._types import Array
+
+ORDER = 16
+
+
+@cache
+def gauss_legendre(order: int = ORDER) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def _analysis(order: int) -> Array:
+    """Maps values at the Gauss nodes to Legendre coefficients, from the right."""
+    return np.linalg.inv(legendre.legvander(2 * gauss_legendre(order)[0] - 1, order - 1)).T
+
+
+@cache
+def _to_powers(order: int) -> Array:
+    """Maps Legendre coefficients to those of 1, s, s², ..., from the right."""
+    rows = [legendre.leg2poly(np.eye(order)[n]) for n in range(order)]
+    return np.array([np.pad(row, (0, order - len(row))) for row in rows])
+
+
+def gauss_nodes(lows: Array, highs: Array, order: int = ORDER) -> tuple[Array, Array]:
+    """Nodes and weights of shape (panels, order) on the panels [low, high]."""
+    nodes, weights = gauss_legendre(order)
+    widths = (highs - lows)[:, None]
+    return lows[:, None] + widths * nodes, widths * weights
+
+
+def subdivide(edges: Array, parts: Array) -> Array:
+    """The edges after cutting panel k into parts[k] equal ones."""
+    ends = np.concatenate([[0], np.cumsum(parts)])
+    return np.interp(np.arange(ends[-1] + 1), ends, edges)
+
+
+def geometric(low: float, high: float, ratio: float) -> Array:
+    """Edges from `low` to `high`, each at most `ratio` times the last."""
+    if high <= low:
+        return np.array([high])
+    count = int(np.ceil((np.log(high) - np.log(low)) / np.log(ratio)))
+    edges = np.exp(np.log(low) + (np.log(high) - np.log(low)) / count * np.arange(count + 1))
+    edges[0], edges[-1] = low, high
+    return edges
+
+
+def merged(*edges: Array) -> Array:
+    """The sorted union, with points that differ only by rounding taken for one."""
+    union = np.unique(np.concatenate(edges))
+    apart = np.diff(union) > 1e-13 * np.maximum(np.abs(union[1:]), np.abs(union[:-1]))
+    return union[np.concatenate([[True], apart])] if len(union) else union
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Functions on [edges[0], edges[-1]], continuous from the right.
+
+    `coefficients` has shape (..., panels, order); the leading axes index the functions.
+    """
+
+    edges: Array
+    coefficients: Array
+
+    @classmethod
+    def from_values(cls, edges: Array, values: Array) -> Piecewise:
+        """Interpolate values of shape (..., panels, order) at the Gauss nodes."""
+        return cls(edges, values @ _analysis(values.shape[-1]))
+
+    @cached_property
+    def widths(self) -> Array:
+        return np.diff(self.edges)
+
+    @cached_property
+    def powers(self) -> Array:
+        """Coefficients of 1, s, s², ..., where s runs from -1 to 1 over the panel."""
+        return self.coefficients @ _to_powers(self.coefficients.shape[-1])
+
+    def misfit(self) -> Array:
+        """An estimate of the largest error on each panel, of shape (..., panels)."""
+        return _misfit(self.coefficients)
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        panel = np.clip(np.searchsorted(self.edges, x, "right") - 1, 0, len(self.widths) - 1)
+        return panel, np.clip(2 * (x - self.edges[panel]) / self.widths[panel] - 1, -1, 1)
+
+    def __call__(self, x: Array) -> Array:
+        """Values of shape (..., len(x)); beyond the edges, those at the edges."""
+        panel, s = self._locate(x)
+        basis = legendre.legvander(s, self.coefficients.shape[-1] - 1)
+        return np.einsum("...nk,nk->...n", self.coefficients[..., panel, :], basis)
+
+    def integral(self) -> Array:
+        """The integral over all panels."""
+        return self.coefficients[..., 0] @ self.widths
+
+    def antiderivative(self, *, from_right: bool = False) -> Piecewise:
+        """The integral from the first edge to x or, `from_right`, from x to the last."""
+        sign = -1 if from_right else 1
+        inside = legendre.legint(self.coefficients, lbnd=-sign, axis=-1)
+        inside *= sign * self.widths[:, None] / 2
+        areas = (self.coefficients[..., 0] * self.widths)[..., ::sign]
+        inside[..., ::sign, 0][..., 1:] += np.cumsum(areas[..., :-1], axis=-1)
+        return Piecewise(self.edges, inside)
+
+    @cached_property
+    def _laplace_series(self) -> tuple[Array, Array, Array]:
+        """By panel: ∫ p(s) s^k ds / k!, and the derivatives of p at s = -1 and s = 1."""
+        order = self.coefficients.shape[-1]
+        k, n = np.arange(30), np.arange(order)
+        total = n[:, None] + k
+        moments = self.powers @ ((total % 2 == 0) * 2 / (total + 1) / special.factorial(k))
+        at_one = special.comb(n[:, None] + n, 2 * n) * np.cumprod(np.maximum(2.0 * n - 1, 1))
+        signs = (-1.0) ** (n[:, None] + n)
+        return moments, self.coefficients @ (at_one * signs), self.coefficients @ at_one
+
+    def laplace(self, s: Array) -> Array:
+        """∫ f(x) exp(-s x) dx of shape (..., len(s)), exact however fast exp(-s x) turns.
+
+        With z = s·width/2, a panel takes a power series where |z| ≤ 3 and else the finite sum
+        that integration by parts gives.
+        """
+        chunk = max(1, 2**18 // self.coefficients[..., 0].size)
+        if len(s) > chunk:
+            parts = [self.laplace(s[k : k + chunk]) for k in range(0, len(s), chunk)]
+            return np.concatenate(parts, axis=-1)
+        moments, left, right = self._laplace_series
+        half = self.widths / 2
+        z = s[:, None] * half
+        near = np.abs(z) <= 3
+        total = np.zeros(self.coefficients.shape[:-2] + z.shape, np.result_type(z, moments))
+        with np.errstate(under="ignore"):
+            point, panel = np.nonzero(near)
+            middle = np.exp(-s[point] * (self.edges[panel] + half[panel]))
+            total[..., point, panel] = middle * _horner(moments, panel, -z[point, panel])
+            point, panel = np.nonzero(~near & (s.real[:, None] * self.edges[:-1] < 745))
+            inverse = 1 / z[point, panel]
+            total[..., point, panel] = inverse * (
+                np.exp(-s[point] * self.edges[panel]) * _horner(left, panel, inverse)
+                - np.exp(-s[point] * self.edges[panel + 1]) * _horner(right, panel, inverse)
+            )
+        return total @ half
+
+
+def _horner(series: Array, panel: Array, z: Array) -> Array:
+    total = series[..., panel, -1] * np.ones_like(z)
+    for k in range(series.shape[-1] - 2, -1, -1):
+        total *= z
+        total += series[..., panel, k]
+    return total
+
+
+def _misfit(coefficients: Array) -> Array:
+    if coefficients.shape[-1] < 3:
+        return np.zeros(coefficients.shape[:-1])
+    return np.abs(coefficients[..., -1]) + np.abs(coefficients[..., -2])
+
+
+def fit(
+    function: Callable[[Array], Array],
+    edges: Array,
+    *,
+    area: float = 0.0,
+    height: float = 0.0,
+    relative: float = 1e-13,
+    order: int = ORDER,
+    most: int = 20_000,
+) -> Piecewise:
+    """Fit `function`, which maps n points to an array (..., n), by splitting the given panels.
+
+    A panel is done when each function's misfit is below `height`, or `area` over its width, or
+    `relative` times the function's size there. The function is never called at an edge, so jumps
+    and singularities belong there. After `most` new panels the fit stops: see `misfit()`.
+    """
+    lows, highs = edges[:-1], edges[1:]
+    kept_lows, kept = [], []
+    while True:
+        nodes, _ = gauss_nodes(lows, highs, order)
+        values = function(nodes.ravel())
+        series = values.reshape(*values.shape[:-1], *nodes.shape) @ _analysis(order)
+        widths = highs - lows
+        allowed = np.maximum(relative * np.abs(series).max(axis=-1), height)
+        misfit = _misfit(series)
+        rough = ((misfit > allowed) & (misfit * widths > area)).reshape(-1, len(lows)).any(axis=0)
+        rough &= widths > np.maximum(1e-11 * np.maximum(np.abs(lows), np.abs(highs)), 1e-290)
+        most -= 2 * int(rough.sum())
+        if most < 0:
+            rough[:] = False
+        kept_lows.append(lows[~rough])
+        kept.append(series[..., ~rough, :])
+        if not rough.any():
+            break
+        lows, highs = _split(lows[rough], highs[rough])
+    lows = np.concatenate(kept_lows)
+    rank = np.argsort(lows)
+    return Piecewise(np.append(lows[rank], edges[-1]), np.concatenate(kept, axis=-2)[..., rank, :])
+
+
+def _split(lows: Array, highs: Array) -> tuple[Array, Array]:
+    """Halve panels; one that starts at 0 is graded towards it, as singularities sit there."""
+    middles = (lows + highs) / 2
+    graded = highs[lows == 0] * 0.5 ** np.arange(5, 0, -1)[:, None]
+    inner = middles.copy()
+    inner[lows == 0] = graded[0]
+    return (
+        np.concatenate([lows, middles, graded[:-1].ravel()]),
+        np.concatenate([inner, highs, graded[1:].ravel()]),
+    )

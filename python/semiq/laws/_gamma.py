@@ -1,0 +1,147 @@
+"""The gamma family: gamma, Erlang and exponential laws."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from semiq import _limits
+from semiq._checks import number, whole_number
+from semiq._types import Array, Sampler
+from semiq.laws._base import Law, rate_from
+
+
+class Gamma(Law):
+    """The gamma law with this `shape` and either its `rate` or its `mean`."""
+
+    _name = "gamma"
+    shape: float
+    rate: float
+    _given: dict[str, float]
+
+    def __init__(self, shape: float, *, rate: float | None = None, mean: float | None = None):
+        shape = number(shape, "shape", positive=True)
+        checked = rate_from(type(self).__name__, shape, rate, mean)
+        given = {"rate": checked} if mean is None else {"mean": number(mean, "mean")}
+        self._set(shape=shape, rate=checked, _given=given, _mean=given.get("mean", shape / checked))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"shape": self.shape, **self._given}
+
+    def var(self) -> float:
+        return self.mean() / self.rate
+
+    def _cdf(self, x: Array) -> Array:
+        return special.gammainc(self.shape, self.rate * x)
+
+    def _sf(self, x: Array) -> Array:
+        return special.gammaincc(self.shape, self.rate * x)
+
+    def _pdf(self, x: Array) -> Array:
+        k, y = self.shape, self.rate * x
+        if k < 30:
+            return self.rate * np.exp(special.xlogy(k - 1, y) - y - math.lgamma(k))
+        # Stirling's series takes out the large terms, which would cancel.
+        k -= 1
+        series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * k * k)) / k**2) / k**2) / k
+        deviance = (y - k) - special.xlog1py(k, (y - k) / k)
+        return self.rate * np.exp(-deviance - series) / math.sqrt(2 * math.pi * k)
+
+    def _ppf(self, q: Array) -> Array:
+        return special.gammaincinv(self.shape, q) / self.rate
+
+    def _isf(self, q: Array) -> Array:
+        return special.gammainccinv(self.shape, q) / self.rate
+
+    def _stop_loss(self, x: Array) -> Array:
+        beyond = self.mean() * special.gammaincc(self.shape + 1, self.rate * x)
+        return np.maximum(beyond - x * self._sf(x), 0)
+
+    def _limited_mean(self, x: Array) -> Array:
+        return self.mean() * special.gammainc(self.shape + 1, self.rate * x) + x * self._sf(x)
+
+    def _log_moments(self, n: Array) -> Array:
+        factors = np.log((self.shape + np.arange(n.max())) / self.rate)
+        return np.concatenate([[0], np.cumsum(factors)])[n]
+
+    def _decay_rate(self) -> float:
+        return self.rate
+
+    def _lst(self, s: Array) -> Array:
+        return np.exp(-self.shape * special.log1p(s / self.rate))
+
+    def _tail_transform(self, s: Array) -> Array:
+        tiny = np.abs(s) * self.mean() < 1e-150
+        loss = -np.expm1(-self.shape * special.log1p(s / self.rate))
+        return np.where(tiny, self.mean(), loss / np.where(tiny, 1, s))
+
+    def _phase_type(self) -> tuple[Array, Array] | None:
+        if self.shape != int(self.shape) or self.shape > _limits.PHASES:
+            return None
+        phases = int(self.shape)
+        return np.eye(phases)[0], self.rate * (np.eye(phases, k=1) - np.eye(phases))
+
+    def _scaled(self, factor: float) -> Law:
+        changed = {"rate": self.rate / factor, "mean": self.mean() * factor}
+        return type(self)(**{key: changed.get(key, old) for key, old in self._arguments().items()})
+
+    def _sampler(self) -> Sampler:
+        if self.shape == 1:
+            return [(1.0, "exponential", np.array([self.mean()]))]
+        return [(1.0, "gamma", np.array([self.shape, 1 / self.rate]))]
+
+
+class Erlang(Gamma):
+    """The sum of `shape` exponential phases. `rate` is that of a phase, `mean` that of the sum."""
+
+    _name = "erlang"
+
+    def __init__(self, shape: int, *, rate: float | None = None, mean: float | None = None):
+        super().__init__(whole_number(shape, "shape", low=1), rate=rate, mean=mean)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"shape": int(self.shape), **self._given}
+
+
+class Exponential(Gamma):
+    """The exponential law with this `rate` or this `mean`."""
+
+    _name = "exponential"
+
+    def __init__(self, *, rate: float | None = None, mean: float | None = None):
+        super().__init__(1.0, rate=rate, mean=mean)
+
+    def _arguments(self) -> dict[str, Any]:
+        return dict(self._given)
+
+    def _cdf(self, x: Array) -> Array:
+        return -np.expm1(-self.rate * x)
+
+    def _sf(self, x: Array) -> Array:
+        return np.exp(-self.rate * x)
+
+    def _stop_loss(self, x: Array) -> Array:
+        return self._sf(x) / self.rate
+
+    def _limited_mean(self, x: Array) -> Array:
+        return self._cdf(x) / self.rate
+
+    def _lst(self, s: Array) -> Array:
+        return self.rate / (self.rate + s)
+
+    def _tail_transform(self, s: Array) -> Array:
+        return 1 / (self.rate + s)
+
+
+def exponential_rate(law: Law) -> float | None:
+    """The rate, if `law` is exponential, however it was written."""
+    if isinstance(law, Gamma):
+        return law.rate if law.shape == 1 else None
+    phases = law._phase_type()
+    if phases is None or abs(phases[0].sum() - 1) > 1e-15:
+        return None
+    exits = -phases[1].sum(axis=1)
+    return float(exits[0]) if np.ptp(exits) <= 1e-15 * exits[0] else None
