@@ -2,16 +2,61 @@
 
 from semiq import kernels
 from semiq._errors import AccuracyWarning, ModelError
+from semiq._files import from_dict, load
+from semiq.environment import Environment
 from semiq.kernels._backend import backend, get_threads, set_threads, show_config
+from semiq.laws import (
+    Deterministic,
+    Discrete,
+    Empirical,
+    Erlang,
+    Exponential,
+    Gamma,
+    HyperExponential,
+    Law,
+    LogNormal,
+    Lomax,
+    Mixture,
+    PhaseType,
+    Uniform,
+    Weibull,
+    erlang_mixture,
+)
+from semiq.models import (
+    Model,
+)
+from semiq.results import ContinuousDistribution, CountDistribution, Distribution
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "ContinuousDistribution",
+    "CountDistribution",
+    "Deterministic",
+    "Discrete",
+    "Distribution",
+    "Empirical",
+    "Environment",
+    "Erlang",
+    "Exponential",
+    "Gamma",
+    "HyperExponential",
+    "Law",
+    "LogNormal",
+    "Lomax",
+    "Mixture",
+    "Model",
     "ModelError",
+    "PhaseType",
+    "Uniform",
+    "Weibull",
     "backend",
+    "erlang_mixture",
+    "from_dict",
     "get_threads",
     "kernels",
+    "load",
     "set_threads",
     "show_config",
 ]

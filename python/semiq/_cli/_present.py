@@ -1,0 +1,98 @@
+"""Put a report where the options ask: on the screen, in a CSV file, in a picture."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import io
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from semiq._cli._report import LEVELS, Report, aligned, summary
+from semiq._errors import ModelError, import_extra
+from semiq._output import spreadsheet_safe, write_atomically
+from semiq.kernels._backend import backend_name
+from semiq.results import CountDistribution, Distribution
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, so it is spelled out as text."""
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_finite(entry) for entry in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return "Infinity" if value == math.inf else value
+
+
+def print_json(data: dict[str, Any]) -> None:
+    print(json.dumps(_finite(data), indent=2, allow_nan=False))
+
+
+def _distribution_csv(result: Distribution[Any]) -> str:
+    if isinstance(result, CountDistribution):
+        x = np.arange(result._invert(np.array([1 - 1e-9]))[0] + 1)
+        columns = {"count": x, "pmf": result.pmf(x)}
+    else:
+        x = np.linspace(0, result._invert(np.array([1 - 1e-6]))[0], 1001)
+        columns = {"x": x}
+    columns |= {"cdf": result.cdf(x), "sf": result.sf(x)}
+    for i in np.flatnonzero(result.state_probabilities > 0).tolist():
+        columns[f"cdf given {result.states[i]}"] = result.given(i).cdf(x)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(spreadsheet_safe, columns))
+    writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+    return text.getvalue()
+
+
+def _draw_body_and_tail(report: Report, figure: Any) -> None:
+    for ax, tail in zip(figure.subplots(1, 2), (False, True), strict=True):
+        report.result.plot(ax, tail=tail, label=report.result._solution.quantity, zorder=3)
+        for label, other in report.beside.items():
+            other.plot(ax, tail=tail, label=label, linestyle="--", linewidth=1.2)
+        if not tail:
+            ax.set_ylim(bottom=0)
+        ax.grid(alpha=0.3)
+    if report.beside:
+        ax.legend(loc="upper right")
+
+
+def _picture(report: Report, path: str) -> bytes:
+    figure = import_extra("matplotlib.figure", "plot").Figure((10, 4), layout="constrained")
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in ("png", "svg", "pdf", "jpg", "jpeg"):
+        raise ModelError(f"cannot tell the format of {path!r}; end it in .png, .svg or .pdf")
+    if report.draw is None:
+        _draw_body_and_tail(report, figure)
+    else:
+        report.draw(figure)
+    figure.suptitle(report.title, parse_math=False)
+    picture = io.BytesIO()
+    figure.savefig(picture, format=kind, dpi=120)
+    return picture.getvalue()
+
+
+def present(report: Report, arguments: argparse.Namespace) -> None:
+    """Write the files asked for, then print the table or the JSON."""
+    result = report.result
+    for path in filter(None, (arguments.csv, arguments.plot)):
+        if Path(path).exists() and Path(path).samefile(arguments.model):
+            raise ModelError(f"{path} is the model file; choose another name for the output")
+    if arguments.plot:
+        write_atomically(arguments.plot, _picture(report, arguments.plot))
+    if arguments.csv:
+        write_atomically(arguments.csv, _distribution_csv(result))
+    if arguments.json:
+        main = summary(result, sorted({*report.levels, *LEVELS}))
+        accuracy = {"error": result.error, "method": result.method, "backend": backend_name()}
+        print_json({**main, **accuracy, **report.data})
+        return
+    kind = "standard error" if result.method == "simulation" else "error"
+    accuracy_note = f"Method: {result.method}; {kind} of a probability: {result.error:.1e}"
+    print(report.title, "", aligned(report.table), "", *report.notes, accuracy_note, sep="\n")

@@ -1,0 +1,29 @@
+"""`semiq solve`."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from semiq._cli import _options
+from semiq._cli._present import present
+from semiq._cli._report import Report
+from semiq._files import load
+
+# By the model's name in a file: report(model, options of the solving method, levels or None).
+_REPORTS: dict[str, Callable[..., Report]] = {}
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser("solve", help="compute the distribution that a model file implies")
+    parser.add_argument("model", metavar="MODEL", help="a TOML or JSON model file")
+    _options.add_output(parser)
+    _options.add_solving(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    model = load(arguments.model)
+    options = _options.solving_options(arguments, model)
+    present(_REPORTS[model._name](model, options, arguments.quantile), arguments)

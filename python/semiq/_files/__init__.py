@@ -1,0 +1,6 @@
+"""Model files."""
+
+from semiq._files._build import from_dict
+from semiq._files._read import load
+
+__all__ = ["from_dict", "load"]

@@ -1,0 +1,61 @@
+"""Read a model file as people save it."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from semiq import _limits
+from semiq._errors import ModelError
+from semiq._files._build import build_model
+from semiq._files._samples import read_text
+from semiq._output import PathLike
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ModelError(f"the key {key!r} is given twice; keep one")
+        table[key] = value
+    return table
+
+
+def _parse(text: str) -> Any:
+    is_json = text.lstrip().startswith("{")  # no TOML document starts so
+    try:
+        return (
+            json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+        )
+    except ModelError:
+        raise
+    except RecursionError:
+        raise ModelError(f"it is nested more than {_limits.NESTING} levels deep") from None
+    except ValueError as error:
+        hint = ""
+        if any(quote in text for quote in "“”‘’"):
+            hint = "; replace curly quotes by straight ones"
+        elif "\xa0" in text:
+            hint = "; replace non-breaking spaces by plain ones"
+        elif re.search(r"\d/\d", text):
+            hint = '; a fraction needs quotes, as in "1/3"'
+        raise ModelError(
+            f"it is not valid {'JSON' if is_json else 'TOML'}: {error}{hint}"
+        ) from None
+
+
+def load(path: PathLike) -> Any:
+    """The model in a TOML or JSON file. Data files that it names are found beside it."""
+    try:
+        return build_model(_parse(read_text(Path(path))), Path(path).parent)
+    except ModelError as error:
+        raise ModelError(f"{os.fspath(path)}: {error}") from None
