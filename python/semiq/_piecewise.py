@@ -23,6 +23,13 @@ def gauss_legendre(order: int = ORDER) -> tuple[Array, Array]:
 
 
 @cache
+def radau_nodes(count: int) -> Array:
+    """0 and the Radau IIA nodes on (0, 1]. Collocation at them is stable however stiff it gets."""
+    inner = special.roots_jacobi(count - 2, 1, 0)[0] if count > 2 else []
+    return (np.concatenate([[-1], inner, [1]]) + 1) / 2
+
+
+@cache
 def _analysis(order: int) -> Array:
     """Maps values at the Gauss nodes to Legendre coefficients, from the right."""
     return np.linalg.inv(legendre.legvander(2 * gauss_legendre(order)[0] - 1, order - 1)).T
@@ -88,6 +95,11 @@ class Piecewise:
     def powers(self) -> Array:
         """Coefficients of 1, s, s², ..., where s runs from -1 to 1 over the panel."""
         return self.coefficients @ _to_powers(self.coefficients.shape[-1])
+
+    def mirrored(self) -> Piecewise:
+        """x ↦ f(-x)."""
+        signs = (-1.0) ** np.arange(self.coefficients.shape[-1])
+        return Piecewise(-self.edges[::-1], self.coefficients[..., ::-1, :] * signs)
 
     def misfit(self) -> Array:
         """An estimate of the largest error on each panel, of shape (..., panels)."""
@@ -178,12 +190,14 @@ def fit(
     relative: float = 1e-13,
     order: int = ORDER,
     most: int = 20_000,
+    guard_edges: bool = False,
 ) -> Piecewise:
     """Fit `function`, which maps n points to an array (..., n), by splitting the given panels.
 
     A panel is done when each function's misfit is below `height`, or `area` over its width, or
     `relative` times the function's size there. The function is never called at an edge, so jumps
     and singularities belong there. After `most` new panels the fit stops: see `misfit()`.
+    With `guard_edges` it also looks just inside each edge, for jumps that the nodes would miss.
     """
     lows, highs = edges[:-1], edges[1:]
     kept_lows, kept = [], []
@@ -194,6 +208,12 @@ def fit(
         widths = highs - lows
         allowed = np.maximum(relative * np.abs(series).max(axis=-1), height)
         misfit = _misfit(series)
+        if guard_edges:
+            s = np.array([-1, 1]) * (1 - 2e-11)
+            inset = np.maximum(1e-11 * widths, 2 * np.spacing(np.abs(lows) + np.abs(highs)))
+            ends = function(np.column_stack([lows + inset, highs - inset]).ravel())
+            gaps = ends.reshape(*misfit.shape, 2) - series @ legendre.legvander(s, order - 1).T
+            misfit = np.maximum(misfit, np.abs(gaps).max(axis=-1) / 100)
         rough = ((misfit > allowed) & (misfit * widths > area)).reshape(-1, len(lows)).any(axis=0)
         rough &= widths > np.maximum(1e-11 * np.maximum(np.abs(lows), np.abs(highs)), 1e-290)
         most -= 2 * int(rough.sum())

@@ -8,3 +8,42 @@ def forward_backward(
 ) -> tuple[float, Array, Array, Array, Array]: ...
 def stationary_law(rates: Array) -> Array: ...
 def draw(law: Sampler, count: int, seed: int) -> Array: ...
+def product_integral(
+    places: Array,
+    weights: Array,
+    mass: Array,
+    block: int,
+    edges: Array,
+    powers: Array,
+    start: Array,
+    stops: Array,
+    tol: float,
+    floor: float,
+) -> tuple[Array, Array]: ...
+def convolution_weights(
+    edges: Array,
+    nodes: Array,
+    to_nodal: Array,
+    first: Array,
+    last: Array,
+    offsets: Array,
+    law_edges: Array,
+    density: Array,
+    masses: Array,
+    atoms: Array,
+    probs: Array,
+    gauss: Array,
+) -> tuple[Array, Array]: ...
+def renewal_collocation(
+    bands: list[tuple[Array, ...]],
+    channels: Array,
+    places: Array,
+    weights: Array,
+    size: int,
+    order: int,
+    unit: float,
+    marks: Array,
+    potentials: Array,
+    before: Array,
+    source: Array,
+) -> tuple[Array, Array]: ...

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+import semiq as sq
+from semiq._piecewise import geometric
+from semiq.kernels._terms import Terms
+from semiq.models._engine.collocation import Grid, echoes, refine
+
+LAWS = [
+    sq.Gamma(0.5, mean=1),
+    sq.Deterministic(0.7),
+    sq.Uniform(0.2, 1.1),
+    sq.LogNormal(mean=1e-3, cv=2),
+    sq.Mixture([0.3, 0.3, 0.4], [sq.Deterministic(0), sq.Deterministic(1), sq.Lomax(2.5, 1)]),
+]
+
+
+def renewal_function(grid, law):
+    """y = 1 + A * y: the mean number of renewals in [0, x]."""
+    terms = Terms().add(0, [0, 1], 1)
+    return grid.solve([law], np.zeros(1, int), terms, 1, np.zeros((1, 1, 1)))[0][0, 0, 0]
+
+
+@pytest.mark.parametrize("law", LAWS, ids=lambda law: type(law).__name__)
+def test_exponentials_are_eigenfunctions(law, backend):
+    # y = e^{sx} solves y = mark · (A * y) when the mark is 1 / E exp(-sA); the potential adds to s.
+    s, grid = np.array([1.0, 0.8 + 2j]), Grid(np.linspace(-45, 0, 31))
+    x, terms = grid.nodes, Terms().add(0, 0, 0.5, 0)
+    source = (np.exp(s[:, None] * x) * (1 - law.lst(s + 0.5)[:, None] / 2))[:, None, None]
+    y, v = grid.solve(
+        [law],
+        np.zeros(1, int),
+        terms,
+        1,
+        np.zeros((2, 1, 1)),
+        marks=np.ones((2, 1, len(x))),
+        source=source,
+        potentials=np.tile(-0.5 * x, (2, 1, 1)),
+        potential_of=np.zeros(1, int),
+    )
+    np.testing.assert_allclose(y[:, 0, 0], np.exp(s[:, None] * x), atol=1e-9)
+    np.testing.assert_allclose(v[:, 0, 0, -1], law.lst(s + 0.5), atol=1e-9)
+    assert backend.ran == {"convolution_weights", "renewal_collocation"}
+
+
+def test_jumps_on_edges_are_exact(backend):
+    law = sq.Deterministic(0.1)
+    grid = Grid(np.append(echoes(np.zeros(1), [law], 2.05), 2.05))
+    np.testing.assert_allclose(renewal_function(grid, law), np.floor(grid.inner_nodes / 0.1) + 1)
+
+
+def test_refinement_bounds_its_error_for_a_singular_density(backend):
+    law = sq.Gamma(0.5, mean=1)
+    exact = 1 + sum(sq.Gamma(k / 2, rate=0.5).cdf(3) for k in range(1, 80))
+
+    def solve(grid):
+        y = renewal_function(grid, law)
+        return y[-1:], y
+
+    grid, error = refine(solve, np.append(0, geometric(0.1, 3, 4)), [law], 1e-9)
+    assert abs(solve(grid)[0][0] - exact) <= error <= 1e-9
+
+
+def test_order_of_convergence_is_that_of_the_polynomials(backend):
+    law = sq.Erlang(2, rate=2)
+
+    def error(panels):
+        grid = Grid(np.linspace(0, 2, panels + 1), order=4)
+        x = grid.nodes
+        return np.abs(renewal_function(grid, law) - (0.75 + x + np.exp(-4 * x) / 4)).max()
+
+    assert np.log2(error(16) / error(32)) > 3.8
