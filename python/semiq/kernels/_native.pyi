@@ -47,3 +47,13 @@ def renewal_collocation(
     before: Array,
     source: Array,
 ) -> tuple[Array, Array]: ...
+def lattice_recursion(
+    laws: list[tuple[Array, Array]],
+    channels: Array,
+    places: Array,
+    weights: Array,
+    size: int,
+    marks: Array,
+    before: Array,
+    source: Array,
+) -> tuple[Array, Array]: ...
