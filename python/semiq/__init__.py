@@ -18,19 +18,28 @@ from semiq.laws import (
     Lomax,
     Mixture,
     PhaseType,
+    Rational,
     Uniform,
     Weibull,
     erlang_mixture,
 )
 from semiq.models import (
+    FGM,
+    AutoregressiveQueue,
+    Interruptions,
     Model,
+    Proportional,
+    ShotNoiseQueue,
+    WaitDependentQueue,
 )
 from semiq.results import ContinuousDistribution, CountDistribution, Distribution
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "FGM",
     "AccuracyWarning",
+    "AutoregressiveQueue",
     "ContinuousDistribution",
     "CountDistribution",
     "Deterministic",
@@ -42,6 +51,7 @@ __all__ = [
     "Exponential",
     "Gamma",
     "HyperExponential",
+    "Interruptions",
     "Law",
     "LogNormal",
     "Lomax",
@@ -49,7 +59,11 @@ __all__ = [
     "Model",
     "ModelError",
     "PhaseType",
+    "Proportional",
+    "Rational",
+    "ShotNoiseQueue",
     "Uniform",
+    "WaitDependentQueue",
     "Weibull",
     "backend",
     "erlang_mixture",

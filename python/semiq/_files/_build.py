@@ -14,6 +14,7 @@ from semiq._errors import ModelError
 from semiq._files._samples import read_column
 from semiq.environment import Environment
 from semiq.laws._scipy import named_scipy_law
+from semiq.laws._two_sided import named_signed_law
 from semiq.models._base import FORMAT
 
 Maker = Callable[..., Any]
@@ -106,6 +107,8 @@ class _Builder:
         if tag not in table:
             raise ModelError(f"missing {tag!r}, which is one of {', '.join(_makers(tag))}")
         maker = _maker(tag, table.pop(tag))
+        if maker is named_scipy_law and where.startswith("increment"):
+            maker = named_signed_law
         if maker is laws.Empirical and "samples" not in table:
             _check_keys(table, {"samples": False, "file": True, "column": True})
             if not all(isinstance(entry, str) for entry in table.values()):

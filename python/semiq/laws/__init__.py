@@ -6,6 +6,7 @@ from semiq.laws._discrete import Deterministic, Discrete, Empirical
 from semiq.laws._gamma import Erlang, Exponential, Gamma
 from semiq.laws._mixture import Mixture, erlang_mixture
 from semiq.laws._phase_type import HyperExponential, PhaseType
+from semiq.laws._rational import Rational
 
 __all__ = [
     "Deterministic",
@@ -20,6 +21,7 @@ __all__ = [
     "Lomax",
     "Mixture",
     "PhaseType",
+    "Rational",
     "Uniform",
     "Weibull",
     "erlang_mixture",

@@ -188,7 +188,12 @@ class SciPyLaw(Law):
 
 
 def named_scipy_law(name: str, parameters: dict[str, Any] | None = None) -> Law:
-    """The law that a model file calls "scipy": a distribution of scipy.stats, by name."""
+    """The law that a model file calls "scipy"."""
+    return as_law(named_distribution(name, parameters), name, finite_mean=False)
+
+
+def named_distribution(name: str, parameters: dict[str, Any] | None) -> Any:
+    """A distribution of scipy.stats, by name."""
     from scipy import stats
 
     families = (stats.rv_continuous, stats.rv_discrete)
@@ -197,11 +202,10 @@ def named_scipy_law(name: str, parameters: dict[str, Any] | None = None) -> Law:
         raise ModelError(f"scipy.stats has no distribution {shown(name)}; {nearest(name, known)}")
     try:
         checked = {k: number(v, k, low=-math.inf) for k, v in (parameters or {}).items()}
-        frozen = known[name](**checked)
+        return known[name](**checked)
     except (TypeError, AttributeError):
         needed = ", ".join(filter(None, [known[name].shapes, "loc", "scale"]))
         raise ModelError(f"parameters of {name} are {needed}, not {shown(parameters)}") from None
-    return as_law(frozen, name, finite_mean=False)
 
 
 def _counterpart(frozen: Any) -> Law | None:

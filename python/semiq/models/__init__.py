@@ -1,7 +1,21 @@
 """The model families. `semiq.load` finds each class listed here by its name in a file."""
 
 from semiq.models._base import Model
+from semiq.models._workload import (
+    FGM,
+    AutoregressiveQueue,
+    Interruptions,
+    Proportional,
+    ShotNoiseQueue,
+    WaitDependentQueue,
+)
 
 __all__ = [
+    "FGM",
+    "AutoregressiveQueue",
+    "Interruptions",
     "Model",
+    "Proportional",
+    "ShotNoiseQueue",
+    "WaitDependentQueue",
 ]

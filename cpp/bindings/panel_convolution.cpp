@@ -1,0 +1,57 @@
+#include "semiq/panel_convolution.hpp"
+
+#include "binding.hpp"
+
+namespace semiq::binding {
+namespace {
+
+void require_rising(const Reals& values, const char* name) {
+  require_shape(values, {any}, name);
+  for (Index i = 0; i < values.size(); ++i) {
+    const double* at = values.data() + i;
+    require(std::abs(*at) < 1e300 && (i == 0 || at[0] >= at[-1]), "edges and atoms must rise");
+  }
+}
+
+panels::Mesh as_mesh(const Reals& edges, const char* name) {
+  require_rising(edges, name);
+  require(edges.size() > 0, "a mesh needs an edge");
+  return {edges.data(), edges.size() - 1};
+}
+
+Reals convolve(const Reals& source, const Reals& target, const py::sequence& measures,
+               double slope) {
+  const panels::Mesh from = as_mesh(source, "source"), to = as_mesh(target, "target");
+  require(slope >= 0 && slope != 1 && std::isfinite(slope), "slope must be finite, >= 0, not 1");
+  std::vector<Reals> held;
+  std::vector<panels::Measure> views;
+  for (const auto& item : measures) {
+    const auto parts = item.cast<py::sequence>();
+    require(parts.size() == 4, "a measure is (atoms, masses, edges, series)");
+    const auto atoms = parts[0].cast<Reals>(), masses = parts[1].cast<Reals>();
+    const auto edges = parts[2].cast<Reals>(), series = parts[3].cast<Reals>();
+    require_rising(atoms, "atoms");
+    require_shape(masses, {atoms.size()}, "masses");
+    const panels::Mesh mesh = as_mesh(edges, "edges");
+    require_shape(series, {mesh.count, panels::density_order}, "series");
+    held.insert(held.end(), {atoms, masses, edges, series});
+    views.push_back({atoms.data(), masses.data(), atoms.size(), mesh, series.data()});
+  }
+  Reals matrices(
+      {static_cast<Index>(views.size()), to.count * panels::order, from.count * panels::order});
+  double* out = matrices.mutable_data();
+  const Index size = matrices.size();
+  {
+    const py::gil_scoped_release released;
+    std::fill_n(out, size, 0.0);
+    panels::panel_convolution(from, to, views, slope, out);
+  }
+  return matrices;
+}
+
+const Registration registration([](py::module_& module) {
+  module.def("panel_convolution", &convolve, "source"_a, "target"_a, "measures"_a, "slope"_a);
+});
+
+}  // namespace
+}  // namespace semiq::binding

@@ -1,0 +1,240 @@
+// Galerkin matrices of convolutions between two meshes of Legendre panels.
+//
+//   out[law, (k, m), (l, n)] = (2m + 1) / h_k ∫ μ_law(ds) ∫ P_km(y) P_ln(y - s) dy,
+//
+// with P_km the m-th Legendre polynomial on panel k of the target mesh, of width h_k, and P_ln that
+// on panel l of the source mesh. A `slope` c in (0, 1) keeps only c y < s, and one above 1 only
+// c y > s. The inner integral is a polynomial in s between a few knots, so that a rule with 2 ×
+// order nodes a piece is exact.
+#pragma once
+
+#include <Eigen/Dense>
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <vector>
+
+#include "semiq/parallel.hpp"
+
+namespace semiq::panels {
+
+inline constexpr int order = 12;          // polynomials on a panel of a mesh
+inline constexpr int density_order = 16;  // and on a panel of a density
+
+struct Mesh {
+  const double* edges;  // (count + 1), rising
+  Index count;
+};
+
+// Point masses, and a density whose mass on a panel is Σ_r series[r] P_r(t) dt / 2.
+struct Measure {
+  const double* atoms;  // (atom_count), rising
+  const double* masses;
+  Index atom_count;
+  Mesh mesh;
+  const double* series;  // (mesh.count, density_order)
+};
+
+namespace detail {
+
+template <int N>
+using Points = Eigen::Array<double, N, 1>;
+using Block = Eigen::Matrix<double, order, order, Eigen::RowMajor>;
+inline constexpr int nodes = 2 * order, pieces = 7;
+using Moments = Eigen::Matrix<double, nodes, 1>;
+
+// Calls use(r, P_r(t)) for r < Count.
+template <int Count, class T, class Use>
+inline void legendre(const T& t, const Use& use) {
+  T before = T::Zero(), now = T::Ones();
+#if defined(__GNUC__)
+#pragma GCC unroll 24
+#endif
+  for (int r = 0; r < Count; ++r) {
+    use(r, now);
+    const T next = ((2.0 * r + 1) / (r + 1)) * t * now - (r / (r + 1.0)) * before;
+    before = now;
+    now = next;
+  }
+}
+
+template <int N>
+struct Gauss {
+  Points<N> node, weight;  // on [-1, 1]; the weights sum to 1
+
+  Gauss() {
+    node = -(Points<N>::LinSpaced(N, 0.75, N - 0.25) * (EIGEN_PI / (N + 0.5))).cos();
+    for (int newton = 0; newton < 8; ++newton) {
+      Points<N> below = node, top = node;
+      legendre<N + 1>(node, [&](int r, const Points<N>& p) { (r == N ? top : below) = p; });
+      const Points<N> slope = N * (below - node * top) / (1 - node.square());
+      weight = 1 / ((1 - node.square()) * slope.square());
+      node -= top / slope;
+    }
+    weight /= weight.sum();
+  }
+};
+
+struct Rules {
+  Gauss<order> overlap;
+  Gauss<nodes> shift;
+  Gauss<(nodes + density_order) / 2> density;
+  Eigen::Matrix<double, nodes, nodes> to_weights;  // from Legendre moments to weights at `shift`
+
+  Rules() {
+    legendre<nodes>(shift.node, [&](int r, const Points<nodes>& p) {
+      to_weights.col(r) = (2.0 * r + 1) * shift.weight * p;
+    });
+  }
+};
+
+// One target panel and one source panel.
+struct Pair {
+  double y0, y1, z0, z1, slope;
+
+  double slack(double s) const { return 4e-15 * (std::abs(s) + std::abs(y0)) + 1e-290; }
+
+  // The inner integral at shift s, over the width of the target; false if it is empty.
+  bool overlap(const Rules& rules, double s, Block& block) const {
+    const double width = y1 - y0;
+    // Ends that differ by rounding alone coincide: a jump must not leak into a narrow panel.
+    const auto snapped = [&](double u) {
+      return std::abs(u) <= slack(s) ? 0 : std::abs(u - width) <= slack(s) ? width : u;
+    };
+    const double left = s - (y0 - z0), right = s - (y0 - z1);
+    double low = std::max(0.0, snapped(left)), high = std::min(width, snapped(right));
+    if (slope > 1) low = std::max(low, snapped(s / slope - y0));
+    if (slope > 0 && slope < 1) high = std::min(high, snapped(s / slope - y0));
+    if (!(high > low)) return false;
+
+    const Points<order> u = low + (high - low) / 2 * (rules.overlap.node + 1);
+    const Points<order> weight = (high - low) / width * rules.overlap.weight;
+    const Points<order> in_target = u * (2 / width) - 1;
+    const Points<order> in_source = ((u - left) * (2 / (z1 - z0)) - 1).max(-1.0).min(1.0);
+    Eigen::Matrix<double, order, order> target, columns;
+    legendre<order>(in_target, [&](int m, const Points<order>& p) { target.col(m) = weight * p; });
+    legendre<order>(in_source, [&](int n, const Points<order>& p) { columns.col(n) = p; });
+    const Block source = columns;
+    for (int m = 0; m < order; ++m) {
+      Eigen::Matrix<double, 1, order> row = target(0, m) * source.row(0);
+      for (int g = 1; g < order; ++g) row += target(g, m) * source.row(g);
+      block.row(m) = (2.0 * m + 1) * row;
+    }
+    return true;
+  }
+
+  // The shifts between which the inner integral is one polynomial, in order, with repeats.
+  std::array<double, pieces + 1> knots() const {
+    const double first = y0 - z1, last = y1 - z0;
+    std::array<double, pieces + 1> s{first, y0 - z0, y1 - z1, last, last, last, last, last};
+    if (slope > 0) {
+      const double ratio = slope / (1 - slope);
+      const double cuts[] = {slope * y0, slope * y1, ratio * z0, ratio * z1};
+      for (int i = 0; i < 4; ++i) s[4 + i] = std::clamp(cuts[i], first, last);
+    }
+    std::sort(s.begin(), s.end());
+    return s;
+  }
+};
+
+// Adds the Legendre moments of the density on [low, high]; false if it has no panel there.
+inline bool add_density(const Rules& rules, const Measure& measure, double low, double high,
+                        Moments& moments) {
+  using Nodes = decltype(rules.density.node);
+  const double* edges = measure.mesh.edges;
+  const Index count = measure.mesh.count;
+  bool found = false;
+  Index k = std::max<Index>(std::upper_bound(edges, edges + count, low) - edges - 1, 0);
+  for (; k < count && edges[k] < high; ++k) {
+    const double from = std::max(low, edges[k]), to = std::min(high, edges[k + 1]);
+    if (!(to > from)) continue;
+    found = true;
+    const double width = edges[k + 1] - edges[k];
+    const Nodes offset = (to - from) * (rules.density.node + 1);
+    const Nodes in_panel = (2 * (from - edges[k]) + offset) / width - 1;
+    const Nodes in_piece = (2 * (from - low) + offset) / (high - low) - 1;
+    const double* series = measure.series + k * density_order;
+    Nodes mass = Nodes::Zero();
+    legendre<density_order>(in_panel, [&](int r, const Nodes& p) { mass += series[r] * p; });
+    mass *= (to - from) / width * rules.density.weight;
+    legendre<nodes>(in_piece, [&](int r, const Nodes& p) { moments[r] += (mass * p).sum(); });
+  }
+  return found;
+}
+
+inline void add_atoms(const Measure& measure, Index first, Index last, double low, double high,
+                      Moments& moments) {
+  for (Index a = first; a < last; a += 8) {
+    Points<8> at = Points<8>::Zero(), mass = Points<8>::Zero();
+    for (Index i = 0; i < std::min<Index>(8, last - a); ++i) {
+      at[i] = 2 * (measure.atoms[a + i] - low) / (high - low) - 1;
+      mass[i] = measure.masses[a + i];
+    }
+    legendre<nodes>(at, [&](int r, const Points<8>& p) { moments[r] += (mass * p).sum(); });
+  }
+}
+
+}  // namespace detail
+
+// out: (measures.size(), target.count × order, source.count × order), zero on entry.
+inline void panel_convolution(const Mesh& source, const Mesh& target,
+                              const std::vector<Measure>& measures, double slope, double* out) {
+  using namespace detail;
+  static const Rules rules;
+  const Index columns = source.count * order, size = target.count * order * columns;
+  const Index laws = static_cast<Index>(measures.size());
+  const double flops = (1e5 + 3e4 * laws) * target.count * source.count;
+
+  parallel_for(target.count, flops, [&](Index k) {
+    std::vector<Block> at_nodes(pieces * nodes);  // shared by the laws
+    for (Index l = 0; l < source.count; ++l) {
+      const Pair pair{target.edges[k], target.edges[k + 1], source.edges[l], source.edges[l + 1],
+                      slope};
+      if (!(pair.y1 > pair.y0 && pair.z1 > pair.z0)) continue;
+      const auto knots = pair.knots();
+      std::array<bool, pieces> tabulated{};
+      for (Index law = 0; law < laws; ++law) {
+        const Measure& measure = measures[law];
+        const auto rank = [&](double s, double side) -> Index {
+          const double *begin = measure.atoms, bound = s + 2 * side * pair.slack(s);
+          return std::lower_bound(begin, begin + measure.atom_count, bound) - begin;
+        };
+        Block sum = Block::Zero();
+        Index atom = rank(knots.front(), -1);
+        const auto add_single_atoms = [&](Index end) {
+          for (Block block; atom < end; ++atom) {
+            if (pair.overlap(rules, measure.atoms[atom], block))
+              sum += measure.masses[atom] * block;
+          }
+        };
+        for (int piece = 0; piece < pieces; ++piece) {
+          const double low = knots[piece], high = knots[piece + 1];
+          if (!(high > low)) continue;
+          // Many atoms go by their moments, but not those within rounding of a knot.
+          const Index first = rank(low, 1), last = rank(high, -1);
+          const bool many = last - first > nodes;
+          Moments moments = Moments::Zero();
+          if (many) {
+            add_single_atoms(first);
+            add_atoms(measure, first, last, low, high, moments);
+            atom = last;
+          }
+          if (!add_density(rules, measure, low, high, moments) && !many) continue;
+          Block* table = &at_nodes[piece * nodes];
+          for (int g = 0; g < nodes && !tabulated[piece]; ++g) {
+            const double s = low + (high - low) / 2 * (rules.shift.node[g] + 1);
+            if (!pair.overlap(rules, s, table[g])) table[g].setZero();
+          }
+          tabulated[piece] = true;
+          const Moments weights = rules.to_weights.lazyProduct(moments);
+          for (int g = 0; g < nodes; ++g) sum += weights[g] * table[g];
+        }
+        add_single_atoms(rank(knots.back(), 1));
+        Eigen::Map<Block, 0, Eigen::OuterStride<>>(out + law * size + (k * columns + l) * order,
+                                                   Eigen::OuterStride<>(columns)) = sum;
+      }
+    }
+  });
+}
+
+}  // namespace semiq::panels

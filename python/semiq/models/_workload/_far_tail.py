@@ -1,0 +1,107 @@
+"""The workload far beyond its bulk, where one large rise is the only way to get there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from semiq._piecewise import gauss_nodes
+from semiq._types import Array
+from semiq.laws import Law
+from semiq.models._workload._question import Question
+from semiq.models._workload._step import Step
+
+
+class FarTail:
+    """Where the workload drains by a fixed amount a step, it stays above x for a time in
+    proportion to the rise, and the long-run tail is the integrated one (Veraverbeke 1977).
+    Otherwise a rise shrinks by the retention at each step."""
+
+    def __init__(self, step: Step, question: Question):
+        self.step, self.question = step, question
+        self.drains = step.retention == 1 and question.start is None
+        # Laws with an exponential moment leave no trace out here.
+        self.rises = [rise for rise in step.rises() if rise.law._decay_rate() == 0]
+
+    def _carried(self, rates: Array, kept: float) -> Array:
+        """By state, the sum over all past steps of what each brought by transition at `rates`, of
+        which the share `kept` stays at each later step."""
+        chain, question, size = self.step.transitions, self.question, self.step.size
+        if self.drains:
+            return question.mass * (question.mass @ rates).sum() / self.step.drain
+        if question.start is None or question.customer is None:
+            return np.linalg.solve(np.eye(size) - kept * chain.T, question.mass @ rates)
+        both = np.block([[chain, rates], [np.zeros_like(chain), kept * chain]])
+        return question.start @ np.linalg.matrix_power(both, question.customer - 1)[:size, size:]
+
+    def is_infinite(self, order: int) -> Array:
+        """Whether the moment is infinite, by state."""
+        needed = order + self.drains
+        heavy = [
+            rise.weights
+            for rise in self.rises
+            if rise.law._log_moments(np.array([needed]))[0] == np.inf
+        ]
+        if not heavy or order == 0:
+            return np.zeros(self.step.size, bool)
+        # Only the pattern counts, and the far past must not underflow.
+        kept = 1 - 1e-9 if self.step.retention else 0.0
+        return (self._carried(np.sum(heavy, axis=0), kept) > 0) & (self.question.mass > 0)
+
+    def tails(self, x: Array) -> Array:
+        """P(W > x, state): to first order if the workload drains, and else its leading term."""
+        total = np.zeros((self.step.size, len(x)))
+        for law, weights in self.rises:
+            total += np.outer(self._carried(weights, 0), self._profile(law)(x))
+        return total
+
+    def _profile(self, law: Law) -> Callable[[Array], Array]:
+        return law._stop_loss if self.drains else law._sf
+
+    def excess(self, horizon: float, order: int) -> Array:
+        """What E[(W / horizon)ⁿ; state] loses beyond `horizon`, if W is held below it."""
+        edges = np.arange(0, 70.0, 0.5)
+        logs, weights = (part.ravel() for part in gauss_nodes(edges[:-1], edges[1:]))
+        total = np.zeros(self.step.size)
+        for law, rates in self.rises:
+            with np.errstate(divide="ignore", under="ignore"):
+                terms = np.exp(order * logs + np.log(self._profile(law)(horizon * np.exp(logs))))
+            area = weights @ terms
+            if terms[-1] > 0 and terms[-100] > terms[-1]:  # the rest is a power law
+                decay = np.log(terms[-100] / terms[-1]) / (logs[-1] - logs[-100])
+                area += terms[-1] * np.exp(-decay * (edges[-1] - logs[-1])) / decay
+            total += order * area * self._carried(rates, self.step.retention**order)
+        return total
+
+
+def largest_workload(step: Step, question: Question) -> float:
+    """The upper end of the workload's range: that of the worst path of states."""
+    first, second = (
+        np.array([move.support[1] if sign > 0 else -move.support[0] for _, sign, move in legs])
+        for legs in (step.first, step.second)
+    )
+    left, entered = np.nonzero(step.links)
+    sources = np.array([leg.state for leg in step.first])[left]
+    targets = np.array([leg.state for leg in step.second])[entered]
+    top = np.where(
+        (question.mass if question.start is None else question.start) > 0, question.initial, -np.inf
+    )
+    steps = min((question.customer or math.inf) - 1, 200_000)
+    for k in range(int(steps)):
+        reached = top[sources] > -np.inf
+        w, rise = top[sources[reached]], first[left[reached]]
+        if step.slope > 0:
+            rise = np.maximum(rise - min(step.slope, 1) * w, 0)
+        before, top = top, np.full(step.size, -np.inf)
+        np.maximum.at(
+            top,
+            targets[reached],
+            np.maximum(step.retention * w + rise + second[entered[reached]], 0),
+        )
+        if np.array_equal(top, before) or top.max() == np.inf:
+            break
+        if step.retention == 1 and not step.slope and question.start is None and k > step.size:
+            return math.inf  # some cycle of states gains work
+    return float(top.max())

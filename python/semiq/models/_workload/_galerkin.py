@@ -1,0 +1,174 @@
+"""A step as a linear map of tails, each a Legendre series on the panels of one mesh.
+
+The tail of state j is g_j(x) = P(W > x, state j). A move X maps it to E g(x - X), where g is the
+state's whole probability left of 0, and reflection keeps x ≥ 0. Each map is a contraction in L²,
+and so is its projection on the mesh: the scheme is stable however wide the panels are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from semiq._piecewise import gauss_nodes
+from semiq._types import Array
+from semiq.kernels.reference._panel_convolution import ORDER
+from semiq.models._workload._measure import Measure, convolutions, tails
+from semiq.models._workload._step import Leg, Step
+
+
+class Stage:
+    """The first or the second legs of a step. Legs that make the same move share a measure."""
+
+    def __init__(self, legs: list[Leg], size: int):
+        groups: dict[tuple[int, int], list[int]] = {}
+        for k, (_, sign, move) in enumerate(legs):
+            groups.setdefault((sign, id(move)), []).append(k)
+        self.members = [np.array(members) for members in groups.values()]
+        self.group = np.empty(len(legs), int)
+        self.measures: list[Measure] = []
+        for k, members in enumerate(self.members):
+            _, sign, move = legs[members[0]]
+            self.measures.append(move.measure if sign > 0 else move.measure.mirrored())
+            self.group[members] = k
+        self.states = np.array([leg.state for leg in legs])
+        self.indicator = np.eye(size)[:, self.states]
+        self.totals = np.array([measure.total for measure in self.measures])[self.group]
+
+    def apply(self, matrices: Array, inputs: Array) -> Array:
+        """Each leg's matrix times its row of `inputs`, of shape (legs, unknowns, ...)."""
+        if len(self.members) == len(self.group):
+            columns = inputs.reshape(*inputs.shape[:2], -1)
+            return (matrices @ columns).reshape(inputs.shape)
+        out = np.empty(inputs.shape, np.result_type(matrices, inputs))
+        for matrix, members in zip(matrices, self.members, strict=True):
+            out[members] = np.tensordot(inputs[members], matrix, (1, 1)).swapaxes(1, -1)
+        return out
+
+
+class Operator:
+    """The step on one mesh. Tails have shape (states, panels × ORDER)."""
+
+    def __init__(self, step: Step, first: Stage, second: Stage, edges: Array):
+        self.step, self.first, self.second, self.edges = step, first, second, edges
+        self.panels = len(edges) - 1
+        if step.slope > 0:
+            self._early = _shortened_service(edges, first.measures, step.slope)
+        else:
+            self._early = convolutions(step.retention * edges, edges, first.measures)
+        self._late = convolutions(edges, edges, second.measures)
+        self._early_tails = tails(edges, first.measures)[first.group]
+        self._late_tails = tails(edges, second.measures)[second.group]
+
+    def mask(self, order: int) -> Array:
+        """1 for the coefficients that a scheme of this order keeps."""
+        return np.tile(np.arange(ORDER) < order, self.panels).astype(float)
+
+    def advance(self, g: Array, mass: Array, mask: Array) -> tuple[Array, Array]:
+        """The tails after each first leg, and after the step, from tails and masses by state."""
+        first, second = self.first, self.second
+        carried = mass[first.states]
+        between = first.apply(self._early, g[first.states]) + carried[:, None] * self._early_tails
+        between *= mask
+        after = second.apply(self._late, self.step.links.T @ between)
+        after = after + ((carried * first.totals) @ self.step.links)[:, None] * self._late_tails
+        return between, second.indicator @ after * mask
+
+    def dense(self, mask: Array) -> Array:
+        """The matrix of `advance` on the tails and then the masses, both flat."""
+        size, count = self.step.size, len(mask)
+        matrix = np.zeros((size * (count + 1),) * 2)
+        blocks = matrix[:-size, :-size]
+        for v, (j, late) in enumerate(zip(self.second.states, self.second.group, strict=True)):
+            for i in np.unique(self.first.states[self.step.links[:, v] != 0]):
+                legs = np.flatnonzero(self.first.states == i)
+                early = np.tensordot(
+                    self.step.links[legs, v], self._early[self.first.group[legs]], 1
+                )
+                block = mask[:, None] * self._late[late] @ (mask[:, None] * early)
+                blocks[j * count : (j + 1) * count, i * count : (i + 1) * count] += block
+        for i, mass in enumerate(np.eye(size)):
+            matrix[:-size, i - size] = self.advance(np.zeros((size, count)), mass, mask)[1].ravel()
+        matrix[-size:, -size:] = self.step.transitions.T
+        return matrix
+
+    def neighbours(self) -> Array:
+        """The part of the step that joins a panel to itself and those beside it, by panel.
+
+        The shape is (panels, 3, states, ORDER, states, ORDER), from the last two axes.
+        """
+        first, second, links = self.first, self.second, self.step.links
+        size, count = self.step.size, self.panels
+        dtype = np.result_type(self._early, self._late, links)
+        blocks = np.zeros((count, size, ORDER, size, 3, ORDER), dtype)
+        beside = np.clip(np.arange(count)[:, None] + [-1, 0, 1], 0, count - 1)
+        for group, members in enumerate(first.members):
+            columns = self._early[group].reshape(-1, count, ORDER)[:, beside]
+            columns = np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(count, -1, 3 * ORDER)
+            products: dict[int, Array] = {}
+            for k, v in np.argwhere(links[members]):
+                u, late = members[k], second.group[v]
+                if late not in products:
+                    product = self._late[late].reshape(count, ORDER, -1) @ columns
+                    products[late] = product.reshape(count, ORDER, 3, ORDER)
+                blocks[:, second.states[v], :, first.states[u]] += links[u, v] * products[late]
+        return blocks.transpose(0, 4, 1, 2, 3, 5)
+
+
+def _shortened_service(edges: Array, measures: list[Measure], slope: float) -> Array:
+    """The matrices of W ↦ max(W, (1 - c) W + S), but for the term P(S > y).
+
+    Its tail at y is P(S > y) + g(y) P(S ≤ c y) ± E[g(w); 0 ≤ w < y], where w = (y - S) / (1 - c)
+    and the sign is that of 1 - c.
+    """
+    count = len(edges) - 1
+    if slope == 1:
+        matrices = np.zeros((len(measures), count * ORDER, count * ORDER))
+    elif slope < 1:
+        matrices = convolutions((1 - slope) * edges, edges, measures, slope)
+    else:
+        mirrored = convolutions((1 - slope) * edges[::-1], edges, measures, slope)
+        mirrored = mirrored.reshape(len(measures), -1, count, ORDER)[:, :, ::-1]
+        matrices = (mirrored * -((-1.0) ** np.arange(ORDER))).reshape(
+            len(measures), -1, count * ORDER
+        )
+    for matrix, measure in zip(matrices, measures, strict=True):
+        cuts = np.concatenate([measure.atoms, measure.density.edges]) / slope
+        for k in range(count):
+            low, high = edges[k : k + 2]
+            own = np.union1d([low, high], cuts[(cuts > low) & (cuts < high)])
+            y, weights = (part.ravel() for part in gauss_nodes(own[:-1] - low, own[1:] - low, 20))
+            basis = legvander(2 * y / (high - low) - 1, ORDER - 1)
+            weights = weights * measure.cdf(slope * (low + y)) / (high - low)
+            block = slice(k * ORDER, (k + 1) * ORDER)
+            matrix[block, block] += (basis * (2 * np.arange(ORDER) + 1)).T * weights @ basis
+    return matrices
+
+
+def preconditioner(neighbours: Array, order: int, factor: complex) -> Callable[[Array], Array]:
+    """Solves g - factor · (the step between neighbouring panels) g = right, by block elimination."""
+    count, _, size = neighbours.shape[:3]
+    width = size * order
+    blocks = factor * neighbours[:, :, :, :order, :, :order].reshape(count, 3, width, width)
+    inverses = np.empty_like(blocks[:, 1])
+    for k in range(count):
+        pivot = (1 + 1e-14) * np.eye(width) - blocks[k, 1]
+        if k:
+            pivot -= blocks[k, 0] @ inverses[k - 1] @ blocks[k - 1, 2]
+        inverses[k] = np.linalg.inv(pivot)
+    from_below, from_above = inverses @ blocks[:, 0], inverses @ blocks[:, 2]
+
+    def solve(right: Array) -> Array:
+        by_panel = right.reshape(size, count, ORDER)[..., :order].swapaxes(0, 1)
+        x = (inverses @ by_panel.reshape(count, width, 1))[..., 0]
+        for k in range(1, count):
+            x[k] += from_below[k] @ x[k - 1]
+        for k in range(count - 2, -1, -1):
+            x[k] += from_above[k] @ x[k + 1]
+        out = np.zeros((size, count, ORDER), x.dtype)
+        out[..., :order] = x.reshape(count, size, order).swapaxes(0, 1)
+        return out.reshape(right.shape)
+
+    return solve

@@ -1,0 +1,161 @@
+"""Measures on the line, as the direct method integrates against them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from semiq._piecewise import ORDER as DENSITY_ORDER
+from semiq._piecewise import Piecewise, gauss_nodes, subdivide
+from semiq._types import Array
+from semiq.kernels._backend import active
+from semiq.laws import Law
+
+NO_DENSITY = Piecewise(np.zeros(1), np.zeros((0, DENSITY_ORDER)))
+
+
+class Marks(NamedTuple):
+    """Points where a cdf is not smooth: there it jumps (order 0), has a kink (order 1), ..."""
+
+    points: Array
+    orders: Array
+    weights: Array
+
+    @classmethod
+    def at(cls, points: Sequence[float] | Array, order: int, weights: float | Array = 1.0) -> Marks:
+        ones = np.ones(len(points))
+        return cls(np.asarray(points, float), order * ones, weights * ones)
+
+    @classmethod
+    def join(cls, *parts: Marks) -> Marks:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, index: Array) -> Marks:
+        return Marks(*(field[index] for field in self))
+
+    def scaled(self, factor: float, weight: float = 1.0) -> Marks:
+        return Marks(self.points * factor, self.orders, self.weights * weight)
+
+    def plus(self, other: Marks) -> Marks:
+        """The marks of a sum of independent terms."""
+        return Marks(
+            np.add.outer(self.points, other.points).ravel(),
+            np.add.outer(self.orders, other.orders).ravel(),
+            np.multiply.outer(self.weights, other.weights).ravel(),
+        )
+
+    @property
+    def strengths(self) -> Array:
+        return self.weights * 0.03**self.orders
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """Point masses and a density. They may be signed or complex; `error` bounds that of the cdf."""
+
+    atoms: Array
+    masses: Array
+    density: Piecewise
+    marks: Marks
+    error: float = 0.0
+
+    @classmethod
+    def of_law(cls, law: Law) -> Measure:
+        values, probs = law._atoms()
+        if law._is_discrete():
+            return cls(values, probs, NO_DENSITY, Marks.at(values, 0, probs))
+        kinks = np.setdiff1d(law._breakpoints(), values)
+        marks = Marks.join(Marks.at(values, 0, probs), Marks.at(np.append(kinks, 0), 1))
+        atoms, masses = law._lumps
+        kept = masses > 1e-32
+        rough = cls(atoms[kept], masses[kept], law._density, marks)
+        # A mass that is short by 1e-13 would leak that much at each of a million steps.
+        return replace(rough.times(1 / rough.total), error=abs(rough.total - 1))
+
+    @cached_property
+    def total(self) -> complex:
+        return self.masses.sum() + self.density.integral()
+
+    def times(self, factor: float) -> Measure:
+        density = Piecewise(self.density.edges, self.density.coefficients * factor)
+        return replace(self, masses=self.masses * factor, density=density)
+
+    def mirrored(self) -> Measure:
+        series = self.density.coefficients[::-1] * (-1) ** np.arange(DENSITY_ORDER)
+        density = Piecewise(-self.density.edges[::-1], series)
+        return Measure(
+            -self.atoms[::-1], self.masses[::-1], density, self.marks.scaled(-1), self.error
+        )
+
+    @cached_property
+    def rule(self) -> tuple[Array, Array]:
+        """Nodes and weights that integrate polynomials."""
+        edges = self.density.edges
+        nodes, weights = (part.ravel() for part in gauss_nodes(edges[:-1], edges[1:]))
+        if len(nodes):
+            weights = weights * self.density(nodes)
+        return np.concatenate([nodes, self.atoms]), np.concatenate([weights, self.masses])
+
+    def cdf(self, x: Array) -> Array:
+        below = np.append(0, np.cumsum(self.masses))[np.searchsorted(self.atoms, x, "right")]
+        return below + self.density.antiderivative()(x) if len(self.density.widths) else below
+
+    def transform(self, s: Array) -> Array:
+        pieces = np.array_split(s, 1 + len(s) * len(self.atoms) // 2**20)
+        with np.errstate(under="ignore"):
+            lumps = np.concatenate([np.exp(-p[:, None] * self.atoms) @ self.masses for p in pieces])
+        return lumps + self.density.laplace(s) if len(self.density.widths) else lumps
+
+    def discounted(self, rate: complex) -> Measure:
+        """exp(-rate x) times a measure on x ≥ 0."""
+        edges, error = self.density.edges, self.error
+        with np.errstate(under="ignore"):
+            masses = self.masses * np.exp(-rate * self.atoms)
+            if len(edges) == 1 or rate == 0:
+                return replace(self, masses=masses)
+            if rate.real > 0:
+                edges = np.union1d(edges, np.clip(45 / rate.real, edges[0], edges[-1]))
+            whole = self.density.antiderivative(from_right=True)
+            remaining = np.abs(whole(edges[:-1]) * np.exp(-rate.real * edges[:-1]))
+            parts = np.where(remaining > 1e-18, np.ceil(abs(rate) * np.diff(edges) / 3), 1)
+            if (beyond := np.cumsum(parts) > 4000).any():
+                error, parts[beyond] = error + 2 * remaining[beyond].max(), 1
+            edges = subdivide(edges, parts.astype(int))
+            nodes, _ = gauss_nodes(edges[:-1], edges[1:])
+            values = self.density(nodes.ravel()).reshape(nodes.shape) * np.exp(-rate * nodes)
+        return Measure(self.atoms, masses, Piecewise.from_values(edges, values), self.marks, error)
+
+
+def convolutions(
+    source: Array, target: Array, measures: Sequence[Measure], slope: float = 0.0
+) -> Array:
+    """For each measure, the matrix that maps f on the mesh `source` to ∫ f(y - s) μ(ds) on `target`.
+
+    Both functions are Legendre series on panels, and f is 0 outside its mesh.
+    """
+
+    def assemble(part: str) -> Array:
+        packed = [
+            (
+                measure.atoms,
+                getattr(measure.masses, part),
+                measure.density.edges,
+                getattr(measure.density.coefficients, part) * measure.density.widths[:, None],
+            )
+            for measure in measures
+        ]
+        return active().panel_convolution(source, target, packed, slope)
+
+    if any(np.iscomplexobj(measure.total) for measure in measures):
+        return assemble("real") + 1j * assemble("imag")
+    return assemble("real")
+
+
+def tails(target: Array, measures: Sequence[Measure]) -> Array:
+    """For each measure, y ↦ μ(y, ∞) on the mesh `target`."""
+    reach = max(np.abs(np.concatenate([m.atoms, m.density.edges, target])).max() for m in measures)
+    return convolutions(np.array([-4 * reach, 0]), target, measures)[..., 0]

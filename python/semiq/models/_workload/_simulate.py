@@ -1,0 +1,72 @@
+"""Simulate a workload from its recursion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from semiq._checks import whole_number
+from semiq._limits import within_limit
+from semiq._types import Array, Sampler
+from semiq._vectorised import kernel_seed, random_generator
+from semiq.kernels._backend import active
+from semiq.kernels.reference._workload_path import Recursion
+from semiq.laws import Law
+from semiq.results import ContinuousDistribution
+from semiq.results._simulated import simulated_values
+
+_MOST_CUSTOMERS = 10**9  # each is kept, in 12 bytes
+
+
+def recursion(transitions: Array, service: Sequence[Law], retention: float) -> Recursion:
+    """W' = [retention · W + S]⁺, for a model to add to. The first law is that of 0."""
+    size = len(transitions)
+    laws: list[Sampler] = [[(1.0, "discrete", np.array([0.0, 1.0]))]]
+    zeros = np.zeros((size, size), np.int64)
+    return Recursion(
+        laws=laws,
+        cumulative=cumulative(transitions),
+        holding=np.empty(0),
+        service=enlist(laws, service),
+        rising=np.zeros((size, size)),
+        up=zeros,
+        down=zeros,
+        pause_rate=np.zeros(size),
+        pause=zeros[0],
+        fraction=-1,
+        theta=0.0,
+        retention=retention,
+        share=1.0,
+        slope=0.0,
+    )
+
+
+def cumulative(weights: Array) -> Array:
+    """Rows of cumulative probabilities. An outcome of weight 0 cannot be drawn by rounding."""
+    sums = np.cumsum(weights, axis=1)
+    return sums / sums[:, -1:]
+
+
+def enlist(samplers: list[Sampler], laws: Sequence[Law]) -> Array:
+    """Add the laws to the samplers, and return their positions."""
+    positions: dict[int, int] = {}
+    for law in laws:
+        if positions.setdefault(id(law), len(samplers)) == len(samplers):
+            samplers.append(law._sampler())
+    return np.array([positions[id(law)] for law in laws])
+
+
+def simulate(
+    recursion: Recursion, stationary: Array, states: tuple[str, ...], n: int, seed: Any
+) -> ContinuousDistribution:
+    """`n` customers of one run, after enough others for the empty start to be forgotten."""
+    count = whole_number(n, "n", low=1)
+    within_limit("n", count, _MOST_CUSTOMERS, "simulate fewer customers")
+    forgetting = 1 - recursion.retention + min(recursion.slope, 1)
+    skipped = max(count // 10, int(min(40 / forgetting, 1e7)) if forgetting else 10_000)
+    rng = random_generator(seed)
+    start = int(rng.choice(len(states), p=stationary))
+    values, visited = active().workload_path(recursion, start, skipped, count, kernel_seed(rng))
+    return simulated_values(values, visited, states, "workload")

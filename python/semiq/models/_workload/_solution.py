@@ -1,0 +1,275 @@
+"""Choose among the methods, and hand their answers to the shared distribution class."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semiq._checks import choice
+from semiq._errors import ModelError, warn_accuracy
+from semiq._piecewise import Piecewise, fit
+from semiq._types import Array
+from semiq.models._workload._direct import Direct
+from semiq.models._workload._far_tail import FarTail, largest_workload
+from semiq.models._workload._fluid import Fluid
+from semiq.models._workload._question import Mesh, Method, OutOfReach, Question, Tails
+from semiq.models._workload._step import Step
+from semiq.models._workload._transform import Transform, rise_poles
+from semiq.results._continuous import ContinuousDistribution, ContinuousSolution
+
+_METHODS: dict[str, Any] = {kind.name: kind for kind in (Transform, Fluid, Direct)}
+_SHORTFALL = (
+    "the law has more atoms, kinks or scales than the method resolves; "
+    "ask for a larger tol, or use smoother laws"
+)
+
+
+class Solver:
+    """Answers from the first method that meets the tolerance, or else from the best."""
+
+    def __init__(self, step: Step, question: Question, tol: float, method: str | None):
+        self.step, self.question, self.tol = step, question, tol
+        self._made: dict[str, Method | None] = {}
+        self.forced = method is not None and choice(method, "method", ["auto", *_METHODS]) != "auto"
+        if self.forced:
+            self._names = [str(method)]
+            try:
+                self._made[self._names[0]] = _METHODS[self._names[0]](step, question, tol)
+            except OutOfReach as reason:
+                raise ModelError(
+                    f"method {method!r} does not apply: {reason}; leave it out"
+                ) from None
+        elif step.retention == 1 and step.slope == 0:
+            self._names = [Fluid.name, Direct.name]
+        elif question.ratio is not None or self._is_rational():
+            self._names = [Transform.name, Direct.name]
+        else:
+            self._names = [Direct.name, Transform.name]
+
+    def _is_rational(self) -> bool:
+        form = self.step.phase_form if self.question.start is None else None
+        return form is not None and rise_poles(form) is not None
+
+    def method(self, name: str) -> Method | None:
+        if name not in self._made:
+            try:
+                self._made[name] = _METHODS[name](self.step, self.question, self.tol)
+            except (OutOfReach, np.linalg.LinAlgError) as reason:
+                self._made[name], self._reason = None, reason
+        return self._made[name]
+
+    def best(self, ask: Callable[[Method], tuple[Any, float]], goal: float) -> tuple[Any, float]:
+        answers = []
+        for method in filter(None, map(self.method, self._names)):
+            value, error = ask(method)
+            if error <= goal:
+                return value, error
+            answers.append((value, error if error == error else math.inf))
+        if not answers:
+            raise ModelError(f"this model is beyond every method: {self._reason}")
+        return min(answers, key=lambda answer: answer[1])
+
+    def transform(self, s: Array, what: str) -> Array:
+        if s.real.min() < 0:
+            raise ModelError(f"s needs a real part of at least 0, but has {s.real.min():g}")
+        values, error = self.best(lambda method: method.transform(s), self.tol)
+        warn_accuracy(what, error, 10 * self.tol, _SHORTFALL)
+        return values
+
+
+class _View(ContinuousSolution):
+    """One method's tails, given each state."""
+
+    quantity = "workload"
+    shortfall = _SHORTFALL
+
+    def __init__(self, whole: WorkloadSolution, source: Tails | Method):
+        self.states, self.weights, self.tol = whole.states, whole.weights, whole.tol
+        self._whole, self._source, self.relative = whole, source, math.inf
+
+    def sf_and_error(self, x: Array) -> tuple[Array, Array]:
+        values, errors = self._source.tails(x)
+        return np.clip(self._whole.given_state(values), 0, 1), errors
+
+    def sf(self, x: Array) -> Array:
+        return self.sf_and_error(x)[0]
+
+    def error(self) -> float:
+        return self._whole.error()
+
+    def relative_error(self) -> float:
+        return self.relative
+
+    @cached_property
+    def _mesh(self) -> Mesh:
+        return self._source.mesh()
+
+    def edges(self) -> Array:
+        return self._mesh.edges
+
+    def atoms(self) -> Array:
+        return self._mesh.atoms
+
+    def stop_loss(self, x: Array) -> Array:
+        beyond = self._whole.given_state(self._mesh.beyond + np.zeros(len(self.states)))
+        return super().stop_loss(x) + beyond
+
+    @cached_property
+    def survival(self) -> Piecewise:
+        floor = self.sf_and_error(self.edges()[-1:])[1][0]
+        return fit(
+            self._rows, self.edges(), height=max(floor / 10, 1e-300), relative=1e-12, most=200
+        )
+
+    def relative_error_down_to(self, tail: float) -> float:
+        """The largest error over the probability, where that is above `tail` in some state."""
+        edges = self.edges()
+        values, errors = self.sf_and_error(edges)
+        reached = values.max(axis=1) >= tail
+        return float(
+            (errors / np.maximum(np.append(values.max(axis=1)[1:], 0), tail))[reached].max(
+                initial=0
+            )
+        )
+
+
+class WorkloadSolution(ContinuousSolution):
+    """The bulk of the law comes cheaply. Tails too small for its error are solved for again."""
+
+    quantity = "workload"
+    shortfall = _SHORTFALL
+
+    def __init__(self, solver: Solver, states: tuple[str, ...]):
+        self.states, self.weights, self.tol = states, solver.question.mass, solver.tol
+        self._solver, self._moments = solver, {}  # type: Solver, dict[int, tuple[Array, float]]
+
+    def given_state(self, joint: Array) -> Array:
+        """From an array by state first, joint with it, to one by column last, given it."""
+        seen = self.weights > 0
+        return joint[seen].T / self.weights[seen]
+
+    @cached_property
+    def _main(self) -> tuple[Method, float]:
+        solver = self._solver
+
+        def judged(method: Method) -> tuple[Method, float]:
+            # Inversion on a vertical line is slow, and blind to kinks between the points it tries.
+            unsure = (
+                isinstance(method, Transform) and not method.inverts_on_ray and not solver.forced
+            )
+            return method, 1.0 if unsure else method.error
+
+        return solver.best(judged, self.tol)
+
+    @property
+    def method(self) -> str:  # type: ignore[override]
+        return self._main[0].name
+
+    def error(self) -> float:
+        return min(self._main[1], 1.0)
+
+    @cached_property
+    def largest(self) -> float:  # type: ignore[override]
+        return largest_workload(self._solver.step, self._solver.question)
+
+    @cached_property
+    def _bulk(self) -> _View:
+        return _View(self, self._main[0])
+
+    @cached_property
+    def _deep(self) -> _View:
+        solver = self._solver
+        wanted = self.error() <= self.tol and not (solver.forced and self.method != Direct.name)
+        direct = solver.method(Direct.name) if wanted and self.largest == math.inf else None
+        return _View(self, direct.deep()) if isinstance(direct, Direct) else self._bulk
+
+    def view(self, tail: float) -> _View:
+        """A view that is right to a small share of any probability above `tail`, if one is."""
+        relative, view = self._bulk.relative_error_down_to(tail), self._bulk
+        if (
+            relative > 30 * self.tol
+            and (deeper := self._deep.relative_error_down_to(tail)) < relative
+        ):
+            relative, view = deeper, self._deep
+        view = copy.copy(view)
+        view.relative = relative
+        return view
+
+    def cdf(self, x: Array) -> Array:
+        values, errors = self._bulk.sf_and_error(x)
+        if errors.max() > self.error():
+            warn_accuracy("the workload", errors.max(), self.tol, _SHORTFALL)
+        return 1 - values
+
+    def sf(self, x: Array) -> Array:
+        values, errors = self._bulk.sf_and_error(x)
+        if errors.max() > self.error():
+            warn_accuracy("the workload", errors.max(), self.tol, _SHORTFALL)
+        coarse = np.flatnonzero(errors > max(1e-5, 1e3 * self.tol) * values.min(axis=1))
+        if len(coarse) and self.method != Fluid.name and self._deep is not self._bulk:
+            deep, deep_errors = self._deep.sf_and_error(x[coarse])
+            better = deep_errors < errors[coarse]
+            values[coarse[better]] = deep[better]
+        return values
+
+    def edges(self) -> Array:
+        return self._bulk.edges()
+
+    def stop_loss(self, x: Array) -> Array:
+        values = self.view(max(self._bulk.sf(x).max(axis=1).min(), 1e-21)).stop_loss(x)
+        return np.where(self._is_infinite(1), math.inf, values)
+
+    def _is_infinite(self, order: int) -> Array:
+        return self._far.is_infinite(order)[self.weights > 0]
+
+    @cached_property
+    def _far(self) -> FarTail:
+        return FarTail(self._solver.step, self._solver.question)
+
+    def moments(self, orders: Array) -> Array:
+        return np.array([self._moment(order) for order in orders.tolist()])
+
+    def _moment(self, order: int) -> Array:
+        infinite = self._is_infinite(order)
+        if infinite.all():
+            return np.full(len(infinite), math.inf)
+        if order not in self._moments:
+            self._moments[order] = self._solver.best(
+                lambda method: method.moment(order), 10 * self.tol
+            )
+        values, error = self._moments[order]
+        warn_accuracy(
+            f"moment {order} of the workload",
+            error,
+            10 * self.tol,
+            "that is relative; " + _SHORTFALL,
+        )
+        return np.where(infinite, math.inf, self.given_state(values))
+
+    def lst(self, s: Array) -> Array:
+        return self.given_state(self._solver.transform(s, "the transform of the workload"))
+
+
+class WorkloadDistribution(ContinuousDistribution):
+    """The distribution of the workload that a customer finds, which is the customer's wait."""
+
+    _solution: WorkloadSolution
+
+    def _quantiles(self, below: Array, above: Array) -> Array:
+        inner = (above > 0) & (below > 0)
+        x = np.full(len(above), 0.0 if inner.all() else self._solution.largest)
+        x[below == 0] = 0
+        if inner.any():
+            view = self._solution.view(above[inner].min())
+            x[inner] = ContinuousDistribution(view, self._state)._quantiles(
+                below[inner], above[inner]
+            )
+        return x
+
+    def _invert(self, uniforms: Array) -> Array:
+        return ContinuousDistribution(self._solution._bulk, self._state)._invert(uniforms)

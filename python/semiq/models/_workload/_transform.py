@@ -1,0 +1,255 @@
+"""The transform method: set up a step's functional equation, and read the law off its solution."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from semiq._piecewise import geometric
+from semiq._types import Array
+from semiq.laws._gamma import exponential_rate
+from semiq.models._workload._equation import Equation, Solution
+from semiq.models._workload._moves import LawMove, Poles
+from semiq.models._workload._question import Mesh, OutOfReach, Question
+from semiq.models._workload._step import PhaseForm, Step
+
+_WIDEST_LEEWAY = 0.6
+
+
+def rise_poles(form: PhaseForm) -> Poles | None:
+    """The singularities of the rises' transforms, if all can be continued to the left."""
+    poles = [move.poles for move in {id(m): m for rise in form.rises for m in rise}.values()]
+    return None if None in poles else Poles.join([part for part in poles if part])
+
+
+def _scaled_equation(step: Step, form: PhaseForm, question: Question) -> Equation:
+    """Sections 2 to 5 and 7 of the paper."""
+    moves = {id(move): move for rise in form.rises for move in rise}
+
+    def gains(s: Array) -> Array:
+        known = {key: move.transform(s) for key, move in moves.items()}
+        values = np.empty((len(form.rises), len(s)), complex)
+        for row, rise in zip(values, form.rises, strict=True):
+            row[:] = known[id(rise[0])] if rise else 1
+            for move in rise[1:]:
+                row *= known[id(move)]
+        return values
+
+    count, down, retention = len(form.rates), form.poles, step.retention
+    up = rise_poles(form) if question.start is None else None
+    sizes = [size for move in moves.values() if (size := move.size) > 0] or [
+        1 / down.fastest if count else 1.0
+    ]
+    length = max(*sizes, question.initial, (down.order + 1) / down.slowest)
+    pace = max(down.fastest, 1 / min(sizes), 1 / length)
+    # Near a pole of order k the products grow as exp(k δ² / log(1 / retention)), at δ from the axis.
+    memory = min(-math.log(max(retention, 1e-300)), 2)
+    passed = down if up is None else up
+    order = max(passed.order, 1) * (1 if up is None else max(map(len, form.rises)) or 1)
+    leeway = min(
+        _WIDEST_LEEWAY, math.sqrt(memory / order), (math.pi / 2 - passed.angle) / (2.4 if up else 3)
+    )
+    if up is not None:
+        length, pace = max(length, 1 / up.slowest), max(pace, up.fastest)
+        if up.lightest < 1 and form.routes[:, count:].any():
+            pace *= 10 ** min(14 / up.lightest - 14, 100)
+    ratio = 1 if question.ratio is None else question.ratio
+    return Equation(
+        gains,
+        form.origin,
+        ratio * form.routes,
+        form.rates,
+        form.exits,
+        inflow=np.eye(count),
+        ends=np.linalg.solve(-form.rates, form.exits),
+        mass=question.mass,
+        length=length / (1 - retention),
+        pace=pace,
+        angle=math.pi / 2 + (-leeway if up is None else leeway),
+        leeway=leeway,
+        retention=retention,
+        source=None if question.start is None else ratio * question.start,
+        initial=question.initial,
+    )
+
+
+def _shifted_equation(step: Step, form: PhaseForm, mass: Array, rate: float) -> Equation:
+    """Section 6. Service adds -s / (rate + s) Z(s + rate · slope) to Z(s); the phases absorb the
+    term in Z(s), as those of a process that starts anew at each arrival."""
+    count, shift = len(form.rates), rate * step.slope
+    entry = form.routes[:, :count]
+    ends = np.linalg.solve(-form.rates, form.exits)
+    # Step k of an orbit multiplies by at most `reach` / k, once it has passed the rates.
+    reach = 2 * form.poles.fastest / shift
+    if reach > 2000:
+        raise OutOfReach("its products are too long at these parameters")
+    factors = np.cumsum(np.log(np.minimum(reach / np.arange(1, 6000), 3)))
+    length = form.poles.order / form.poles.slowest + max(1 / rate, 1 / shift)
+    leeway = min(_WIDEST_LEEWAY, math.sqrt(step.slope) / 2)
+    return Equation(
+        lambda s: np.broadcast_to(-s / (rate + s), (step.size, len(s))),
+        form.origin,
+        form.routes,
+        form.rates + form.exits @ entry,
+        form.exits,
+        inflow=np.eye(count) - ends @ entry,
+        ends=ends,
+        mass=mass,
+        length=10 * length,
+        pace=max(rate, form.poles.fastest),
+        angle=math.pi / 2 + leeway,
+        leeway=leeway,
+        shift=shift,
+        depth=int(np.argmax(factors < -40) + reach) + 2,
+    )
+
+
+class Transform:
+    name = "transform"
+
+    def __init__(self, step: Step, question: Question, tol: float):
+        form = step.phase_form
+        if form is None:
+            raise OutOfReach("it needs every time that drains the workload to be of phase type")
+        if question.customer is not None:
+            raise OutOfReach("it gives the long run and transient_transform, not one customer")
+        if step.slope > 0:
+            rates = {
+                exponential_rate(m.law) if isinstance(m, LawMove) else None
+                for _, _, m in step.first
+            }
+            if (
+                len(rates) > 1
+                or (rate := rates.pop()) is None
+                or form.routes[:, -step.size :].any()
+            ):
+                raise OutOfReach("it needs one exponential service law, and no arrivals in batches")
+            equation, self._decay = _shifted_equation(step, form, question.mass, rate), rate
+        elif step.retention == 1:
+            raise OutOfReach("it needs a retention below 1")
+        else:
+            equation = _scaled_equation(step, form, question)
+        self._step, self._form, self._tol = step, form, tol
+        self._solution = Solution(equation)
+        mass = question.mass
+        self._weights = (mass != 0) / (
+            np.where(mass != 0, mass, 1) if question.ratio is None else 1
+        )
+
+    def _given(self, errors: Array) -> float:
+        return float((errors * self._weights).max())
+
+    @property
+    def inverts_on_ray(self) -> bool:
+        """Whether the tails come from the values already on the ray, which is fast and sure."""
+        return self._solution.equation.angle > math.pi / 2
+
+    @cached_property
+    def error(self) -> float:
+        if self.inverts_on_ray:
+            return self._given(self._solution.error)
+        reach = self._solution.equation.length
+        return float(self.tails(reach * np.array([0.03, 0.1, 0.3, 1]))[1].max())
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        solution = self._solution
+        if self.inverts_on_ray:
+            return solution.tails(x), np.full(len(x), self.error)
+        x = np.maximum(x, 1e-13 / solution.equation.pace)
+        values, errors = np.empty((self._step.size, len(x))), np.full(len(x), np.inf)
+        for terms in (32, 96, 288):
+            if (todo := errors > self._tol).any():
+                values[:, todo], errors[todo] = self._by_euler(x[todo], terms)
+        return values, errors
+
+    def mesh(self) -> Mesh:
+        equation = self._solution.equation
+        edges = np.append(
+            0, geometric(max(0.3 / equation.pace, 1e-12 * equation.length), equation.length, 2)
+        )
+        for _ in range(20):
+            values, errors = self.tails(edges[-1:])
+            if self._given(values[:, 0]) <= errors[0]:
+                break
+            edges = np.append(edges, edges[-1] * np.array([2, 4]))
+        return Mesh(edges)
+
+    def _by_euler(self, x: Array, terms: int) -> tuple[Array, Array]:
+        """Bromwich's integral on a vertical line, with Euler's summation (Abate and Whitt 1995)."""
+        damping, spread = 21.0, 16
+        k = np.arange(terms + spread + 1)
+        s = (damping / 2 + 1j * math.pi * k) / x[:, None]
+        z, error = self._solution(s.ravel())
+        series = ((self._solution.equation.mass[:, None] - z).reshape(-1, *s.shape) / s).real
+        series *= np.where(k, (-1.0) ** k, 0.5) * math.exp(damping / 2) / x[:, None]
+        sums = np.cumsum(series, axis=-1)
+        binomial = special.comb(spread, np.arange(spread + 1)) / 2**spread
+        last, *earlier = (
+            sums[..., n : n + spread + 1] @ binomial for n in (terms, terms - 3, terms // 2)
+        )
+        change = np.abs(last - earlier).max(axis=0) * self._weights[:, None]
+        return last, 2 * change.max(axis=0) + math.exp(-damping) + 1e3 * self._given(error)
+
+    def transform(self, s: Array) -> tuple[Array, float]:
+        values, error = self._solution(s.astype(complex))
+        return values, self._given(error)
+
+    def moment(self, order: int) -> tuple[Array, float]:
+        with np.errstate(all="ignore"):
+            expand = self._taylor_on_circle if self._step.slope > 0 else self._taylor_by_recursion
+            values, errors, unit = expand(order)
+            counted = (self._weights > 0) & (errors > 0)
+            error = (errors / np.abs(values))[counted].max(initial=0)
+            scale = np.exp(math.lgamma(order + 1) + order * math.log(unit))
+            return values * scale, float(error) if np.isfinite(values).all() else math.inf
+
+    def _taylor_by_recursion(self, order: int) -> tuple[Array, Array, float]:
+        """E[(W / unit)ⁿ; state] / n!, by matching powers of s in the equation, and its error."""
+        form, step, solution = self._form, self._step, self._solution
+        count, unit = len(form.rates), solution.equation.length
+        scales = np.cumprod(np.append(1, 1 / (unit * np.arange(1, order + 1))))
+        series = np.zeros((len(form.rises), order + 1))
+        series[:, 0] = 1
+        for row, rise in zip(series, form.rises, strict=True):
+            for k, move in enumerate(rise):
+                own = move.moments(order) * scales
+                row[:] = np.convolve(row, own)[: order + 1] if k else own
+        green = np.linalg.inv(-form.rates)
+        into, out = form.routes[:, :count] @ green, form.routes[:, count:]
+
+        mass = solution.equation.mass
+        kept, slack = [mass[form.origin]], [1e-16 * mass[form.origin]]
+        phi = kept[0] * series[:, 0] @ into - solution.unknown @ green
+        doubt = solution.unknown_error @ np.abs(green) + 4 * slack[0] @ np.abs(into)
+        for n in range(1, order + 1):
+            sent = (np.array(kept) * series[:, n:0:-1].T).sum(axis=0)
+            loose = (np.array(slack) * series[:, n:0:-1].T).sum(axis=0) + 4e-16 * sent
+            phi, doubt = (
+                sent @ into - phi @ green / unit,
+                loose @ np.abs(into) + doubt @ np.abs(green) / unit,
+            )
+            share = step.retention**n
+            repeats = np.linalg.inv(np.eye(step.size) - share * step.transitions)
+            values = (phi @ form.exits + sent @ out) @ repeats
+            errors = (doubt @ np.abs(form.exits) + loose @ np.abs(out)) @ repeats
+            kept.append(share * values[form.origin])
+            slack.append(share * errors[form.origin])
+            phi = phi + kept[-1] * series[:, 0] @ into
+            doubt = doubt + slack[-1] @ np.abs(into)
+        return values, errors, unit
+
+    def _taylor_on_circle(self, order: int) -> tuple[Array, Array, float]:
+        """The same, from Z on a circle around 0."""
+        count = 64 + 2 * order
+        turns = np.exp(1j * math.pi * (np.arange(count) + 0.5) / count)
+        radius = 0.6 * self._decay
+        for _ in range(12):
+            z, error = self._solution(-radius * turns)
+            if np.abs(z).max() < 3.0**order + 10:
+                break
+            radius /= 2
+        values = (z * turns**-order).mean(axis=1).real
+        return values, error + 1e-15 * np.abs(z).max(axis=1), 1 / radius
