@@ -1,0 +1,44 @@
+"""From a generating function on the unit circle to the probabilities of a count."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+
+from semiq._types import Array
+from semiq.results._counts import CountTable
+
+# From rising angles ω in (0, π]: E[exp(iωX) | state] of shape (angles, columns), and a bound on its
+# error, which may be by column.
+OnCircle = Callable[[Array], tuple[Array, Array | float]]
+
+
+def fold(on_circle: OnCircle, first: int, count: int, at_one: Array | float = 1.0) -> CountTable:
+    """The law of X modulo about `count`, placed on the counts from `first` on."""
+    size = 2 * fft.next_fast_len(max(count + 1, 4) // 2, real=True)
+    values, error = on_circle(np.arange(1, size // 2 + 1) * (2 * math.pi / size))
+    values = np.vstack([np.broadcast_to(at_one, values.shape[1:]), values])
+    pmf = np.roll(fft.irfft(values.conj(), size, axis=0), -first, axis=0)
+    # An error ε at every angle moves a sum of probabilities by at most this multiple of ε.
+    error = (1 + 2 / math.pi * math.log(size)) * (error + 1e-16) - np.minimum(pmf, 0).sum(axis=0)
+    return CountTable(first, np.maximum(pmf, 0), error)
+
+
+def invert(on_circle: OnCircle, first: int, count: int, tol: float, most: int) -> CountTable:
+    """The law of a count that is at least `first` and has no known upper bound.
+
+    The range doubles from `count` until its upper half is all but empty, or it reaches `most`.
+    """
+    while True:
+        table = fold(on_circle, first, count)
+        size = len(table.pmf)
+        third, last = table.pmf[size // 2 : 3 * size // 4].sum(0), table.pmf[3 * size // 4 :].sum(0)
+        # What lies beyond: ten times the last quarter covers a tail as heavy as n^(-1/3).
+        ratio = np.minimum(last / np.maximum(third, 1e-300), 1)
+        beyond = np.minimum(10 * last * np.minimum(3 * ratio, 1), 1)
+        if (beyond <= np.maximum(tol / 4, 4 * table.error)).all() or 2 * size > most:
+            return CountTable(first, table.pmf, table.error + beyond)
+        count = size * (2 if beyond.max() < 1e3 * tol or 4 * size > most else 4)
