@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from semiq._formatting import LEVELS, figure, percent
+from semiq._formatting import aligned as aligned
 from semiq.results import Distribution
 
-LEVELS = (0.5, 0.9, 0.99, 0.999)
 MOST_STATES = 12
 
 
@@ -28,17 +28,6 @@ class Report:
     # For the plot: results to draw beside the main one, or a function that fills the figure.
     beside: dict[str, Distribution[Any]] = field(default_factory=dict)
     draw: Callable[[Any], None] | None = None
-
-
-def figure(value: float) -> str:
-    """A number to about four digits, and a whole one in full."""
-    if math.isfinite(value) and abs(value) < 1e12 and (value == int(value) or abs(value) >= 1000):
-        return f"{value:,.0f}"
-    return f"{value:.4g}"
-
-
-def percent(level: float) -> str:
-    return f"{100 * level:.12g}%"
 
 
 def summary(result: Distribution[Any], levels: Sequence[float]) -> dict[str, Any]:
@@ -82,13 +71,3 @@ def by_state(title: str, result: Distribution[Any], levels: Sequence[float] | No
             label = f"  state {name}" if name.isdecimal() else f"  {name}"
             report.table.append(row(label, result.given(i), levels, shares[i]))
     return report
-
-
-def aligned(table: list[list[str]]) -> str:
-    """Rows as text, the first column to the left and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = (
-        "  ".join([cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])])
-        for cells in table
-    )
-    return "\n".join(line.rstrip() for line in lines)

@@ -28,10 +28,12 @@ def _standard_errors(sums: Array, sizes: Array) -> Array:
 
 
 class _SimulatedCounts(CountSolution):
-    method = "simulation"
     tol = math.inf
 
-    def __init__(self, first: int, exposure: Array, states: tuple[str, ...], quantity: str):
+    def __init__(
+        self, first: int, exposure: Array, states: tuple[str, ...], quantity: str, method: str
+    ):
+        self.method = method
         totals = exposure.sum(axis=(0, 1))
         self.states, self.quantity, self.weights = states, quantity, totals / totals.sum()
         self._first, self._exposure = first, exposure[:, :, totals > 0]
@@ -117,10 +119,14 @@ class _SampleDistribution(ContinuousDistribution):
 
 
 def simulated_counts(
-    exposure: Array, states: tuple[str, ...], quantity: str, first: int = 0
+    exposure: Array,
+    states: tuple[str, ...],
+    quantity: str,
+    first: int = 0,
+    method: str = "simulation",
 ) -> CountDistribution:
     """From `exposure[batch, k, state]`: the time, or number of visits, at the count first + k."""
-    return CountDistribution(_SimulatedCounts(first, exposure, states, quantity))
+    return CountDistribution(_SimulatedCounts(first, exposure, states, quantity, method))
 
 
 def simulated_values(
