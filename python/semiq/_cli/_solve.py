@@ -6,13 +6,14 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from semiq._cli import _options, _workload
+from semiq._cli import _occupancy, _options, _workload
 from semiq._cli._present import present
 from semiq._cli._report import Report
 from semiq._files import load
 
 # By the model's name in a file: report(model, options of the solving method, levels or None).
 _REPORTS: dict[str, Callable[..., Report]] = {
+    "infinite_server": _occupancy.report,
     "autoregressive": _workload.report,
     "shot_noise": _workload.report,
     "wait_dependent": _workload.report,

@@ -66,3 +66,26 @@ def panel_convolution(
 def workload_path(
     recursion: tuple[object, ...], start: int, skipped: int, count: int, seed: int
 ) -> tuple[Array, Array]: ...
+def factorial_moments(
+    sojourns: list[tuple[int, float, Array]], log_mix: Array, states: int, order: int
+) -> Array: ...
+def level_recursion(
+    rates: Array, birth: Array, death: Array, readout: Array, first: int, middle: int, last: int
+) -> Array: ...
+def jacobi_recursion(
+    links: Array, maps: Array, laws: int, size: int, resolution: float
+) -> tuple[Array, Array]: ...
+def poisson_mixture(means: Array, weights: Array, floor: float, first: int, size: int) -> Array: ...
+def simulate_occupancy(
+    start: Array,
+    transitions: Array,
+    law: Array,
+    sojourns: list[Sampler],
+    arrival_rate: Array,
+    speed: Array,
+    service: Sampler,
+    warm_up: float,
+    duration: float,
+    runs: int,
+    seed: int,
+) -> list[Array]: ...

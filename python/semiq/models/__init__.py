@@ -1,6 +1,7 @@
 """The model families. `semiq.load` finds each class listed here by its name in a file."""
 
 from semiq.models._base import Model
+from semiq.models._occupancy import InfiniteServerQueue, JointOccupancy
 from semiq.models._workload import (
     FGM,
     AutoregressiveQueue,
@@ -13,7 +14,9 @@ from semiq.models._workload import (
 __all__ = [
     "FGM",
     "AutoregressiveQueue",
+    "InfiniteServerQueue",
     "Interruptions",
+    "JointOccupancy",
     "Model",
     "Proportional",
     "ShotNoiseQueue",

@@ -30,7 +30,6 @@ class CountTable:
     pmf: Array
     error: Array | float  # of any probability or sum of them, by column
     sharp: bool = False  # whether probabilities down to 1e-20 have four digits of their own
-    overall_error: float | None = None  # where the mixture is better than its columns suggest
 
 
 class CountSolution(Solution):
@@ -49,6 +48,10 @@ class CountSolution(Solution):
         """A sharp table, with one column, for this mixture of states, if the solver has one."""
         return None
 
+    def log_pmf(self, counts: Array) -> Array | None:
+        """log P(X = count | state), for a solver that knows it beyond the range of doubles."""
+        return None
+
     def _counts(self) -> Array:
         return self.table.first + np.arange(len(self.table.pmf), dtype=float)
 
@@ -60,7 +63,12 @@ class CountSolution(Solution):
             lower = (special.gammaln(np.maximum(counts + 1 - n, 0)) for n in orders)
             return np.array([special.logsumexp(logs - part, axis=0) for part in lower])
 
+    def _mean(self) -> Array:
+        return np.exp(self.log_factorial_moments(np.ones(1, np.int64))[0])
+
     def moments(self, orders: Array) -> Array:
+        if orders.max() == 1:
+            return np.tile(self._mean(), (len(orders), 1))
         # E Xⁿ = Σ_k S(n, k) E[(X)_k], with Stirling's numbers of the second kind as logarithms.
         steps = np.arange(1, orders.max() + 1)
         factorial = self.log_factorial_moments(steps)
@@ -75,7 +83,8 @@ class CountSolution(Solution):
 
     def pgf(self, z: Array) -> Array:
         """E[z^X | state], of shape (len(z), columns)."""
-        return np.array([point ** self._counts() @ self.table.pmf for point in z])
+        pmf, counts = self.table.pmf, self._counts()
+        return np.array([point**counts @ pmf for point in z]).reshape(len(z), pmf.shape[1])
 
     def lst(self, s: Array) -> Array:
         return self.pgf(np.exp(-s))
@@ -121,8 +130,6 @@ class CountDistribution(Distribution[CountSolution]):
     def _coarse(self) -> _Column:
         table = self._solution.table
         error = table.error if np.ndim(table.error) == 0 else self._blend(np.asarray(table.error))
-        if self._state is None and table.overall_error is not None:
-            error = table.overall_error
         return _Column(table.first, self._blend(table.pmf), float(error), table.sharp)
 
     @cached_property
@@ -213,6 +220,11 @@ class CountDistribution(Distribution[CountSolution]):
             raise ModelError(f"other must be the distribution of a count, but is {other!r}")
         counts = self._coarse.first + np.arange(len(self._coarse.pmf) - 2)
         ours, theirs = self.pmf(counts), other.pmf(counts)
+        if (logs := other._solution.log_pmf(counts)) is not None and (theirs[ours > 0] == 0).any():
+            with np.errstate(divide="ignore"):
+                logs = np.logaddexp.reduce(logs + np.log(other._mix), axis=1)
+            seen = ours > (0.0 if self._fine.sharp else self._error / len(ours))
+            return float(ours[seen] @ (np.log(ours[seen]) - logs[seen]))
         lost = theirs <= (0.0 if other._fine.sharp else other._error)
         if ours[lost].sum() > max(self._error, self._solution.tol):
             if counts[lost & (ours > 0)].max() <= other._solution.largest:

@@ -7,12 +7,17 @@ from semiq.kernels.reference._chain_product import chain_product as chain_produc
 from semiq.kernels.reference._convolution_weights import convolution_weights as convolution_weights
 from semiq.kernels.reference._elimination import stationary_law as stationary_law
 from semiq.kernels.reference._exponential_sum import exponential_sum as exponential_sum
+from semiq.kernels.reference._factorial_moments import factorial_moments as factorial_moments
 from semiq.kernels.reference._forward_backward import forward_backward as forward_backward
+from semiq.kernels.reference._jacobi_recursion import jacobi_recursion as jacobi_recursion
 from semiq.kernels.reference._lattice_recursion import lattice_recursion as lattice_recursion
+from semiq.kernels.reference._level_recursion import level_recursion as level_recursion
 from semiq.kernels.reference._orbit_sweep import orbit_integrals as orbit_integrals
 from semiq.kernels.reference._orbit_sweep import orbit_values as orbit_values
 from semiq.kernels.reference._panel_convolution import panel_convolution as panel_convolution
+from semiq.kernels.reference._poisson_mixture import poisson_mixture as poisson_mixture
 from semiq.kernels.reference._product_integral import product_integral as product_integral
 from semiq.kernels.reference._renewal_collocation import renewal_collocation as renewal_collocation
 from semiq.kernels.reference._sampler import draw as draw
+from semiq.kernels.reference._simulate_occupancy import simulate_occupancy as simulate_occupancy
 from semiq.kernels.reference._workload_path import workload_path as workload_path

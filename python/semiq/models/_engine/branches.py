@@ -1,0 +1,48 @@
+"""The kinds of sojourn in an environment: a state together with the law of the time spent there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semiq._types import Array
+from semiq.environment import Environment
+from semiq.laws import Law
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """With sojourn laws by state there is one branch for each state."""
+
+    state: Array  # (branches,)
+    laws: tuple[Law, ...]
+    onward: Array  # (branches, states): from `state`, the chance of this branch and then each state
+
+    @classmethod
+    def of(cls, environment: Environment) -> Branches:
+        chain, table = environment.transitions, environment._sojourns
+        rows, columns = np.nonzero(chain)
+        pairs = np.unique(rows * len(table.laws) + table.index[rows, columns])
+        state, law = np.divmod(pairs, len(table.laws))
+        onward = chain[state] * (table.index[state] == law[:, None])
+        return cls(state, tuple(table.laws[k] for k in law.tolist()), onward)
+
+    @property
+    def chance(self) -> Array:
+        """Of each branch, given its state."""
+        return self.onward.sum(axis=1)
+
+    def backward(self, stationary: Array) -> Array:
+        """(states, branches): in the long run, the branch that led to each state entered."""
+        return self.onward.T * stationary[self.state] / stationary[:, None]
+
+    def current(self) -> Array:
+        """(states, branches): the branch under way at an arbitrary time in each state.
+
+        States where no time passes have no row.
+        """
+        time = self.chance * [law.mean() for law in self.laws]
+        shares = (self.state == np.arange(self.onward.shape[1])[:, None]) * time
+        totals = shares.sum(axis=1, keepdims=True)
+        return shares[totals[:, 0] > 0] / totals[totals[:, 0] > 0]

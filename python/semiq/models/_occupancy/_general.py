@@ -1,0 +1,377 @@
+"""The transform for any sojourn laws, by collocation.
+
+With H(u) the integral of the service law's sf up to u, a past sojourn of length T in state i that
+ends at the age u multiplies the transform by exp(-θ ρ_i (H(u + μ_i T) - H(u))), or by
+exp(-θ λ_i T B̄(u)) if μ_i = 0.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
+from semiq._types import Array
+from semiq.kernels._terms import Terms
+from semiq.laws import Deterministic, Law
+from semiq.models._engine.collocation import MOST_WEIGHTS, Grid, echoes, refine
+from semiq.models._occupancy._horizon import horizon
+from semiq.models._occupancy._in_time import InvertedRoute
+from semiq.models._occupancy._profile import FEW_KINKS
+from semiq.models._occupancy._route import Points, Route, TimedRoute, minus_unit
+
+NAME = "collocation"
+_TURN = 5.0  # the most that an exponent may change over one panel
+
+Solver = Callable[[Grid, Points], tuple[Array, Array]]
+
+
+class _Collocated(Route):
+    """Finds a grid on a few of the points, then solves all on it."""
+
+    name = NAME
+
+    @cached_property
+    def laws(self) -> list[Law]:
+        """By branch, the work done in a sojourn."""
+        branches, scaled = self.setting.branches, {}
+        keys = list(zip(branches.laws, self.setting.speed[branches.state].tolist(), strict=True))
+        for law, speed in dict.fromkeys(keys):
+            scaled[law, speed] = law.scaled(speed) if speed else Deterministic(0)
+        return [scaled[key] for key in keys]
+
+    @cached_property
+    def levels(self) -> Array:
+        speed = self.setting.speed
+        return self.setting.rate / np.where(speed > 0, speed, np.inf)
+
+    @property
+    def centre(self) -> float:
+        return (
+            float(self.setting.levels.max() + self.setting.levels.min()) / 2 * self.setting.exposure
+        )
+
+    @cached_property
+    def reach(self) -> float:
+        panels = 0.75 * math.sqrt(2 * MOST_WEIGHTS / len(set(self.laws))) / 16
+        spread = np.ptp(self.setting.levels) / 2 * self.setting.exposure
+        return _TURN * panels / spread if spread else math.inf
+
+    def beyond(self, ages: Array, order: int) -> Callable[[Array], Array]:
+        """The integrated profile, for a grid with edges at these rising ages."""
+        if len(self.profile.kinks) <= FEW_KINKS:
+            return self.profile.beyond
+        return self.profile.smoothed_beyond(ages, order)
+
+    def slopes(self, points: Points, spread: Array) -> Array:
+        """(points, states, kinds): the exponent is these times the integrals of the profile."""
+        return spread[:, None, None] - points.theta[:, None] * self.levels[:, None]
+
+    def ages(self, end: float, slopes: Array, pace: float = 0.0) -> Array:
+        """Edges from 0 to `end`, close enough for the exponent and for `pace` times the age."""
+        steepest = np.abs(slopes[:, self.setting.speed > 0]).max(axis=(0, 1))
+        ages = self.profile.edges(end, 2.5)
+        for _ in range(6):
+            turns = -steepest @ np.diff(self.profile.beyond(ages)) + pace * np.diff(ages)
+            if turns.max() <= 1.2 * _TURN or turns.sum() > 2000 * _TURN:
+                break
+            ages = subdivide(
+                ages, np.where(turns > 1.2 * _TURN, np.ceil(turns / _TURN), 1).astype(int)
+            )
+        return ages
+
+    @abstractmethod
+    def first_edges(self, points: Points) -> Array: ...
+
+    @abstractmethod
+    def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
+        """The answers (points, columns), and the functions (points, ..., nodes) behind them."""
+
+    def refined(self, points: Points, sizes: Array, floor: float) -> tuple[Array, Array]:
+        """Answers and errors. Points whose `sizes` are far apart get grids of their own."""
+        rank = np.argsort(sizes)
+        groups = np.maximum(np.log2(np.maximum(sizes[rank], 1e-300) / (20 * _TURN)), 0).astype(int)
+        values, errors = [], []
+        for group in np.unique(groups):
+            members = points[rank[groups == group]]
+            probes = members[np.unique(np.linspace(0, len(members) - 1, 4).round().astype(int))]
+            scale: list[Array] = []
+
+            def probe(
+                grid: Grid, probes: Points = probes, scale: list[Array] = scale
+            ) -> tuple[Array, Array]:
+                answer, functions = self.solve(grid, probes)
+                functions = functions.reshape(len(probes), -1, functions.shape[-1])
+                if grid.order == 16:
+                    scale[:] = [np.maximum(np.abs(answer).max(axis=1, keepdims=True), floor)]
+                by_panel = np.abs(functions).reshape(*functions.shape[:2], -1, grid.order)
+                local = np.maximum(by_panel.max(axis=(1, 3)), floor).repeat(grid.order, axis=1)
+                return answer / scale[0], functions / local[:, None]
+
+            grid, error = refine(probe, self.first_edges(members), self.laws, points.tol)
+            for part in members.chunks(len(grid.nodes) * self.width):
+                values.append(self.solve(grid, part)[0])
+                errors.append((error + 1e-14) * np.maximum(np.abs(values[-1]).max(axis=1), floor))
+        back = np.argsort(rank)
+        found = np.concatenate(values)[back]
+        return found, np.concatenate(errors)[back, None] * np.ones(found.shape[1])
+
+    def turns(self, points: Points) -> Array:
+        spread = np.ptp(self.setting.levels) * self.setting.exposure
+        return np.abs(points.theta).max(axis=1) * spread
+
+    @property
+    def width(self) -> int:
+        """The functions that a point needs."""
+        return 2 * len(self.laws)
+
+
+class _LookingBack(_Collocated):
+    """The unknown is the transform of the past beyond the age u = -x, on entering each state."""
+
+    def stop_argument(self, points: Points, ages: Array, state: int) -> Array:
+        return self.setting.rate[state] * points.theta @ self.profile.present(ages)
+
+    def edges_from(self, ages: Array) -> Array:
+        kinks = self.profile.kinks
+        if 0 < len(kinks) <= FEW_KINKS:
+            carried = -echoes(-kinks[kinks <= ages[-1] * (1 + 1e-12)], self.laws, 0.0)
+            ages = merged(ages, carried[carried < ages[-1]])
+        return 0.0 - ages[::-1]
+
+    def during(
+        self, law: Law, past: Piecewise, exponent: Callable[[Array], Array], unit: float
+    ) -> Array:
+        """∫ P(T > a) (exp(exponent(a)) (unit + past(-a)) - unit) da over the grid's ages."""
+        ages = -past.edges[::-1]
+        own = law._survival.edges if len(law._edges) else law._breakpoints()
+        cuts = np.union1d(ages, own[own < ages[-1]])
+        cuts = cuts[: 1 + np.count_nonzero(law._sf(cuts[:-1]) > 1e-30)]
+        nodes, weights = (part.ravel() for part in gauss_nodes(cuts[:-1], cuts[1:]))
+        y = past(-nodes)
+        return (y + np.expm1(exponent(nodes)) * (unit + y)) @ (weights * law._sf(nodes))
+
+
+def _stop_series(law: Law, s: Array, order: int, age: bool) -> Array:
+    """E exp(-sT) - 1 as its Taylor polynomial, which exists even where the transform does not."""
+    m = np.arange(order + 1)
+    logs = (
+        law._log_moments(m + age)
+        - special.gammaln(m + 1 + age)
+        - (math.log(law.mean()) if age else 0)
+    )
+    terms = np.exp(np.where(np.isfinite(logs), logs - m * math.log(law.mean()), -np.inf))
+    return np.polynomial.polynomial.polyval(-s * law.mean(), terms * (m > 0))
+
+
+def stop_mark(law: Law, s: Array, order: int | None, age: bool = False) -> Array:
+    """E exp(-sT) - 1 for the length, or the age, of a sojourn without service."""
+    if law.mean() == 0 or not s.any():
+        return np.zeros_like(s)
+    if order is not None:
+        return _stop_series(law, s, order, age)
+    tail = law._tail_transform(s.ravel()).reshape(s.shape)
+    return tail / law.mean() - 1 if age else -s * tail
+
+
+class GeneralLongRun(_LookingBack):
+    def radius(self, order: int) -> float:
+        setting, radius = self.setting, math.inf
+        branches = setting.branches
+        stops = np.flatnonzero(setting.piling[branches.state])
+        if len(stops) == 0:
+            return radius
+        stopped = np.flatnonzero(setting.speed[branches.state] == 0)
+        loops = branches.onward[stopped][:, branches.state[stopped]]
+        loops = loops / branches.chance[stopped, None] * branches.chance[stopped]
+        radius = order / min(
+            setting.rate[branches.state[b]] * branches.laws[b].mean() or math.inf for b in stops
+        )
+        while True:
+            arguments = -radius * setting.rate[branches.state[stopped], None]
+            growth = [
+                1 + stop_mark(branches.laws[b], s, order)[0]
+                for b, s in zip(stopped, arguments, strict=True)
+            ]
+            cycle = np.abs(np.linalg.eigvals(loops * growth)).max()
+            if (
+                max(growth) <= 2**order
+                and cycle <= (1 + np.abs(np.linalg.eigvals(loops)).max()) / 2
+            ):
+                return radius
+            radius *= 0.8
+
+    def first_edges(self, points: Points) -> Array:
+        end, _ = horizon(self.setting, points.tol / (4 * max(points.reach, 1e-100)))
+        return self.edges_from(
+            self.ages(end, self.slopes(points, points.kappa / self.setting.exposure))
+        )
+
+    def transform(self, points: Points) -> tuple[Array, Array]:
+        size = min(1.0, points.reach * self.setting.typical) * points.unit or 1e-300
+        values, errors = self.refined(points, self.turns(points), size)
+        _, cut = horizon(self.setting, points.tol / (4 * max(points.reach, 1e-100)))
+        return values, errors + max(cut * points.reach, points.tol / 4) * np.maximum(
+            np.abs(values), points.unit
+        )
+
+    def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
+        setting, branches, unit = self.setting, self.setting.branches, points.unit
+        count, spread = len(self.laws), points.kappa / setting.exposure
+        beyond, slopes = self.beyond(-grid.edges[::-1], grid.order), self.slopes(points, spread)
+        stopped = np.flatnonzero(setting.speed[branches.state] == 0)
+        backward = branches.backward(setting.environment.stationary)
+        terms = Terms().add_matrix(backward)
+        marks = np.empty((len(points), len(stopped), len(grid.nodes)), complex)
+        for f, b in enumerate(stopped):
+            s = self.stop_argument(points, -grid.inner_nodes + 0.0, branches.state[b])
+            marks[:, f] = stop_mark(branches.laws[b], s, points.order)
+            terms.add(
+                np.arange(len(backward))[:, None],
+                [b, count],
+                np.outer(backward[:, b], [1, unit]),
+                f,
+            )
+        tail = beyond(-grid.edges[:1])[:, 0]
+        far = minus_unit(spread * tail.sum() - setting.mean_level * points.theta @ tail, unit)
+        y = grid.solve(
+            self.laws,
+            branches.state,
+            terms,
+            len(backward),
+            np.repeat(far[:, None, None], count, axis=2),
+            marks=marks,
+            potentials=slopes @ beyond(np.abs(grid.nodes)),
+            potential_of=np.where(setting.speed[branches.state] > 0, branches.state, -1),
+            unit=unit,
+        )[0][:, 0]
+        if setting.at == "transition":
+            return y[:, :, -1], y
+
+        now, current = beyond(np.zeros(1)), branches.current()
+        values = np.zeros((len(points), count), complex)
+        for b in np.flatnonzero(current.any(axis=0)):
+            i, law = branches.state[b], self.laws[b]
+            if setting.speed[i] == 0:
+                s = self.stop_argument(points, np.zeros(1), i)[:, 0]
+                change = stop_mark(branches.laws[b], s, points.order, age=True)
+                values[:, b] = y[:, i, -1] + change * (unit + y[:, i, -1])
+                continue
+            slope = slopes[:, i]
+            within = self.during(
+                law, grid.piecewise(y[:, i]), lambda a, k=slope: k @ (now - beyond(a)), unit
+            )
+            older = far + np.expm1(slope @ (now[:, 0] - tail)) * (unit + far)
+            values[:, b] = (within + older * law.stop_loss(-grid.edges[0])) / law.mean()
+        return values @ current.T, y
+
+
+class GeneralManySpeeds(_LookingBack, InvertedRoute):
+    """As the long run, with the chain run forward from `start` and a discount η on time.
+
+    `Points.kappa` carries η here.
+    """
+
+    most_terms = 60
+
+    def resolvent(self, theta: Array, eta: Array, tol: float) -> tuple[Array, Array]:
+        points = Points(theta, eta, max(tol, 1e-11), unit=0)
+        sizes = np.minimum(self.turns(points) + np.abs(eta) * self.setting.t, 20 * _TURN)
+        return self.refined(
+            points, sizes * 1.0, self.setting.t / np.abs(eta * self.setting.t).min()
+        )
+
+    def first_edges(self, points: Points) -> Array:
+        setting = self.setting
+        end = 2.5 * setting.speed.max() * setting.t  # older paths take too long to matter at t
+        pace = np.abs(points.kappa).max() / setting.speed[setting.speed > 0].min() / 1.4
+        pace = min(pace, 250 * _TURN / end)
+        return self.edges_from(self.ages(end, self.slopes(points, np.zeros(len(points))), pace))
+
+    def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
+        setting, branches, eta = self.setting, self.setting.branches, points.kappa[:, None]
+        beyond = self.beyond(-grid.edges[::-1], grid.order)
+        slopes, size = self.slopes(points, np.zeros(len(points))), len(setting.rate)
+        slowness = 1 / np.where(setting.speed > 0, setting.speed, np.inf)
+        stopped = np.flatnonzero(setting.speed[branches.state] == 0)
+        terms = (
+            Terms()
+            .add_matrix(branches.onward.T)
+            .add(np.arange(size), len(self.laws), setting.start)
+        )
+        marks = np.empty((len(points), len(stopped), len(grid.nodes)), complex)
+        for f, b in enumerate(stopped):
+            s = eta + self.stop_argument(points, -grid.inner_nodes + 0.0, branches.state[b])
+            marks[:, f] = stop_mark(branches.laws[b], s, None)
+            terms.add(np.arange(size), b, branches.onward[b], f)
+        y = grid.solve(
+            self.laws,
+            branches.state,
+            terms,
+            size,
+            np.zeros((len(points), 1, len(self.laws)), complex),
+            marks=marks,
+            potentials=slopes @ beyond(np.abs(grid.nodes))
+            - eta[:, None] * np.outer(slowness, grid.nodes),
+            potential_of=np.where(setting.speed[branches.state] > 0, branches.state, -1),
+        )[0][:, 0]
+        now, values = beyond(np.zeros(1)), np.zeros((len(points), size), complex)
+        for i, law, work, chance in zip(
+            branches.state, branches.laws, self.laws, branches.chance, strict=True
+        ):
+            if setting.speed[i] == 0:
+                s = (eta + self.stop_argument(points, np.zeros(1), i))[:, 0]
+                values[:, i] += chance * law._tail_transform(s) * y[:, i, -1]
+            elif law.mean() > 0:
+
+                def exponent(a: Array, i: int = i) -> Array:
+                    return slopes[:, i] @ (now - beyond(a)) - eta * (slowness[i] * a)
+
+                values[:, i] += (
+                    chance * slowness[i] * self.during(work, grid.piecewise(y[:, i]), exponent, 0)
+                )
+        # What an error at the age u does to the answer fades as the discount on the time it takes.
+        return values, y * np.exp(eta.real[:, None] * grid.nodes / setting.speed.max()) * setting.t
+
+
+class GeneralOneSpeed(_Collocated, TimedRoute):
+    """The backward equation in the age x, with a column for each state at time t."""
+
+    @property
+    def width(self) -> int:
+        return 2 * len(self.laws) * len(self.setting.rate)
+
+    def first_edges(self, points: Points) -> Array:
+        end, kinks = self.setting.speed[0] * self.setting.t, self.profile.kinks
+        ages = self.ages(end, self.slopes(points, points.kappa / self.setting.exposure))
+        carried = echoes(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), self.laws, end)
+        shortest = min(law.mean() or math.inf for law in self.laws)
+        edges = merged(ages, carried, geometric(min(shortest, end) / 2, end, 2))
+        # A jump at exactly t counts, so the answer is read at the start of one more panel.
+        return np.concatenate([edges[edges < end * (1 - 1e-11)], [end, end * (1 + 1e-9)]])
+
+    def joint(self, points: Points) -> tuple[Array, Array]:
+        return self.refined(points, self.turns(points), points.unit or 1e-300)
+
+    def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
+        setting, branches = self.setting, self.setting.branches
+        beyond = self.beyond(grid.edges, grid.order)
+        slopes = self.slopes(points, points.kappa / setting.exposure)
+        follows = branches.onward[:, branches.state] / branches.chance[:, None] * branches.chance
+        staying = branches.state == np.arange(len(setting.rate))[:, None]
+        y, entering = grid.solve(
+            self.laws,
+            np.arange(len(self.laws)),
+            Terms().add_matrix(follows),
+            len(self.laws),
+            np.tile(staying.astype(complex), (len(points), 1, 1)),
+            potentials=-slopes @ beyond(grid.nodes),
+            potential_of=branches.state,
+        )
+        at_t = np.searchsorted(grid.edges, setting.speed[0] * setting.t) * grid.order
+        return entering[..., at_t] @ (setting.start[branches.state] * branches.chance), y

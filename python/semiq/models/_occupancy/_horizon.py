@@ -1,0 +1,49 @@
+"""How far back the environment's path must be followed.
+
+Beyond the work U, Λ is given its mean, ρ̄ times the integrated tail of the service law. The error is
+then of the size of the tail itself, not of its integral, which keeps heavy tails within reach.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._types import Array
+from semiq.models._occupancy._setting import Setting
+
+
+def _excess(setting: Setting, horizons: Array) -> Array:
+    """About the most by which arrivals run ahead of ρ̄ times the work done, within each horizon."""
+    environment, branches = setting.environment, setting.branches
+    drift = setting.rate - setting.mean_level * setting.speed
+    poisson = np.eye(len(drift)) - environment.transitions + environment.stationary
+    try:
+        lead = 2 * np.ptp(np.linalg.solve(poisson, drift * environment.mean_sojourn))
+    except np.linalg.LinAlgError:
+        lead = math.inf
+    # The sojourn under way lasts E T² / E T, or with a heavy tail as long as the horizon allows.
+    lasting = {}
+    for i, law in zip(branches.state.tolist(), branches.laws, strict=True):
+        if law.mean() > 0 and drift[i] != 0 and (law, setting.speed[i]) not in lasting:
+            span = horizons / (setting.speed[i] or setting.speed.max())
+            capped = 4 * (span[0] + np.cumsum(span * law._stop_loss(span)) / law.mean())
+            lasting[law, setting.speed[i]] = np.minimum(capped, law.moment(2) / law.mean())
+    return lead + np.abs(drift).max() * np.max([0 * horizons, *lasting.values()], axis=0)
+
+
+def horizon(setting: Setting, allowed: float) -> tuple[float, float]:
+    """The work U, and the error in Λ of stopping there, which is below `allowed` if it can be."""
+    law = setting.service
+    horizons = law.mean() * 2 ** np.arange(0, 60, 0.5)
+    with np.errstate(over="ignore", invalid="ignore"):
+        tail = law._stop_loss(horizons)
+        errors = 2 * max(setting.levels.max(), setting.mean_level) * tail
+        if not setting.bounded or errors[14] > allowed:
+            mixed = 2 * _excess(setting, horizons) * law._sf(horizons) * (1 + errors)
+            mixed[tail == 0] = 0
+            errors = np.fmin(errors, mixed) if setting.bounded else mixed
+    k = int((errors <= allowed).argmax() if errors.min() <= allowed else errors.argmin())
+    end = law._support()[1]
+    return (end, 0.0) if end <= horizons[k] else (float(horizons[k]), float(errors[k]))

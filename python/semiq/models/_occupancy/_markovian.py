@@ -1,0 +1,156 @@
+"""The transform for phase-type sojourns, as a product integral.
+
+Look back from now and measure the past in work done, u. With the reversed generator Q̃,
+μ dg/du = -(Q̃ - θ B̄(u) λ) g and g(∞) = 1; then g(0) is the transform given the phase.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._piecewise import Piecewise
+from semiq._types import Array
+from semiq.kernels._terms import Terms, integrate
+from semiq.models._engine.phases import Phases
+from semiq.models._occupancy._horizon import horizon
+from semiq.models._occupancy._in_time import InvertedRoute
+from semiq.models._occupancy._profile import Profile
+from semiq.models._occupancy._route import Points, Route, TimedRoute, minus_unit
+from semiq.models._occupancy._setting import Setting
+
+NAME = "product_integral"
+
+
+class _PhaseRoute(Route):
+    name = NAME
+
+    def __init__(self, setting: Setting, profile: Profile, phases: Phases):
+        super().__init__(setting, profile)
+        self.phases = phases
+        self.mass = setting.speed[phases.state] * phases.timed
+        self.own = np.arange(len(self.mass))
+
+    def fitted(self, end: float, points: Points) -> tuple[Piecewise, Array]:
+        """The profile from the age `end` to now, and by point the error that its misfit causes."""
+        setting = self.setting
+        level = max(setting.levels.max(), setting.mean_level, 1e-100 / end)
+        if setting.t < math.inf:
+            level = max(level, setting.bounds[1] / setting.exposure)
+        fitted = self.profile.fitted(end, points.tol / (20 * level * max(points.reach, 1e-100)))
+        misfit = fitted.misfit().sum(axis=0)
+        shift = level * misfit * fitted.widths
+        # A path that feels a panel's error in full is damped by that panel's own share of Λ.
+        share = misfit / np.maximum(np.abs(fitted.coefficients[..., 0]).sum(axis=0), 1e-300)
+        damping = np.maximum(points.theta.real.min(axis=1, keepdims=True), 1e-100)
+        errors = np.minimum(shift, share / damping).sum(axis=1) * np.abs(points.theta).max(axis=1)
+        return fitted.mirrored(), errors
+
+    def rates(self, fitted: Piecewise, theta: Array, spread: Array) -> Piecewise:
+        """By state, the rate spread · μ B̄(u) - λ Σ_k θ_k b_k(u) at which the transform grows."""
+        setting, series = self.setting, fitted.coefficients
+        weights = (
+            spread[:, None, None] * setting.speed[:, None] - theta[:, None] * setting.rate[:, None]
+        )
+        return Piecewise(fitted.edges, np.tensordot(weights, series, 1))
+
+    def cells(self, fitted: Piecewise) -> int:
+        return fitted.coefficients[0].size * len(self.setting.rate)
+
+
+class PhaseLongRun(_PhaseRoute):
+    def radius(self, order: int) -> float:
+        # Without service, exp(-θΛ) can grow faster than the environment leaves.
+        stopped = self.mass == 0
+        rates = (self.setting.rate[self.phases.state] * self.phases.timed)[stopped]
+        if not rates.any():
+            return math.inf
+        stays = np.linalg.solve(-self.phases.generator[np.ix_(stopped, stopped)], np.diag(rates))
+        return order / (order + 3) / np.abs(np.linalg.eigvals(stays)).max()
+
+    def transform(self, points: Points) -> tuple[Array, Array]:
+        setting, phases, unit = self.setting, self.phases, points.unit
+        end, cut = horizon(setting, points.tol / (4 * max(points.reach, 1e-100)))
+        fitted, misfit = self.fitted(end, points)
+        terms = Terms().add_matrix(phases.backward(phases.generator))
+        terms.add(self.own, self.own, phases.timed, phases.state)
+        terms.add(self.own, len(self.own), unit * phases.timed, phases.state)
+        tail = self.profile.beyond(np.array([end]))[:, 0]
+        readout, values, errors = phases.readout(setting.at), [], []
+        for part in points.chunks(self.cells(fitted)):
+            spread = part.kappa / setting.exposure
+            far = spread * tail.sum() - setting.mean_level * part.theta @ tail
+            start = np.repeat(minus_unit(far, unit)[:, None, None], len(self.own), axis=2)
+            rates = self.rates(fitted, part.theta, spread)
+            floor = min(1e-3, np.abs(part.theta).max() * setting.typical) * unit or 1e-300
+            y, error = integrate(
+                terms, rates, start, tol=points.tol / 30, floor=floor, mass=self.mass
+            )
+            values.append(y[:, 0, 0] @ readout)
+            errors.append(error * np.maximum(np.abs(y[:, 0, 0]).max(axis=1), floor))
+        found = np.concatenate(values)
+        size = np.maximum(np.abs(found + unit), unit)
+        shift = misfit + cut * np.abs(points.theta).max(axis=1)
+        return found, np.concatenate(errors)[:, None] + shift[:, None] * size
+
+
+class PhaseOneSpeed(_PhaseRoute, TimedRoute):
+    """At one speed the ages in work are known, and the law of the phase is carried forward."""
+
+    def joint(self, points: Points) -> tuple[Array, Array]:
+        setting, phases = self.setting, self.phases
+        rates, timed = phases.generator, phases.timed > 0
+        start = setting.start @ phases.entries
+        passing = np.linalg.solve(-rates[np.ix_(~timed, ~timed)].T, start[~timed])
+        start = (start + passing @ rates[~timed]) * timed
+        fitted, misfit = self.fitted(setting.speed[0] * setting.t, points)
+        terms = Terms().add_matrix(rates.T).add(self.own, self.own, phases.timed, phases.state)
+        values, errors = [], []
+        for part in points.chunks(self.cells(fitted)):
+            growth = self.rates(fitted, part.theta, part.kappa / setting.exposure)
+            starts = np.tile(start, (len(part), 1, 1))
+            y, error = integrate(
+                terms, growth, starts, tol=points.tol / 300, floor=1e-300, mass=self.mass
+            )
+            values.append(y[:, 0, 0] @ phases.membership)
+            errors.append(error)
+        found = np.concatenate(values)
+        # Each state's error goes with its own probability, or with its value if that is larger.
+        size = np.abs(found)
+        if points.theta.any() and points.unit:
+            size = np.maximum(size, self.weights)
+        size = np.maximum(size, 1e-3 * size.max(axis=1, keepdims=True) * (size > 0))
+        return found, (np.concatenate(errors) + misfit)[:, None] * size
+
+
+class PhaseManySpeeds(_PhaseRoute, InvertedRoute):
+    """μ dφ/du = -(Qᵀ - η - θ B̄(u) λ) φ - start, where φ(0) is the resolvent by phase."""
+
+    most_terms = 1000
+
+    def resolvent(self, theta: Array, eta: Array, tol: float) -> tuple[Array, Array]:
+        setting, phases, size = self.setting, self.phases, len(self.own)
+        points = Points(theta, eta, tol)
+        # No path that takes less than 2t does more work than this.
+        end = 2 * setting.speed.max() * setting.t
+        tails = setting.service.mean() * 2.0 ** np.arange(40)
+        short = setting.service._stop_loss(tails) * setting.levels.max() * points.reach < tol / 10
+        if setting.speed.all() and short.any():
+            end = min(end, tails[short.argmax()])
+        fitted, misfit = self.fitted(end, points)
+        start = setting.start @ phases.entries
+        terms = Terms().add_matrix(phases.generator.T).add(self.own, size, start)
+        terms.add(self.own, self.own, phases.timed, phases.state)
+        values = []
+        for part in points.chunks(self.cells(fitted) + size**2):
+            rates = self.rates(fitted, part.theta, np.zeros(len(part)))
+            rates.coefficients[..., 0] -= part.kappa[:, None, None]
+            unmarked = part.kappa[:, None, None] * np.diag(phases.timed) - phases.generator.T
+            far = np.linalg.solve(unmarked, np.tile(start[:, None], (len(part), 1, 1)))
+            y, _ = integrate(
+                terms, rates, far.swapaxes(1, 2), tol=1e-14, floor=1e-300, mass=self.mass
+            )
+            values.append(y[:, 0, 0] @ phases.membership)
+        found = np.concatenate(values)
+        return found, (misfit + tol / 10)[:, None] * np.abs(found)

@@ -1,0 +1,135 @@
+"""Moments of Λ as Taylor coefficients of its transform, by Cauchy's integral on circles."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+from scipy import special
+
+from semiq import _limits
+from semiq._errors import warn_accuracy
+from semiq._types import Array
+from semiq.models._occupancy._route import Points, Route
+
+MOST_ORDER = 400
+_MOST_DIRECTIONS = 4096
+
+
+def _coefficients(
+    route: Route, directions: Array, radius: float, centre: float, order: int, tol: float
+) -> tuple[Array, Array, Array]:
+    """The Taylor coefficients in z of E exp(z · radius · (direction · Λ - centre)).
+
+    Returns them as (directions, powers, columns), with their errors and the size of the aliasing.
+    """
+    count = 16 * 2 ** max(round(math.log2(math.sqrt(order) * 0.9)), 0)
+    while True:
+        real = len(directions) == 1 and not directions.imag.any()
+        z = np.exp(2j * np.pi / count * np.arange(count // 2 + 1 if real else count))
+        theta = -radius * (directions[:, None] * z[:, None]).reshape(-1, directions.shape[1])
+        kappa = -radius * centre * np.tile(z, len(directions))
+        values, errors = route.transform(Points(theta, kappa, tol, order=order))
+        values = values.reshape(len(directions), len(z), -1)
+        if real:
+            values = np.concatenate([values, values[:, -2:0:-1].conj()], axis=1)
+        series = np.fft.fft(values, axis=1) / count
+        sizes = np.abs(series).max(axis=0)
+        # The terms fall at least geometrically on either side of the one wanted.
+        opposite = sizes[(order + count // 2) % count]
+        aliasing = opposite**2 / np.maximum(sizes.max(axis=0), 1e-300)
+        if order <= 2:
+            aliasing = np.minimum(aliasing, sizes[-1])
+        if (
+            aliasing <= np.maximum(tol * sizes[order % count], errors.max(axis=0))
+        ).all() or count > 20 * order + 100:
+            return series, errors.mean(axis=0), aliasing
+        count *= 2
+
+
+def _spread(route: Route, direction: Array) -> float:
+    """About the largest that direction · Λ gets."""
+    setting = route.setting
+    share = np.abs(direction) @ route.profile.beyond(np.zeros(1))[:, 0] / setting.service.mean()
+    top = setting.bounds[1] if setting.bounded else setting.levels.max() * setting.exposure
+    share = share if setting.t == math.inf else np.abs(direction).max()
+    return float(max(top, setting.typical) * share)
+
+
+def _check(errors: Array, values: Array, route: Route, tol: float) -> None:
+    """A state whose moment is far below the overall one is held to a hundredth of that."""
+    weights = route.weights[route.weights > 0]
+    sizes = np.maximum(np.abs(values), 1e-2 * np.abs(values) @ weights)
+    rare = np.minimum(weights * 1e3, 1) if route.setting.t < math.inf else 1
+    if sizes.min() > 0:
+        warn_accuracy(
+            "a moment, relative to its size", float((errors * rare / sizes).max()), 10 * tol
+        )
+
+
+def mean_and_variance(route: Route, direction: Array, tol: float) -> tuple[Array, Array]:
+    """Of direction · Λ. Expanding about a central value keeps the variance from cancelling."""
+    setting, whole = route.setting, _spread(route, direction)
+    plain = bool((direction == 1).all())
+    centre = setting.typical if plain else 0.0
+    if plain and setting.bounded:
+        whole = max(setting.bounds[1] - centre, centre - setting.bounds[0], 1e-3 * whole)
+    radius = min(1 / whole, route.radius(2) / (1 if setting.t < math.inf else 2))
+    finer = tol * max(min(setting.typical / whole, 1), 1e-3) / 10
+    series, error, aliasing = _coefficients(route, direction[None], radius, centre, 2, finer)
+    first, second = series[0, 1].real / radius, 2 * series[0, 2].real / radius**2
+    mean, variance = np.maximum(centre + first, 0), np.maximum(second - first**2, 0)
+    error = error + aliasing
+    _check(error / radius, mean, route, tol)
+    _check(2 * error / radius**2, mean + variance + (mean - centre) ** 2, route, tol)
+    return mean, variance
+
+
+def _saddle_radius(route: Route, direction: Array, order: int) -> float:
+    """The radius at which the term of this order is about the largest in the series."""
+    radius, limit = order / _spread(route, direction), min(route.radius(order), route.reach)
+    for _ in range(12):
+        if radius >= limit:
+            break
+        # The imaginary part of a value just off the axis gives the derivative.
+        theta = -radius * (1 + 1e-4j) * direction[None]
+        values, _ = route.transform(Points(theta, np.zeros(1), 1e-9, order=order))
+        total = values[0] @ route.weights[route.weights > 0]
+        leading = total.imag / total.real / 1e-4 if total.real > 0 else order
+        if leading >= order - math.sqrt(order) / 2:
+            break
+        radius *= min(order / leading, 3)
+    return min(radius, limit)
+
+
+def log_moment(route: Route, kinds: Array, orders: Array, tol: float) -> Array:
+    """log E ∏_k (kinds[k] · Λ)^orders[k], for positive orders.
+
+    Turning every kind but one through the roots of unity picks this monomial out of the terms of
+    its degree.
+    """
+    order = int(orders.sum())
+    remedy = "higher orders need exponential service and the long run"
+    _limits.within_limit("the order of a moment", order, MOST_ORDER, remedy)
+    rank = np.argsort(orders)
+    kinds, orders = kinds[rank], orders[rank]
+    turned = math.prod((orders[1:] + 1).tolist())
+    _limits.within_limit(
+        "the product of the orders plus 1", turned, _MOST_DIRECTIONS, "ask for less"
+    )
+    sizes = np.array([_spread(route, kind) for kind in kinds])
+    if not sizes.all():
+        return np.full(np.count_nonzero(route.weights), -np.inf)
+    scales = orders / order / sizes
+    turns = itertools.product([0], *(np.arange(n + 1) / (n + 1) for n in orders[1:]))
+    roots = np.exp(2j * np.pi * np.array(list(turns)))
+    radius = _saddle_radius(route, scales @ kinds, order)
+    series, error, aliasing = _coefficients(
+        route, roots * scales @ kinds, radius, 0.0, order, tol / 30
+    )
+    term = (roots.conj() ** orders).prod(axis=1) @ series[:, order % series.shape[1]] / len(roots)
+    _check(error + aliasing, term.real, route, tol)
+    factor = special.gammaln(orders + 1).sum() - orders @ np.log(radius * scales)
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(term.real, 0)) + factor

@@ -1,0 +1,96 @@
+"""The chance that a customer is still present, and of which kind, after some work has been done."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from semiq._errors import ModelError
+from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric, merged
+from semiq._types import Array
+from semiq.laws import HyperExponential, Law, Mixture, PhaseType
+
+FEW_KINKS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Functions b_k(u) that sum to the sf of `law`. Λ_k is the integral of ρ · b_k over the past.
+
+    Both callables map n amounts of work to an array (kinds, n).
+    """
+
+    law: Law
+    present: Callable[[Array], Array]
+    beyond: Callable[[Array], Array]  # the integrals from u on
+
+    @classmethod
+    def total(cls, law: Law) -> Profile:
+        return cls(law, lambda u: law._sf(u)[None], lambda u: law._stop_loss(u)[None])
+
+    @classmethod
+    def by_kind(cls, law: Law) -> Profile:
+        """By the part of a mixture, or else by the phase of a phase-type law."""
+        if isinstance(law, Mixture):
+            weights, parts = law.weights[:, None], law.laws
+            return cls(
+                law,
+                lambda u: weights * [part._sf(u) for part in parts],
+                lambda u: weights * [part._stop_loss(u) for part in parts],
+            )
+        if (representation := law._phase_type()) is None or law.mean() == 0:
+            raise ModelError(
+                f"service is {law!r}, which has neither phases nor types; use Erlang, "
+                "HyperExponential, PhaseType or Mixture, or approximate it with erlang_mixture"
+            )
+        phased = law if isinstance(law, HyperExponential) else PhaseType(*representation)
+        return cls(
+            law,
+            lambda u: phased._phase_law(u)[:, :-1].T,
+            lambda u: (phased._phase_law(u)[:, :-1] @ phased._green).T,
+        )
+
+    @property
+    def kinks(self) -> Array:
+        return self.law._breakpoints()
+
+    def edges(self, end: float, ratio: float = 3) -> Array:
+        """First panels on [0, end]. Where the law has few kinks, each is an edge."""
+        graded = geometric(min(self.law.mean(), end) / 8, end, ratio)
+        kinks = self.kinks[self.kinks < end] if len(self.kinks) <= FEW_KINKS else self.kinks[:0]
+        return np.append(merged([0], graded, kinks)[:-1], end)
+
+    def fitted(self, end: float, area: float, order: int = 12) -> Piecewise:
+        """`present` on [0, end], with an error whose integral over a panel is below `area`."""
+        kinks = self.kinks[self.kinks < end]
+        if self.law._is_discrete():
+            edges = np.concatenate([[0], kinks, [end]])
+            return Piecewise(edges, self.present(edges[:-1])[..., None])
+        edges = np.append(merged(self.edges(end), kinks)[:-1], end)
+        return fit(self.present, edges, area=area, relative=4e-15, order=order, guard_edges=True)
+
+    def smoothed_beyond(self, edges: Array, order: int) -> Piecewise:
+        """`beyond` as polynomials, from the least-squares fit to `present` on each panel.
+
+        Thousands of small kinks then cost an error that is only the square of their size.
+        """
+        kinks = self.kinks[(self.kinks > edges[0]) & (self.kinks < edges[-1])]
+        cuts = np.union1d(edges, kinks)
+        if not self.law._is_discrete():
+            own = self.law._edges
+            cuts = np.union1d(cuts, own[(own > edges[0]) & (own < edges[-1])])
+        nodes, weights = gauss_nodes(cuts[:-1], cuts[1:], max(order, 12))
+        panel, widths = np.searchsorted(edges, cuts[:-1], "right") - 1, np.diff(edges)
+        s = 2 * (nodes - edges[panel, None]) / widths[panel, None] - 1
+        masses = self.present(nodes.ravel()).reshape(-1, *nodes.shape) * weights
+        pieces = np.einsum("kpn,pnm->kpm", masses, legendre.legvander(s, order - 2))
+        series = np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
+        series *= (2 * np.arange(order - 1) + 1) / widths[:, None]
+        integral = Piecewise(edges, series).antiderivative(from_right=True)
+        # Starting each panel from the exact value keeps the errors of quadrature from adding up.
+        ends = integral.coefficients.sum(axis=-1)
+        integral.coefficients[..., 0] += self.beyond(edges[1:]) - ends
+        return integral

@@ -1,0 +1,129 @@
+"""One question about the occupancy, and what can be said of it without solving."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from semiq import _limits
+from semiq._errors import ModelError
+from semiq._types import Array
+from semiq.environment import Environment
+from semiq.laws import Discrete, Law
+from semiq.models._engine.branches import Branches
+
+QUANTITY = "number in the system"
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The count in the long run (t = ∞), or at time t from empty. Arrays are by state of
+    `environment`, which in the long run has lost its transient states."""
+
+    environment: Environment
+    rate: Array
+    speed: Array
+    service: Law
+    at: str
+    t: float
+    start: Array
+    states: tuple[str, ...]  # all of the model's
+    weights: Array  # of `states`, in the long run
+
+    @classmethod
+    def of(
+        cls,
+        environment: Environment,
+        rate: Array,
+        speed: Array,
+        service: Law,
+        at: str,
+        t: float,
+        start: Array,
+    ) -> Setting:
+        states = environment.states
+        weights = environment.time_stationary if at == "time" else environment.stationary
+        if t == math.inf and environment._recurrent is not environment:
+            kept = environment.stationary > 0
+            environment, rate, speed = environment._recurrent, rate[kept], speed[kept]
+        if not (timed := environment.mean_sojourn > 0).all():
+            # Where no time passes the rates have no effect, and must not widen the bounds.
+            rate, speed = (np.where(timed, part, part[timed][0]) for part in (rate, speed))
+        if service.mean() == 0 or t == 0 or not rate.any():
+            rate, speed = np.zeros(len(rate)), np.ones(len(rate))
+        elif not speed.any():
+            if t == math.inf:
+                raise ModelError("speed is 0 throughout the long run, so the count grows for ever")
+            staying = float(service.sf(0))
+            service, speed = Discrete([0, 2 * t], [1 - staying, staying]), np.ones(len(rate))
+        return cls(environment, rate, speed, service, at, t, start, states, weights)
+
+    def check_load(self) -> None:
+        """Refuse a table of probabilities that would be too long."""
+        load = max(
+            self.bounds[1] if self.bounded else self.levels.max() * self.exposure, self.typical
+        )
+        _limits.within_limit(
+            "the load", load, _limits.LOAD, "use mean() and var(), which have none"
+        )
+
+    @cached_property
+    def branches(self) -> Branches:
+        return Branches.of(self.environment)
+
+    @cached_property
+    def levels(self) -> Array:
+        """ρ = λ / μ, the arrivals to a unit of work, in the states with service."""
+        served = self.speed > 0
+        return self.rate[served] / self.speed[served]
+
+    @cached_property
+    def piling(self) -> Array:
+        """Where customers arrive and none is served."""
+        return (self.speed == 0) & (self.rate > 0)
+
+    @property
+    def one_speed(self) -> bool:
+        return bool(self.speed.min() == self.speed.max())
+
+    @cached_property
+    def bounded(self) -> bool:
+        return self.t < math.inf or self.speed.all() or not self.piling.any()
+
+    @cached_property
+    def exposure(self) -> float:
+        """The integral of the service law's sf over the most work that the past can hold."""
+        if self.t == math.inf:
+            return self.service.mean()
+        return float(self.service.limited_mean(self.speed.max() * self.t))
+
+    @cached_property
+    def mean_level(self) -> float:
+        """The arrivals to a unit of work in the long run."""
+        time = self.environment.time_stationary
+        work = float(time @ self.speed)
+        return float(time @ self.rate) / work if work else float(self.levels.max())
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest that Λ can be."""
+        low, high = float(self.levels.min()), float(self.levels.max())
+        if self.t == math.inf or self.one_speed:
+            return low * self.exposure, high * self.exposure if self.bounded else math.inf
+        arrivals = self.rate.max() * self.t
+        high = arrivals if self.piling.any() else min(arrivals, high * self.exposure)
+        return self.rate.min() / self.speed.max() * self.exposure, high
+
+    @cached_property
+    def typical(self) -> float:
+        """A value in the bulk of Λ's law; in the long run and at one speed, its mean."""
+        return min(max(self.mean_level * self.exposure, self.bounds[0]), self.bounds[1])
+
+
+def count_range(low: float, high: float, depth: float) -> tuple[int, int]:
+    """Outside these counts, a Poisson law with a mean in [low, high] has less than exp(-depth)."""
+    above = depth / 3 + math.sqrt(depth**2 / 9 + 2 * depth * high)  # Bernstein's bound
+    return max(int(low - math.sqrt(2 * depth * low)) - 1, 0), int(high + above) + 1

@@ -1,0 +1,230 @@
+"""The count's law, moments and generating function from the transform of its random mean."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from semiq import _limits
+from semiq._errors import AccuracyWarning, ModelError, warn, warn_accuracy
+from semiq._types import Array
+from semiq.laws._gamma import exponential_rate
+from semiq.models._engine.inversion import fold, invert
+from semiq.models._engine.phases import open_phases
+from semiq.models._occupancy import _general, _lattice, _markovian, _moments
+from semiq.models._occupancy._circle import Circle
+from semiq.models._occupancy._paths import LatticePaths
+from semiq.models._occupancy._profile import Profile
+from semiq.models._occupancy._route import Points, Route
+from semiq.models._occupancy._setting import QUANTITY, Setting, count_range
+from semiq.results._counts import SHARP_DOWN_TO, CountSolution, CountTable
+
+METHODS = (_markovian.NAME, _lattice.NAME, _general.NAME)
+_MOST_CELLS = 2**26
+
+
+def choose_route(setting: Setting, profile: Profile, method: str) -> Route:
+    """The route of this name or, for "auto", the first that applies."""
+    long_run, free = setting.t == math.inf, method == "auto"
+    if free or method == _markovian.NAME:
+        most_phases = max(60, 8 * len(setting.rate)) if free else _limits.PHASES
+        phases = open_phases(setting.environment, most_phases)
+        if phases is not None:
+            timed = _markovian.PhaseOneSpeed if setting.one_speed else _markovian.PhaseManySpeeds
+            return (_markovian.PhaseLongRun if long_run else timed)(setting, profile, phases)
+    if free or method == _lattice.NAME:
+        most = 2e4 + 4e3 * len(setting.rate) if free else 2e7
+        route = (
+            _lattice.LatticeLongRun.attempt(setting, profile, most)
+            if long_run
+            else LatticePaths.attempt(setting, profile)
+        )
+        if route is not None:
+            return route
+    if not free and method != _general.NAME:
+        needs = "phase-type" if method == _markovian.NAME else "on a lattice of moderate size"
+        raise ModelError(
+            f"method {method!r} needs sojourn laws that are {needs}; use {_general.NAME!r}"
+        )
+    general = _general.GeneralOneSpeed if setting.one_speed else _general.GeneralManySpeeds
+    return (_general.GeneralLongRun if long_run else general)(setting, profile)
+
+
+def evaluate(route: Route, theta: Array, tol: float) -> Array:
+    """E exp(-Σ_k θ_k Λ_k) given each state, relative to its value at Re θ."""
+    setting = route.setting
+    growth = -theta.real.min()
+    if (
+        growth > 1e-15
+        and not setting.bounded
+        and not (route.name == _markovian.NAME and growth < route.radius(10**9))
+    ):
+        raise ModelError(
+            "with a speed of 0 the generating function is not available this far from 0"
+        )
+    if np.abs(theta).max() > route.reach or (setting.t < math.inf and growth > 5 * route.radius(1)):
+        raise ModelError("the load is too high to compute the generating function this far from 1")
+    theta = theta.astype(complex)
+    values, errors = route.transform(Points(theta, np.zeros(len(theta)), tol / 10, unit=0))
+    if not np.isfinite(values).all():
+        raise ModelError("the generating function overflows there; use a point nearer to 1")
+    sizes = np.where(theta.imag.any(axis=1)[:, None], 1.0, 0.0) + np.abs(values)
+    sizes = np.maximum(sizes, np.maximum(sizes.max(axis=1, keepdims=True) * 1e-2, 1e-290))
+    warn_accuracy("the generating function", float((errors / sizes).max()), 10 * tol)
+    return values
+
+
+class TransformSolution(CountSolution):
+    """The count of the customers of the kinds that `direction` marks with 1."""
+
+    quantity = QUANTITY
+    shortfall = (
+        "phase-type sojourn laws, such as those from erlang_mixture, are solved more closely"
+    )
+
+    def __init__(self, route: Route, direction: Array, tol: float):
+        self._route, self._direction, self.tol = route, direction, tol
+        self.states, self.method = route.setting.states, route.name
+        self._log_moments: dict[int, Array] = {}
+
+    @classmethod
+    def of(cls, setting: Setting, tol: float, method: str = "auto") -> TransformSolution:
+        return cls(choose_route(setting, Profile.total(setting.service), method), np.ones(1), tol)
+
+    @property
+    def weights(self) -> Array:  # type: ignore[override]
+        return self._route.weights
+
+    @cached_property
+    def _bounds(self) -> tuple[float, float]:
+        setting = self._route.setting
+        if self._direction.all():
+            return setting.bounds
+        if setting.t < math.inf or not setting.bounded:
+            return 0.0, setting.bounds[1]
+        share = self._direction @ self._route.profile.beyond(np.zeros(1))[:, 0] / setting.exposure
+        return setting.bounds[0] * share, setting.bounds[1] * share
+
+    def _circle(self, tol: float) -> Circle:
+        return Circle(self._route, self._direction, self._bounds, tol)
+
+    def tabulate(self) -> CountTable:
+        setting, (low, high) = self._route.setting, self._bounds
+        setting.check_load()
+        circle, depth = self._circle(self.tol / 40), max(-math.log(self.tol / 1000), 25)
+        if not setting.bounded:
+            high = 2 * (setting.typical + setting.levels.max() * setting.exposure)
+        first, last = count_range(low, high, depth)
+        cells, remedy = (last - first) * len(setting.rate), "use mean() and var(), or fewer states"
+        _limits.within_limit("the number of probabilities", cells, _MOST_CELLS, remedy)
+        if setting.bounded:
+            table = fold(circle, first, last - first + 1)
+        else:
+            table = invert(circle, first, 2 * (last - first), self.tol, max(2**14, 16 * last))
+        error = table.error + 2 * math.exp(-depth)
+        if circle.unproven and error.max() <= self.tol:
+            message = "the load is too high to bound the error for these sojourn laws"
+            warn(f"{message}; {error.max():.1e} is only an estimate", AccuracyWarning)
+        return CountTable(first, table.pmf, np.minimum(error, 1))
+
+    def sharpened(self, mix: Array) -> CountTable | None:
+        """Extends each tail by inverting the law tilted towards it, where it is no longer small."""
+        route, (low, high) = self._route, self._bounds
+        if (
+            exponential_rate(route.setting.service) is None
+            or route.radius(1) < math.inf
+            or high == math.inf
+        ):
+            return None
+        first, last = count_range(low, high, 60)
+        pmf, relative = np.zeros(last - first + 1), np.full(last - first + 1, np.inf)
+
+        def merge(table: CountTable, log_scale: Array | float, error: float) -> None:
+            counts = table.first + np.arange(len(table.pmf))
+            own, inside = table.pmf @ mix, (counts >= first) & (counts <= last)
+            better = inside & (own > 0)
+            better[better] = error / own[better] < relative[counts[better] - first]
+            scale = np.broadcast_to(log_scale, own.shape)[better]
+            pmf[counts[better] - first] = np.exp(np.log(own[better]) + scale)
+            relative[counts[better] - first] = error / own[better]
+
+        merge(self.table, 0.0, float(self.table.error @ mix) / 10)
+        for side in (1, -1):
+            for _ in range(8):
+                edge = (
+                    np.flatnonzero(relative < 1e-5)[-1 if side > 0 else 0]
+                    if relative.min() < 1e-5
+                    else 0
+                )
+                if (
+                    not 0 < edge < len(pmf) - 1
+                    or pmf[edge] < SHARP_DOWN_TO / 1e4
+                    or pmf[edge - side] == 0
+                ):
+                    break
+                tilt = side * max(
+                    math.log(pmf[edge - side] / pmf[edge]), 0.5 / math.sqrt(first + edge + 1)
+                )
+                radius = math.exp(tilt)
+                if abs(radius - 1) > route.reach / 2:
+                    break
+                known = np.flatnonzero(relative < 1e-5)
+                logs = np.log(pmf[known]) + tilt * (first + known)
+                offset = -float(np.logaddexp.reduce(logs)) - math.log(2)
+                start, end = count_range(low * radius, high * radius, 30)
+                circle = self._circle(1e-12).tilted(radius, offset)
+                at_one = circle.values(np.zeros(1), 1e-12)[0][0]
+                table = fold(circle, start, end - start + 1, at_one)
+                counts = start + np.arange(len(table.pmf))
+                merge(table, -offset - tilt * counts, float(table.error @ mix) / 10)
+        pmf[relative > 1] = 0
+        return CountTable(first, pmf[:, None], self.table.error, sharp=True)
+
+    @cached_property
+    def _infinite_from(self) -> Array:
+        """By column, the least order whose moment a heavy-tailed stop of service makes infinite."""
+        setting = self._route.setting
+        orders = np.full(len(setting.rate), np.inf)
+        if not setting.bounded:
+            for i, law in zip(setting.branches.state, setting.branches.laws, strict=True):
+                finite = np.count_nonzero(
+                    law._log_moments(np.arange(_moments.MOST_ORDER + 2)) < np.inf
+                )
+                if setting.piling[i] and finite < _moments.MOST_ORDER + 2:
+                    own = (np.arange(len(orders)) == i) & (setting.at == "time")
+                    orders = np.minimum(orders, finite - own)
+            if setting.at == "time":
+                return orders[setting.environment.time_stationary > 0]
+        return orders if setting.t == math.inf else orders[self.weights > 0]
+
+    @cached_property
+    def mean_of_rate(self) -> tuple[Array, Array]:
+        """The mean and the variance of Λ."""
+        mean, variance = _moments.mean_and_variance(self._route, self._direction, self.tol)
+        limit = self._infinite_from
+        return np.where(limit <= 1, np.inf, mean), np.where(limit <= 2, np.inf, variance)
+
+    def mean_and_variance(self) -> tuple[Array, Array]:
+        mean, variance = self.mean_of_rate
+        return mean, mean + variance
+
+    def _log_moment(self, order: int) -> Array:
+        if order == 1:
+            with np.errstate(divide="ignore"):
+                return np.log(self.mean_of_rate[0])
+        if order not in self._log_moments:
+            logs = np.full(len(self._infinite_from), np.inf)
+            if (finite := order < self._infinite_from).any():
+                kinds, orders = self._direction[None], np.array([order])
+                logs[finite] = _moments.log_moment(self._route, kinds, orders, self.tol)[finite]
+            self._log_moments[order] = logs
+        return self._log_moments[order]
+
+    def log_factorial_moments(self, orders: Array) -> Array:
+        self._log_moment(int(orders.max()))  # first, so that an order too high is refused at once
+        return np.array([self._log_moment(order) for order in orders.tolist()])
+
+    def pgf(self, z: Array) -> Array:
+        return evaluate(self._route, np.outer(1 - z, self._direction), self.tol)
