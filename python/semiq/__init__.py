@@ -31,6 +31,7 @@ from semiq.models import (
     JointOccupancy,
     Model,
     Proportional,
+    ResequencingQueue,
     ShotNoiseQueue,
     WaitDependentQueue,
 )
@@ -65,6 +66,7 @@ __all__ = [
     "PhaseType",
     "Proportional",
     "Rational",
+    "ResequencingQueue",
     "ShotNoiseQueue",
     "Uniform",
     "WaitDependentQueue",

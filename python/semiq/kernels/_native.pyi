@@ -89,3 +89,25 @@ def simulate_occupancy(
     runs: int,
     seed: int,
 ) -> list[Array]: ...
+def shifted_means(
+    edges: Array,
+    coefficients: Array,
+    law_edges: Array,
+    density: Array,
+    atoms: Array,
+    probs: Array,
+    gauss: Array,
+    x: Array,
+    stretch: float,
+) -> Array: ...
+def resequencing_runs(
+    cumulative: Array,
+    gaps: list[Sampler],
+    gap_of: Array,
+    services: list[Sampler],
+    service_of: Array,
+    starts: Array,
+    skipped: int,
+    count: int,
+    seed: int,
+) -> tuple[Array, Array]: ...

@@ -2,6 +2,7 @@
 
 from semiq.models._base import Model
 from semiq.models._occupancy import InfiniteServerQueue, JointOccupancy
+from semiq.models._resequencing import ResequencingQueue
 from semiq.models._workload import (
     FGM,
     AutoregressiveQueue,
@@ -19,6 +20,7 @@ __all__ = [
     "JointOccupancy",
     "Model",
     "Proportional",
+    "ResequencingQueue",
     "ShotNoiseQueue",
     "WaitDependentQueue",
 ]

@@ -48,6 +48,11 @@ class ContinuousSolution(Solution):
         """The values above 0 that may have positive probability."""
         return np.empty(0)
 
+    @property
+    def steps(self) -> Array | None:
+        """All the values that can be taken, in order, if they are known."""
+        return None
+
     @cached_property
     def survival(self) -> Piecewise:
         """`sf` by column, as polynomials on panels."""
@@ -110,8 +115,10 @@ class ContinuousDistribution(Distribution[ContinuousSolution]):
 
     def _search(self, above: Array, precision: float) -> Array:
         """The least x with sf(x) ≤ above, by the Illinois method with bisection as its guard."""
-        points, tails = self._grid
         above = above * (1 + _SLACK)
+        if (steps := self._solution.steps) is not None:
+            return self._search_steps(steps, above)
+        points, tails = self._grid
         rank = np.searchsorted(-tails, -above)
         before, after = np.maximum(rank - 1, 0), np.minimum(rank, len(points) - 1)
         low, high = points[before], points[after]
@@ -134,13 +141,22 @@ class ContinuousDistribution(Distribution[ContinuousSolution]):
             high[down], gap_high[down], side[down] = x[gap <= 0], gap[gap <= 0], -1
         return high
 
+    def _search_steps(self, steps: Array, above: Array) -> Array:
+        low, high = np.full(len(above), -1), np.full(len(above), len(steps) - 1)
+        while (high - low > 1).any():
+            middle = high - (high - low) // 2
+            reached = self._sf(steps[middle]) <= above
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return steps[high]
+
     def _quantiles(self, below: Array, above: Array) -> Array:
         solution = self._solution
         x = np.where(above == 0, solution.largest, 0.0)
         inner = (above > 0) & (below > 0)
         if inner.any():
             x[inner] = self._search(above[inner], max(solution.tol / 10, 2e-11))
-            self._check_quantiles(x[inner], above[inner])
+            if solution.steps is None:
+                self._check_quantiles(x[inner], above[inner])
         return x
 
     def _check_quantiles(self, x: Array, above: Array) -> None:

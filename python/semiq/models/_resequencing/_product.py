@@ -1,0 +1,133 @@
+"""Markov and phase-type arrivals: the product integral of theorem 4.1.
+
+Let G_p(t) be the backlog's tail at a time in phase p. With the reversed generator Q̃, of which J̃
+is the part that brings a customer,
+
+    -dG_q/dt = Σ_p Q̃_qp G_p + Σ_p J̃_qp P(B_pq > t) (1 - G_p),    G(∞) = 0.
+
+Where service is discrete the coefficients are constant between atoms, and the product is exact.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from semiq._errors import warn_accuracy
+from semiq._piecewise import ORDER, Piecewise, merged
+from semiq._types import Array
+from semiq.kernels._terms import Terms, integrate
+from semiq.models._engine.collocation import Grid
+from semiq.models._resequencing._backlog import Backlog
+from semiq.models._resequencing._far_tail import FarTail
+from semiq.models._resequencing._panels import error_scales, split, summed_up, wide
+from semiq.models._resequencing._traffic import DEPTH, EPSILON, FLOOR, Traffic
+
+_FEW_POINTS = 2000
+
+
+class ProductIntegral(Backlog):
+    """A few values of the cdf take one short pass; anything else, polynomials down to `DEPTH`."""
+
+    method = "product-integral"
+
+    @staticmethod
+    def obstacle(traffic: Traffic) -> str | None:
+        return None if traffic.phases else "it needs exponential or phase-type interarrival times"
+
+    def __init__(self, traffic: Traffic, tol: float):
+        super().__init__(traffic, tol)
+        if traffic.discrete_service:
+            self.goal = min(self.goal, 1e-13)
+        phases = traffic.phases
+        assert phases is not None
+        self._mass, self._size = phases.timed, len(phases.timed)
+        jumps = phases.backward(phases.exits @ phases.entries)
+        row, column = np.nonzero(jumps)
+        service = traffic.service_table[phases.state[column], phases.state[row]]
+        self._terms = Terms().add_matrix(phases.backward(phases.generator))
+        self._terms.add(row, column, -jumps[row, column], service)
+        self._terms.add(row, self._size, jumps[row, column], service)
+
+        readout = phases.exits[:, traffic.leads_to].T * (phases.state == traffic.reads[:, None])
+        readout *= phases.stationary * phases.timed
+        self._readout = readout / np.maximum(readout.sum(axis=1, keepdims=True), 1e-300)
+
+        # Rounding acts at every change of phase, and not only at arrivals.
+        self._pace = max(phases.stationary @ -phases.inner.diagonal(), 0) / (
+            phases.stationary @ phases.exits.sum(axis=1)
+        )
+        self._near = traffic.horizon(self.goal / 100)
+        self._is_short = traffic.arrivals_within(self._near) < 1e6 and not traffic.instant.any()
+        far = None if self._is_short else self.far
+        rounding = self._pace * traffic.rounding_error(self._near if far is None else far.start)
+        self.error = 3 * self.goal + rounding + (0 if far is None else far.error)
+
+    @cached_property
+    def far(self) -> FarTail | None:  # type: ignore[override]
+        return FarTail.of(self.traffic)
+
+    def _integrate(self, marks: Piecewise, start: float, t: Array, floor: float) -> Array:
+        """The timed tails at falling times, from G = `start` at the last edge of `marks`."""
+        backward = Piecewise(marks.edges, marks.coefficients[None]).mirrored()
+        first = np.full((1, 1, self._size), start)
+        found, _ = integrate(
+            self._terms, backward, first, tol=self.goal / 30, floor=floor, mass=self._mass, stops=-t
+        )
+        return self._readout @ found[0, 0].T
+
+    @cached_property
+    def _rough_marks(self) -> Piecewise:
+        area = self.goal / 100 / self.traffic.peak_rate
+        return self.traffic.fitted_marks(self._near, area, 1e-13, 0.0, area)
+
+    def rough_tails(self, t: Array) -> Array:
+        if not self._is_short or len(t) > _FEW_POINTS or len(self.traffic.kinks) > _FEW_POINTS:
+            return self.tails(t)
+        rank, tails = np.argsort(-t), np.empty((len(self._readout), len(t)))
+        tails[:, rank] = self._integrate(self._rough_marks, 0.0, t[rank], 1.0)
+        return tails.clip(0, 1)
+
+    @cached_property
+    def _solved(self) -> tuple[Piecewise, float]:
+        """`timed`, and its relative error."""
+        traffic, far = self.traffic, self.far
+        # The phases start level, and have time to part before their values are used.
+        last = traffic.horizon(DEPTH) if far is None else far.start
+        end = last if far is None else last + max(100 * far.memory, last / 2)
+        first = traffic.brief_time(self.goal / 100)
+        marks = traffic.fitted_marks(end, first, max(self.goal / 100, 1e-13), DEPTH)
+        start = 0.0 if far is None else far.at_any_time(end)
+        edges = merged(marks.edges[marks.edges < last], np.array([last]))
+        noise = 2 * EPSILON * self._pace * float(8 + traffic.arrivals_within(end))
+        order = ORDER if len(edges) < 3000 else 8
+        series = np.empty((len(self._readout), len(edges) - 1, order))
+        fresh = np.ones(len(edges) - 1, bool)
+        for rounds_left in range(30, -1, -1):
+            grid = Grid(-edges[::-1], order)
+            wanted = np.repeat(fresh[::-1], order)
+            values = np.zeros((len(series), len(wanted)))
+            values[:, wanted] = self._integrate(marks, start, -grid.nodes[wanted], FLOOR / 1e3)
+            series[:, fresh] = grid.piecewise(values).mirrored().coefficients[:, fresh]
+            curve = Piecewise(edges, series)
+            scales = error_scales(curve, traffic.kinks.max(initial=0))
+            misfit = curve.misfit() * wide(edges)
+            allowed = np.maximum(self.goal * scales, 30 * noise * np.abs(series[..., 0]))
+            excess = (misfit / np.maximum(allowed, 1e-15 * scales)).max(axis=0)
+            if excess.max() <= 1 or not rounds_left or series.size > 5e7:
+                break
+            old, edges = edges, split(edges, excess, traffic.kinks)
+            parent = np.searchsorted(old, edges[:-1], "right") - 1
+            series, fresh = series[:, parent], excess[parent] > 1
+        error, relative = summed_up(misfit, scales)
+        warn_accuracy("the tail of the backlog", error, max(self.tol, self.error))
+        return curve, relative + self.goal + noise + (0 if far is None else far.relative_error)
+
+    @property
+    def timed(self) -> Piecewise:
+        return self._solved[0]
+
+    @property
+    def relative_error(self) -> float:  # type: ignore[override]
+        return self._solved[1]

@@ -1,0 +1,127 @@
+"""Section 5: round the laws to a lattice, to bound the sojourn or to approximate it."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from semiq import _limits
+from semiq._errors import ModelError
+from semiq._piecewise import Piecewise, merged
+from semiq._types import Array
+from semiq.environment import Environment
+from semiq.laws import Discrete, Law
+from semiq.laws._table import LawTable
+from semiq.models._engine.lattice import SLACK, Lattice
+from semiq.models._resequencing._backlog import Backlog
+from semiq.models._resequencing._lattice import MOST_NUMBERS, numbers_per_point, recur
+from semiq.models._resequencing._traffic import Traffic
+
+
+def _from_tails(above: Array, step: float) -> Law:
+    """The law on the lattice with P(X > k steps) = above[k], which ends one step later."""
+    falling = np.minimum.accumulate(np.concatenate([[1], above.clip(0, 1), [0]]))
+    return Discrete(step * np.arange(len(above) + 1), -np.diff(falling))
+
+
+def _rounded(table: LawTable, lattice: Lattice, up: bool) -> LawTable:
+    t = lattice.inner_nodes if up else (lattice.nodes + lattice.step) * (1 - 4 * SLACK)
+    laws = tuple(_from_tails(law._sf(t), lattice.step) for law in table.laws)
+    return LawTable(laws, table.index, table.layout)
+
+
+def bounding_traffic(
+    traffic: Traffic, service: LawTable, step: float | None, depth: float
+) -> tuple[Traffic, Traffic]:
+    """Traffic whose sojourns are no longer, and no shorter but for a probability of `depth`."""
+    end, environment = traffic.horizon(depth) or 1 / traffic.rate, traffic.whole
+    most = min(_limits.LATTICE_POINTS, MOST_NUMBERS // numbers_per_point(traffic) // 4)
+    if step is None:
+        step = max(min(end / 2**15, 0.01 / traffic.rate), end / min(2**20, most - 2))
+    remedy = "take a longer step, or a larger tol, which cuts off a long tail sooner"
+    _limits.within_limit("the number of lattice points", end / step + 1, most, remedy)
+    lattice = Lattice(step, math.ceil(end / step) + 1)
+    if not max(law.sf(step * (1 - 4 * SLACK)) for law in traffic.gaps) > 0:
+        raise ModelError(
+            f"a step of {step:g} rounds every interarrival time down to 0; take one below "
+            f"{1 / traffic.rate:g}, their mean"
+        )
+
+    def rounded(longer: bool) -> Traffic:
+        gaps = _rounded(environment._sojourns, lattice, not longer).given()
+        coarse = Environment(environment.transitions, gaps, environment.states)
+        return Traffic(coarse, _rounded(service, lattice, longer))
+
+    return rounded(False), rounded(True)
+
+
+def _mean_tails(law: Law, lattice: Lattice) -> Array:
+    """The mean of P(X > t) over each step."""
+    t = np.append(lattice.nodes, lattice.length * lattice.step)
+    middle = np.searchsorted(t, law.mean())  # each side from the integral that is small there
+    areas = [np.diff(law._limited_mean(t[: middle + 1]))]
+    if middle < lattice.length:
+        areas.append(-np.diff(law._stop_loss(t[middle:])))
+    return np.concatenate(areas) / lattice.step
+
+
+class Rounding(Backlog):
+    """For laws with more atoms than panels can follow: ever finer lattices, of order 2 at best.
+
+    The unknowns are the tails' means over a step. So a service law counts by its mean tail there,
+    and an interarrival time is shared between the two lattice points around it.
+    """
+
+    method = "rounding"
+    relative_error = math.inf
+
+    def __init__(self, traffic: Traffic, tol: float):
+        super().__init__(traffic, tol)
+        self._end = traffic.horizon(self.goal / 10)
+        most = max(min(2**20, MOST_NUMBERS // 10 // numbers_per_point(traffic)), 96)
+        length = min(2**13, most)
+        while True:
+            self._timed, coarse = self.solve(length), self.solve(length // 3)
+            t = self._timed.edges
+            gap = float(np.abs(self._timed(t) - coarse(t)).max())
+            self.error = min(2 * gap + self._blur(length) + self.goal / 10, 1)
+            if self.error <= tol or length == most:
+                break
+            length = int(min(length * max(1.3 * math.sqrt(self.error / tol), 3), most))
+
+    def _blur(self, length: int) -> float:
+        """The most that a jump or a cusp within one step can hide from both lattices."""
+        traffic, step = self.traffic, self._end / length
+        t = step * np.arange(length + 1)
+
+        def jump(law: Law) -> float:
+            """How far the probability in a step stands out from that in its neighbours."""
+            return float(np.abs(np.diff(law._sf(t), 3, prepend=[law.sf(0)] * 2)).max()) / 2
+
+        steepest = max(float(-np.diff(law._sf(t)).min()) for law in traffic.services)
+        return max(map(jump, set(traffic.gaps))) * min(max(map(jump, traffic.services)), steepest)
+
+    def solve(self, length: int) -> Piecewise:
+        """The timed tails on a lattice of `length` steps, as lines between the steps' middles."""
+        traffic, lattice = self.traffic, Lattice(self._end / length, length)
+        unfinished = np.array([_mean_tails(law, lattice) for law in traffic.services]).clip(0, 1)
+        marks = np.concatenate([unfinished, 1 - unfinished])[None, :, ::-1]
+        gaps = {
+            law: _from_tails(_mean_tails(law, lattice), lattice.step) for law in set(traffic.gaps)
+        }
+        means = recur(traffic, lattice, [gaps[law] for law in traffic.gaps], marks)[1][0]
+        values = np.column_stack([1.5 * means[:, 0] - 0.5 * means[:, 1], means, 0 * means[:, 0]])
+        edges = np.concatenate([[0], lattice.nodes + lattice.step / 2, [self._end]])
+        series = np.stack([values[:, 1:] + values[:, :-1], np.diff(values)], axis=-1) / 2
+        return Piecewise(edges, series)
+
+    @property
+    def timed(self) -> Piecewise:
+        return self._timed
+
+    @cached_property
+    def edges(self) -> Array:
+        marks = self.traffic.fitted_marks(self._end, self._end, 1e-13, self.goal)
+        return merged(self.timed.edges, marks.edges)

@@ -1,0 +1,202 @@
+"""The customers' laws in the long run, arranged for looking back from an arrival."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semiq._piecewise import Piecewise, fit, geometric, merged
+from semiq._types import Array
+from semiq.environment import Environment
+from semiq.kernels._terms import Terms
+from semiq.laws import Law
+from semiq.laws._table import LawTable
+from semiq.models._engine.phases import Phases, open_phases
+
+EPSILON = 2.0**-52
+FLOOR = 1e-24  # tails keep their own digits down to this
+DEPTH = 1e-33  # and are taken for 0 below this
+FARTHEST = 1e100  # mean service times
+
+
+def breakpoints(laws: Iterable[Law]) -> Array:
+    """Where the cdf of any of the laws is not smooth."""
+    return merged(np.empty(0), *(law._breakpoints() for law in set(laws)))
+
+
+class Traffic:
+    """The recurrent states, and the kinds of arrival that lead to each.
+
+    A channel is a state left and an interarrival law: `reads` and `gaps`. A kind of arrival is a
+    channel and one of the `services`; `back[kind, j]` is its probability given that it enters j.
+    """
+
+    def __init__(self, environment: Environment, service: LawTable):
+        self.whole, self.environment = environment, environment._recurrent
+        chain, self.law = self.environment.transitions, self.environment.stationary
+        self.size, self.rate = len(chain), self.environment.jump_rate
+        kept, gaps = np.flatnonzero(environment.stationary), self.environment._sojourns
+        left, entered = np.nonzero(chain)
+
+        used, service_of = np.unique(service.index[kept[left], kept[entered]], return_inverse=True)
+        keys = left * len(gaps.laws) + gaps.index[left, entered]
+        _, sample, channel_of = np.unique(keys, return_index=True, return_inverse=True)
+        kinds, kind_of = np.unique(channel_of * len(used) + service_of, return_inverse=True)
+        self.services = [service.laws[k] for k in used]
+        self.service_table = np.zeros(chain.shape, np.int64)
+        self.service_table[left, entered] = service_of
+        self.reads, self.leads_to = left[sample], entered[sample]  # one state that it may enter
+        self.gaps = [gaps.laws[k] for k in gaps.index[self.reads, self.leads_to]]
+        self.channel, self.service = np.divmod(kinds, len(used))
+        self.back = np.zeros((len(kinds), self.size))
+        self.back[kind_of, entered] = self.law[left] * chain[left, entered]
+        self.shares = self.back.sum(axis=1)
+        self.back /= self.back.sum(axis=0)
+
+        self.gap_means = np.array([law.mean() for law in self.gaps])
+        atoms = [law._atoms() for law in self.gaps]
+        # The probability that an arrival comes with the one before it, by channel.
+        self.instant = np.array([min(p[0], 1) if len(v) and v[0] == 0 else 0.0 for v, p in atoms])
+        self.has_fixed_gaps = any(len(values) and values[-1] > 0 for values, _ in atoms)
+        self.peak_rate = max(1 / self.gap_means[self.gap_means > 0].min(), self.rate)
+        self.scale = max(law.mean() for law in self.services)
+        self.longest = max(law._support()[1] for law in self.services)
+        self.discrete_service = all(law._is_discrete() for law in self.services)
+        self.memo: dict[str, Any] = {}  # what the methods work out more than once
+
+    @cached_property
+    def kinks(self) -> Array:
+        """The service laws' breakpoints."""
+        return breakpoints(self.services)
+
+    @cached_property
+    def phases(self) -> Phases | None:
+        return open_phases(self.environment)
+
+    def unfinished(self, t: Array) -> Array:
+        """P(B > t) for each service law."""
+        return np.array([law._sf(t) for law in self.services])
+
+    def equation(self) -> Terms:
+        """(2.4) for tails: y_j = Σ back · (P(B > t) + P(B ≤ t) v). The marks are `marks`."""
+        kind, row = np.nonzero(self.back)
+        weights, service = self.back[kind, row], self.service[kind]
+        terms = Terms().add(row, len(self.gaps), weights, service)
+        return terms.add(row, self.channel[kind], weights, service + len(self.services))
+
+    def marks(self, t: Array) -> Array:
+        """P(B > t) and then P(B ≤ t) for each service law, of shape (2 · services, len(t))."""
+        marks = np.empty((2, len(self.services), len(t)))
+        for k, law in enumerate(self.services):
+            marks[0, k] = law._sf(t)
+        np.subtract(1, marks[0], out=marks[1])
+        return marks.reshape(-1, len(t))
+
+    def without_batches(self, y: Array, v: Array) -> Array:
+        """The tails v given that the interarrival time is not 0. Both are (rows, n)."""
+        if not self.instant.any():
+            return v
+        timed = np.where(self.instant < 1, 1 - self.instant, np.inf)
+        return (v - self.instant[:, None] * y[..., self.reads, :]) / timed[:, None]
+
+    @cached_property
+    def reversed_chain(self) -> Array:
+        return self.back.T @ np.eye(self.size)[self.reads[self.channel]]
+
+    @cached_property
+    def deviation(self) -> Array:
+        """Z, such that u = Z f solves u = P̃ u + f - π f and π u = 0."""
+        # The shift keeps a chain that all but falls apart from being singular.
+        matrix = (1 + 4 * EPSILON) * np.eye(self.size) - self.reversed_chain + self.law
+        return np.linalg.inv(matrix) - self.law
+
+    @cached_property
+    def burst(self) -> float:
+        """About how many arrivals a stretch of time can hold beyond its share."""
+        batch = 1 / (1 - self.instant[self.instant < 1].max())
+        means = self.gap_means[self.channel] @ self.back
+        return batch + float(np.ptp(self.deviation @ (self.rate * means)))
+
+    def arrivals_within(self, t: Array | float) -> Array:
+        """About the most arrivals to be expected in a time t before any state."""
+        batch = self.burst if self.instant.any() else 1
+        return np.minimum(self.peak_rate * t + batch, self.rate * t + self.burst)
+
+    def envelope(self, t: Array) -> Array:
+        """About the most customers to be expected with more than t of their service left."""
+        near = self.arrivals_within(0.0)
+        return sum(self.peak_rate * law._stop_loss(t) + near * law._sf(t) for law in self.services)
+
+    @cached_property
+    def _ladder(self) -> tuple[Array, Array]:
+        """Doubling times, and `envelope` there until it is below `DEPTH`."""
+        for top in (4096, FARTHEST):
+            t = geometric(self.scale / 2, self.scale * top, 2)
+            with np.errstate(over="ignore", invalid="ignore"):
+                if (heights := self.envelope(t))[-1] <= DEPTH:
+                    break
+        return t, heights
+
+    def horizon(self, depth: float) -> float:
+        """A time beyond which every tail is below `depth`, or else the farthest considered."""
+        if self.longest < math.inf:
+            return self.longest
+        t, heights = self._ladder
+        if not (heights <= depth).any():
+            return float(t[-1])
+        finer = t[np.argmax(heights <= depth)] * np.linspace(0.5, 1, 9)
+        return float(finer[np.argmax(np.append(self.envelope(finer[:-1]) <= depth, True))])
+
+    def rounding_error(self, end: float) -> float:
+        """What rounding adds up to over the arrivals that matter, up to the time `end`."""
+        t, heights = self._ladder
+        span = t[0] + np.minimum(heights, 1)[t < end] @ t[t < end]
+        return float(2 * EPSILON * (8 + self.arrivals_within(min(span, end))))
+
+    def fitted_marks(
+        self, end: float, first: float, relative: float, height: float, area: float = 0.0
+    ) -> Piecewise:
+        """`unfinished` on [0, end], taken for constant up to `first`: it may be singular at 0."""
+        if self.discrete_service:
+            return fit(self.unfinished, np.append(0, self.kinks), order=1)
+        lowest = min(law.mean() or math.inf for law in self.services) / 32
+        ladder = geometric(min(lowest, end / 2), end, 2)
+        first = min(first, ladder[0] / 2, self.kinks.min(initial=math.inf) / 2)
+        kinks = self.kinks[self.kinks < end]
+        edges = np.concatenate([[0, first], ladder])
+        if len(kinks):  # a kink keeps its exact place
+            after = np.searchsorted(kinks, edges * (1 - 1e-9)).clip(max=len(kinks) - 1)
+            edges = np.union1d(edges[np.abs(kinks[after] - edges) > 1e-9 * edges], kinks)
+        return fit(
+            lambda t: self.unfinished(np.maximum(t, first)),
+            edges,
+            relative=relative,
+            height=height,
+            area=area,
+            most=3000,
+            guard_edges=True,
+        )
+
+    def brief_time(self, negligible: float) -> float:
+        """A time so short that no service and no interarrival time are likely both to end in it."""
+        t = self.scale * 4.0 ** -np.arange(3, 300)
+        served = np.max([law._cdf(t) - law.cdf(0) for law in self.services], axis=0)
+        arrived = np.max([law._cdf(t) - law.cdf(0) for law in set(self.gaps)], axis=0)
+        return float(t[np.argmax(np.append((served * arrived)[:-1] <= negligible, True))])
+
+    @cached_property
+    def longest_remaining(self) -> Array:
+        """By channel, the most that a sojourn can exceed the next interarrival time by."""
+        shortest = np.array([law._support()[0] for law in self.gaps])
+        longest = np.array([law._support()[1] for law in self.services])[self.service]
+        remaining = np.zeros(len(self.gaps))
+        while True:
+            by_kind = np.maximum(longest, remaining[self.channel])
+            by_state = np.where(self.back > 0, by_kind[:, None], 0).max(axis=0)
+            old, remaining = remaining, np.maximum(by_state[self.reads] - shortest, 0)
+            if np.array_equal(old, remaining):
+                return remaining
