@@ -167,7 +167,7 @@ class ContinuousDistribution(Distribution[ContinuousSolution]):
             return
         error = np.minimum(self._error, solution.relative_error() * above)
         typical = points[np.searchsorted(-tails, -tails[0] / 2).clip(max=len(points) - 1)]
-        reach = 100 * solution.tol * np.maximum(x, typical)
+        reach = 100 * solution.tol * np.maximum(x, typical or points[-1])
         fall = self._sf(x - reach) - self._sf(x + reach)
         if self._error <= solution.tol and (unsure := fall < 2 * error).any():
             warn(

@@ -15,7 +15,7 @@ from semiq._types import Array
 from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid
 from semiq.models._resequencing._backlog import Backlog
 from semiq.models._resequencing._far_tail import FarTail
-from semiq.models._resequencing._panels import error_scales, split, summed_up, wide
+from semiq.models._resequencing._panels import allowance, error_scales, split, summed_up, wide
 from semiq.models._resequencing._traffic import DEPTH, EPSILON, Traffic, breakpoints
 
 _MOST_PANELS = 20_000
@@ -44,7 +44,7 @@ class Collocation(Backlog):
         self._refine(edges)
         noise = 2 * EPSILON * float(8 + traffic.arrivals_within(last))
         self.error += traffic.rounding_error(last) + self.goal / 10 + (far.error if far else 0)
-        self.relative_error += noise + self.goal + (far.relative_error if far else 0)
+        self.relative_error += noise + 5 * self.goal + (far.relative_error if far else 0)
         if not self.resolves_service:
             self.error, self.relative_error = self.error + self._marks_error(), math.inf
 
@@ -83,27 +83,22 @@ class Collocation(Backlog):
         return timed, traffic.instant[:, None] * y[traffic.reads, ::order][:, ::-1]
 
     def _refine(self, edges: Array) -> None:
-        traffic, history = self.traffic, []
-        noise = 60 * EPSILON * float(8 + traffic.arrivals_within(self._last))
+        """Split where the polynomials misfit and then, while it helps, where two orders differ."""
+        gaps: list[float] = []
         for _ in range(_ROUNDS):
             curve, least = self.solve(edges)
-            scales = error_scales(curve, traffic.kinks.max(initial=0), least)
-            allowed = np.maximum(
-                self.goal * scales, noise * (np.abs(curve.coefficients[..., 0]) + least)
-            )
-            allowed = np.maximum(allowed, 1e-15 * scales)
+            scales = error_scales(curve, self.traffic.kinks.max(initial=0), least)
+            allowed = allowance(curve, scales, self.goal, self.traffic.arrivals_within(edges[1:]))
             errors = curve.misfit() * wide(edges)
             excess = (errors / allowed).max(axis=0)
             if checked := excess.max() <= 1:
                 errors = np.maximum(errors, self._gap(curve))
-                if (worst := (errors / allowed).max()) <= 4:
+                gaps.append(float((errors / allowed).max()))
+                if gaps[-1] <= 4 or (len(gaps) > 2 and gaps[-1] > 0.7 * gaps[-3]):
                     break
-                excess *= min(worst, 30) / max(excess.max(), 1e-300)
-            history.append(np.log(np.maximum((errors / allowed).max(), 1)))
+                excess *= min(gaps[-1], 30) / max(excess.max(), 1e-300)
             finer = self._finer(edges, excess)
             if len(finer) == len(edges) or not self._affordable(finer):
-                break
-            if checked and len(history) > 3 and history[-1] > history[-4] - 0.3:
                 break
             edges = finer
         if not checked:

@@ -6,7 +6,7 @@ import numpy as np
 
 from semiq._piecewise import Piecewise, subdivide
 from semiq._types import Array
-from semiq.models._resequencing._traffic import FLOOR
+from semiq.models._resequencing._traffic import EPSILON, FLOOR
 
 NARROWEST = 1e-10  # of the time itself; a singularity is located this closely and no closer
 _TAIL_SLACK = 30  # a tail's error, as a share of it, may be this many times the goal
@@ -26,6 +26,12 @@ def error_scales(curve: Piecewise, last_kink: float, least: Array | float = 0.0)
     floor = np.where(curve.edges[:-1] < last_kink, 1e-5, FLOOR)
     tails = np.maximum(np.maximum(at_end, 1e-3 * mean), np.maximum(floor, least))
     return np.minimum(_TAIL_SLACK * tails, 1)
+
+
+def allowance(curve: Piecewise, scales: Array, goal: float, steps: Array) -> Array:
+    """The error that each panel may have, but no less than rounding leaves after so many steps."""
+    noise = 10 * EPSILON * (40 + steps) * np.maximum(curve.coefficients[..., 0], scales / _TAIL_SLACK)
+    return np.maximum(goal * scales, noise)
 
 
 def summed_up(errors: Array, scales: Array) -> tuple[float, float]:

@@ -21,7 +21,7 @@ from semiq.kernels._terms import Terms, integrate
 from semiq.models._engine.collocation import Grid
 from semiq.models._resequencing._backlog import Backlog
 from semiq.models._resequencing._far_tail import FarTail
-from semiq.models._resequencing._panels import error_scales, split, summed_up, wide
+from semiq.models._resequencing._panels import allowance, error_scales, split, summed_up, wide
 from semiq.models._resequencing._traffic import DEPTH, EPSILON, FLOOR, Traffic
 
 _FEW_POINTS = 2000
@@ -113,8 +113,8 @@ class ProductIntegral(Backlog):
             curve = Piecewise(edges, series)
             scales = error_scales(curve, traffic.kinks.max(initial=0))
             misfit = curve.misfit() * wide(edges)
-            allowed = np.maximum(self.goal * scales, 30 * noise * np.abs(series[..., 0]))
-            excess = (misfit / np.maximum(allowed, 1e-15 * scales)).max(axis=0)
+            steps = self._pace * traffic.arrivals_within(edges[1:])
+            excess = (misfit / allowance(curve, scales, self.goal, steps)).max(axis=0)
             if excess.max() <= 1 or not rounds_left or series.size > 5e7:
                 break
             old, edges = edges, split(edges, excess, traffic.kinks)
