@@ -36,6 +36,12 @@ def _analysis(order: int) -> Array:
 
 
 @cache
+def _near_ends(order: int) -> Array:
+    """Maps Legendre coefficients to the values just inside both ends, from the right."""
+    return legendre.legvander(np.array([-1, 1]) * (1 - 2e-11), order - 1).T
+
+
+@cache
 def _to_powers(order: int) -> Array:
     """Maps Legendre coefficients to those of 1, s, s², ..., from the right."""
     rows = [legendre.leg2poly(np.eye(order)[n]) for n in range(order)]
@@ -111,6 +117,8 @@ class Piecewise:
 
     def __call__(self, x: Array) -> Array:
         """Values of shape (..., len(x)); beyond the edges, those at the edges."""
+        if self.coefficients.shape[-1] == 1:
+            return self.coefficients[..., 0].take(np.searchsorted(self.edges[1:-1], x, "right"), -1)
         panel, s = self._locate(x)
         basis = legendre.legvander(s, self.coefficients.shape[-1] - 1)
         return np.einsum("...nk,nk->...n", self.coefficients[..., panel, :], basis)
@@ -203,16 +211,17 @@ def fit(
     kept_lows, kept = [], []
     while True:
         nodes, _ = gauss_nodes(lows, highs, order)
-        values = function(nodes.ravel())
-        series = values.reshape(*values.shape[:-1], *nodes.shape) @ _analysis(order)
         widths = highs - lows
+        if guard_edges:
+            inset = np.maximum(1e-11 * widths, 2 * np.spacing(np.abs(lows) + np.abs(highs)))
+            nodes = np.column_stack([nodes, lows + inset, highs - inset])
+        values = function(nodes.ravel())
+        values = values.reshape(*values.shape[:-1], *nodes.shape)
+        series = values[..., :order] @ _analysis(order)
         allowed = np.maximum(relative * np.abs(series).max(axis=-1), height)
         misfit = _misfit(series)
         if guard_edges:
-            s = np.array([-1, 1]) * (1 - 2e-11)
-            inset = np.maximum(1e-11 * widths, 2 * np.spacing(np.abs(lows) + np.abs(highs)))
-            ends = function(np.column_stack([lows + inset, highs - inset]).ravel())
-            gaps = ends.reshape(*misfit.shape, 2) - series @ legendre.legvander(s, order - 1).T
+            gaps = values[..., order:] - series @ _near_ends(order)
             misfit = np.maximum(misfit, np.abs(gaps).max(axis=-1) / 100)
         rough = ((misfit > allowed) & (misfit * widths > area)).reshape(-1, len(lows)).any(axis=0)
         rough &= widths > np.maximum(1e-11 * np.maximum(np.abs(lows), np.abs(highs)), 1e-290)

@@ -44,12 +44,23 @@ class Fourier {
   // Gives n times the polynomial.
   void backward(double* data) const { pass<false>(data, 0, 0, n_); }
 
-  // sum += a ∘ b
-  void add_product(const double* a, const double* b, double* sum) const {
-    for (Index k = 0; k < n_; k += lane_count) {
-      Four total = load(sum + k, n_);
-      total.add(load(a + k, n_), load(b + k, n_));
-      store(total, sum + k, n_);
+  // sum = Σ_k a[k] ∘ b[k], a few terms at a time: their lines compete for one set of the cache.
+  void sum_products(const double* const* a, const double* const* b, Index count,
+                    double* sum) const {
+    const Index n = n_, group = n > 256 ? 2 : 16;
+    for (Index first = 0; first < std::max<Index>(count, 1); first += group) {
+      const Index last = std::min(first + group, count);
+      for (Index j = 0; j < n; j += 2 * lane_count) {
+        const Index next = j + lane_count;
+        Four low, high;
+        if (first > 0) low = load(sum + j, n), high = load(sum + next, n);
+        for (Index k = first; k < last; ++k) {
+          low.add(load(a[k] + j, n), load(b[k] + j, n));
+          high.add(load(a[k] + next, n), load(b[k] + next, n));
+        }
+        store(low, sum + j, n);
+        store(high, sum + next, n);
+      }
     }
   }
 
@@ -95,7 +106,7 @@ class Fourier {
   // Transforms block `block` of those of this `depth`; depth first, so as to stay in the cache.
   template <bool Forward>
   void pass(double* data, Index depth, Index block, Index length) const {
-    const Index m = length / 4, blocks = Index{1} << 2 * depth;
+    const Index n = n_, m = length / 4, blocks = Index{1} << 2 * depth;
     double* start = data + block * length;
     Four w[3], z[4];
     const auto descend = [&] {
@@ -106,11 +117,11 @@ class Fourier {
       // Four blocks of four go side by side, and stay transposed in the spectrum.
       const double* roots = roots_[depth + 1].data() + 4 * block;
       for (int k = 0; k < 3; ++k) w[k] = load(roots + 8 * k * blocks, 4 * blocks);
-      for (int k = 0; k < 4; ++k) z[k] = load(start + 4 * k, n_);
+      for (int k = 0; k < 4; ++k) z[k] = load(start + 4 * k, n);
       if (Forward) transpose(z);
       butterfly<Forward>(z, w);
       if (!Forward) transpose(z);
-      for (int k = 0; k < 4; ++k) store(z[k], start + 4 * k, n_);
+      for (int k = 0; k < 4; ++k) store(z[k], start + 4 * k, n);
     };
     if (!Forward) descend();
     const double* roots = roots_[depth].data() + block;
@@ -118,9 +129,9 @@ class Fourier {
       w[k] = {Pack::Constant(roots[2 * k * blocks]), Pack::Constant(roots[(2 * k + 1) * blocks])};
     }
     for (Index j = 0; j < m; j += lane_count) {
-      for (int k = 0; k < 4; ++k) z[k] = load(start + k * m + j, n_);
+      for (int k = 0; k < 4; ++k) z[k] = load(start + k * m + j, n);
       butterfly<Forward>(z, w);
-      for (int k = 0; k < 4; ++k) store(z[k], start + k * m + j, n_);
+      for (int k = 0; k < 4; ++k) store(z[k], start + k * m + j, n);
     }
     if (Forward) descend();
   }

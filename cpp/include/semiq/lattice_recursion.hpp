@@ -9,6 +9,7 @@
 // relative.
 #pragma once
 
+#include <array>
 #include <cstdint>
 
 #include "semiq/fourier.hpp"
@@ -117,8 +118,7 @@ class LatticePoint {
     std::stable_sort(terms_.begin(), terms_.end(), [](auto a, auto b) { return a.row < b.row; });
     for (Index c = 0; c < count_; ++c) {
       for (std::size_t level = 0; level < law(c).spectra.size(); ++level) {
-        auto& kept = kept_[level * system.size + system.channels[c].second];
-        kept = std::max<Index>(kept, law(c).spectra[level].size());
+        kept_[level * system.size + system.channels[c].second] = true;
       }
     }
     if (!levels.empty()) sum_.resize(2 * levels.back().length());
@@ -237,15 +237,14 @@ class LatticePoint {
     // The spectra of a row's latest blocks, in a ring.
     const auto spectrum = [&](Index r, Index block) -> Eigen::ArrayXd& {
       auto& ring = history_[((level * system_.columns + column) * system_.size + r) * parts + part];
-      ring.resize(kept_[level * system_.size + r]);
-      return ring[static_cast<unsigned>(block) % static_cast<unsigned>(ring.size())];
+      return ring[block % lattice_radix];
     };
     const auto reals = [&](Scalar* line, Index count) {
       return Eigen::ArrayXd::Map(reinterpret_cast<double*>(line) + part, count,
                                  Eigen::InnerStride<parts>());
     };
     for (Index r = 0; r < system_.size; ++r) {
-      if (kept_[level * system_.size + r] == 0) continue;
+      if (!kept_[level * system_.size + r]) continue;
       auto& latest = spectrum(r, done - 1);
       latest.resize(2 * n);
       latest.head(n) = reals(y(column, r) + x - n, n);
@@ -255,12 +254,14 @@ class LatticePoint {
     for (Index c = 0; c < count_; ++c) {
       if (level >= law(c).spectra.size()) continue;
       const auto& pieces = law(c).spectra[level];
-      sum_.head(2 * n) = 0;
+      const double *weights[lattice_radix], *blocks[lattice_radix];
+      Index used = 0;
       for (Index k = 0; k < std::min<Index>(pieces.size(), done); ++k) {
         if (pieces[k].size() == 0) continue;
-        const auto& block = spectrum(system_.channels[c].second, done - 1 - k);
-        fourier.add_product(pieces[k].data(), block.data(), sum_.data());
+        weights[used] = pieces[k].data();
+        blocks[used++] = spectrum(system_.channels[c].second, done - 1 - k).data();
       }
+      fourier.sum_products(weights, blocks, used, sum_.data());
       fourier.backward(sum_.data());
       const Index reached = std::min(2 * n - 1, length_ - x);
       reals(v(column, c) + x, reached) += sum_.head(reached);
@@ -271,8 +272,9 @@ class LatticePoint {
   const std::vector<SplitLaw>& laws_;
   const std::vector<Fourier>& levels_;
   Index point_, length_, count_;
-  std::vector<std::vector<Eigen::ArrayXd>> history_;  // by level, column, row and part
-  std::vector<Index> kept_;                           // by level and row: the length of the ring
+  std::vector<std::array<Eigen::ArrayXd, lattice_radix>>
+      history_;             // by level, column, row and part
+  std::vector<char> kept_;  // by level and row: whether it is read
   std::vector<Term> terms_, instant_;
   std::vector<Scalar> inputs_, marks_, table_;
   Eigen::ArrayXd sum_;

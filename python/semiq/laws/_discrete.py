@@ -39,6 +39,9 @@ class Discrete(Law):
     def _arguments(self) -> dict[str, Any]:
         return {"values": self.values, "probs": self.probs}
 
+    def __hash__(self) -> int:
+        return hash((self.values[-1], self.probs[0], self.probs[-1]))
+
     @cached_property
     def _mean(self) -> float:
         return float(self.values @ self.probs)

@@ -19,15 +19,16 @@ MANY_PANELS = 20_000
 
 
 class Backlog(ABC):
-    """A method's answer. Arrays of tails have the shape (channels, len(t))."""
+    """A method's answer from the time `start` on. Tails have the shape (channels, len(t))."""
 
     method: ClassVar[str]
     error: float
     relative_error: float
     far: FarTail | None = None
+    sojourn: Piecewise | None = None  # the sojourn's tails by state, if the method has them exactly
 
-    def __init__(self, traffic: Traffic, tol: float):
-        self.traffic, self.tol = traffic, tol
+    def __init__(self, traffic: Traffic, tol: float, start: float):
+        self.traffic, self.tol, self.start = traffic, tol, start
         self.goal = max(min(tol, 1e-4) / 10, 1e-14)
 
     @staticmethod
@@ -120,11 +121,13 @@ class Backlog(ABC):
 
 
 class NoBacklog(Backlog):
-    """Every service time is 0."""
+    """No service lasts beyond `start`."""
 
     method = "closed form"
     error = relative_error = 0.0
 
     @cached_property
     def timed(self) -> Piecewise:
-        return Piecewise(np.array([0.0, 1.0]), np.zeros((len(self.traffic.gaps), 1, 1)))
+        return Piecewise(
+            np.array([0.0, self.start or 1.0]), np.zeros((len(self.traffic.gaps), 1, 1))
+        )

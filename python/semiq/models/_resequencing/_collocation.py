@@ -25,8 +25,8 @@ _ROUNDS = 40
 class Collocation(Backlog):
     method = "collocation"
 
-    def __init__(self, traffic: Traffic, tol: float):
-        super().__init__(traffic, tol)
+    def __init__(self, traffic: Traffic, tol: float, start: float):
+        super().__init__(traffic, tol, start)
         self.far = far = FarTail.of(traffic)
         self._last = last = traffic.horizon(DEPTH) if far is None else far.start
         self._first = traffic.brief_time(self.goal / 100)
@@ -89,7 +89,7 @@ class Collocation(Backlog):
             curve, least = self.solve(edges)
             scales = error_scales(curve, self.traffic.kinks.max(initial=0), least)
             allowed = allowance(curve, scales, self.goal, self.traffic.arrivals_within(edges[1:]))
-            errors = curve.misfit() * wide(edges)
+            errors = curve.misfit() * self._counted(edges)
             excess = (errors / allowed).max(axis=0)
             if checked := excess.max() <= 1:
                 errors = np.maximum(errors, self._gap(curve))
@@ -106,12 +106,15 @@ class Collocation(Backlog):
         self._timed = curve
         self.error, self.relative_error = summed_up(2 * errors, scales)
 
+    def _counted(self, edges: Array) -> Array:
+        return wide(edges) & (edges[1:] > self.start)
+
     def _gap(self, curve: Piecewise) -> Array:
         """The largest difference from polynomials of a lower order, by channel and panel."""
         lower = self.solve(curve.edges, CHECK_ORDER)[0].coefficients
         difference = curve.coefficients.copy()
         difference[..., :CHECK_ORDER] -= lower
-        return np.abs(difference).sum(axis=-1) * wide(curve.edges)
+        return np.abs(difference).sum(axis=-1) * self._counted(curve.edges)
 
     def _finer(self, edges: Array, excess: Array) -> Array:
         """Cut rough panels at the echoes in them, or else in half."""

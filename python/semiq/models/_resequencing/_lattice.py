@@ -81,8 +81,8 @@ class LatticeRecursion(Backlog):
             return f"it would need {cells.points:.3g} lattice points, above the limit of {most:,}"
         return None
 
-    def __init__(self, traffic: Traffic, tol: float):
-        super().__init__(traffic, tol)
+    def __init__(self, traffic: Traffic, tol: float, start: float):
+        super().__init__(traffic, tol, start)
         cells = cells_of(traffic)
         assert cells is not None
         self.cells, lattice = cells, Lattice(cells.step, cells.length)
@@ -98,6 +98,9 @@ class LatticeRecursion(Backlog):
         self.error = self.relative_error = float(4 * EPSILON * (16 + steps))
         if self.has_steps:
             self._timed = Piecewise(edges, np.ascontiguousarray(values))
+            self.sojourn = Piecewise(
+                edges, y.transpose(1, 2, 0).reshape(traffic.size, -1, 1).copy()
+            )
             return
         self._timed = Piecewise.from_values(edges, values)
         least = np.repeat(y.min(axis=0)[traffic.reads], len(cells.offsets) - 1, axis=1)

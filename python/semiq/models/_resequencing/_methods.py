@@ -49,10 +49,10 @@ def _in_order(traffic: Traffic) -> Iterator[Method]:
 
 
 class Solver:
-    """Solves when first asked. A `method` that does not apply is refused at once."""
+    """Solves for times from `start` on, when first asked. A `method` is checked at once."""
 
-    def __init__(self, traffic: Traffic, tol: float, method: str | None):
-        self.traffic, self.tol = traffic, tol
+    def __init__(self, traffic: Traffic, tol: float, method: str | None, start: float):
+        self.traffic, self.tol, self._start = traffic, tol, start
         name = "auto" if method is None else choice(method, "method", ["auto", *_METHODS])
         self._forced = _METHODS.get(name)
         if self._forced and traffic.scale > 0 and (reason := self._forced.obstacle(traffic)):
@@ -61,10 +61,10 @@ class Solver:
     @cached_property
     def backlog(self) -> Backlog:
         traffic, tol = self.traffic, self.tol
-        if traffic.scale == 0:
-            return NoBacklog(traffic, tol)
+        if traffic.scale == 0 or (traffic.longest <= self._start and not self._forced):
+            return NoBacklog(traffic, tol, self._start)
         if self._forced not in (None, Series):
-            return self._forced(traffic, tol)
+            return self._forced(traffic, tol, self._start)
         best = None
         for method in _in_order(traffic):
             # No lattice of a million steps gets below the first figure, nor do panels below the
@@ -72,7 +72,7 @@ class Solver:
             enough = {Rounding: 1e-7, Collocation: 1e-4 if isinstance(best, Rounding) else 1e-11}
             if best is not None and best.error <= enough.get(method, 1e-11):
                 continue
-            tried = method(traffic, tol)
+            tried = method(traffic, tol, self._start)
             if best is None or tried.error < best.error:
                 best = tried
             if best.error <= tol:

@@ -36,19 +36,15 @@ class ProductIntegral(Backlog):
     def obstacle(traffic: Traffic) -> str | None:
         return None if traffic.phases else "it needs exponential or phase-type interarrival times"
 
-    def __init__(self, traffic: Traffic, tol: float):
-        super().__init__(traffic, tol)
+    def __init__(self, traffic: Traffic, tol: float, start: float):
+        super().__init__(traffic, tol, start)
         if traffic.discrete_service:
             self.goal = min(self.goal, 1e-13)
         phases = traffic.phases
         assert phases is not None
         self._mass, self._size = phases.timed, len(phases.timed)
-        jumps = phases.backward(phases.exits @ phases.entries)
-        row, column = np.nonzero(jumps)
-        service = traffic.service_table[phases.state[column], phases.state[row]]
-        self._terms = Terms().add_matrix(phases.backward(phases.generator))
-        self._terms.add(row, column, -jumps[row, column], service)
-        self._terms.add(row, self._size, jumps[row, column], service)
+        self._phases, self._jumps = phases, phases.backward(phases.exits @ phases.entries)
+        self._service = traffic.service_table[phases.state, phases.state[:, None]]
 
         readout = phases.exits[:, traffic.leads_to].T * (phases.state == traffic.reads[:, None])
         readout *= phases.stationary * phases.timed
@@ -58,35 +54,49 @@ class ProductIntegral(Backlog):
         self._pace = max(phases.stationary @ -phases.inner.diagonal(), 0) / (
             phases.stationary @ phases.exits.sum(axis=1)
         )
-        self._near = traffic.horizon(self.goal / 100)
-        self._is_short = traffic.arrivals_within(self._near) < 1e6 and not traffic.instant.any()
-        far = None if self._is_short else self.far
-        rounding = self._pace * traffic.rounding_error(self._near if far is None else far.start)
-        self.error = 3 * self.goal + rounding + (0 if far is None else far.error)
+        self._near = traffic.horizon(self.goal / 10)
+        drift = 2 * EPSILON * self._pace * float(8 + traffic.arrivals_within(self._near))
+        self._is_short = drift < self.goal and not traffic.instant.any()
+        self.error = 3 * self.goal
+        if not self._is_short:
+            far = self.far
+            self.error += self._pace * traffic.rounding_error(far.start if far else self._near)
+            self.error += far.error if far else 0
 
     @cached_property
     def far(self) -> FarTail | None:  # type: ignore[override]
         return FarTail.of(self.traffic)
 
-    def _integrate(self, marks: Piecewise, start: float, t: Array, floor: float) -> Array:
-        """The timed tails at falling times, from G = `start` at the last edge of `marks`."""
+    def _integrate(
+        self, terms: Terms, marks: Piecewise, start: float, t: Array, floor: float
+    ) -> Array:
+        """By channel at falling times, from `start` in every phase at the last edge of `marks`."""
         backward = Piecewise(marks.edges, marks.coefficients[None]).mirrored()
         first = np.full((1, 1, self._size), start)
         found, _ = integrate(
-            self._terms, backward, first, tol=self.goal / 30, floor=floor, mass=self._mass, stops=-t
+            terms, backward, first, tol=self.goal / 30, floor=floor, mass=self._mass, stops=-t
         )
         return self._readout @ found[0, 0].T
 
     @cached_property
-    def _rough_marks(self) -> Piecewise:
-        area = self.goal / 100 / self.traffic.peak_rate
-        return self.traffic.fitted_marks(self._near, area, 1e-13, 0.0, area)
+    def _for_cdf(self) -> tuple[Terms, Piecewise]:
+        """The equation for 1 - G, which has fewer terms, and its marks P(B ≤ t)."""
+        area = self.goal / 10 / self.traffic.peak_rate
+        marks = self.traffic.fitted_marks(self._near, area, 1e-13, 0.0, area)
+        finished = np.eye(marks.coefficients.shape[-1])[0] - marks.coefficients
+        terms = Terms().add_matrix(self._phases.backward(self._phases.inner))
+        return terms.add_matrix(self._jumps, self._service), Piecewise(marks.edges, finished)
+
+    def _for_tails(self) -> Terms:
+        terms = Terms().add_matrix(self._phases.backward(self._phases.generator))
+        terms.add_matrix(-self._jumps, self._service)
+        return terms.add(np.arange(self._size)[:, None], self._size, self._jumps, self._service)
 
     def rough_tails(self, t: Array) -> Array:
         if not self._is_short or len(t) > _FEW_POINTS or len(self.traffic.kinks) > _FEW_POINTS:
             return self.tails(t)
         rank, tails = np.argsort(-t), np.empty((len(self._readout), len(t)))
-        tails[:, rank] = self._integrate(self._rough_marks, 0.0, t[rank], 1.0)
+        tails[:, rank] = 1 - self._integrate(*self._for_cdf, 1.0, t[rank], 1.0)
         return tails.clip(0, 1)
 
     @cached_property
@@ -103,12 +113,14 @@ class ProductIntegral(Backlog):
         noise = 2 * EPSILON * self._pace * float(8 + traffic.arrivals_within(end))
         order = ORDER if len(edges) < 3000 else 8
         series = np.empty((len(self._readout), len(edges) - 1, order))
-        fresh = np.ones(len(edges) - 1, bool)
+        terms, fresh = self._for_tails(), np.ones(len(edges) - 1, bool)
         for rounds_left in range(30, -1, -1):
             grid = Grid(-edges[::-1], order)
             wanted = np.repeat(fresh[::-1], order)
             values = np.zeros((len(series), len(wanted)))
-            values[:, wanted] = self._integrate(marks, start, -grid.nodes[wanted], FLOOR / 1e3)
+            values[:, wanted] = self._integrate(
+                terms, marks, start, -grid.nodes[wanted], FLOOR / 1e3
+            )
             series[:, fresh] = grid.piecewise(values).mirrored().coefficients[:, fresh]
             curve = Piecewise(edges, series)
             scales = error_scales(curve, traffic.kinks.max(initial=0))

@@ -58,12 +58,15 @@ class ResequencingQueue(Model):
     def _traffic(self) -> Traffic:
         return Traffic(self.environment, self._service)
 
-    def _solver(self, tol: float, method: str | None) -> Solver:
-        """The latest is kept, since every answer comes from the same backlog."""
-        key = (tolerance(tol), repr(method), backend_name())
-        latest = self.__dict__.get("_latest")
+    def _solver(self, tol: float, method: str | None, start: float | None = None) -> Solver:
+        """A backlog shorter than every service delays no one, so by default it is not resolved.
+
+        The latest solver is kept, since the answers share its backlog.
+        """
+        tol, start = tolerance(tol), self._traffic.shortest if start is None else start
+        key, latest = (tol, repr(method), start, backend_name()), self.__dict__.get("_latest")
         if latest is None or latest[0] != key:
-            self._set(_latest=(latest := (key, Solver(self._traffic, key[0], method))))
+            self._set(_latest=(latest := (key, Solver(self._traffic, tol, method, start))))
         return latest[1]
 
     def sojourn(self, *, tol: float = 1e-8, method: str | None = None) -> ContinuousDistribution:
@@ -87,7 +90,7 @@ class ResequencingQueue(Model):
 
         `given` takes the state that the arrival finds, which is the one that its jump leaves.
         """
-        return ContinuousDistribution(RemainingSojourn(self._solver(tol, method)))
+        return ContinuousDistribution(RemainingSojourn(self._solver(tol, method, 0.0)))
 
     def service_time(self) -> ContinuousDistribution:
         """A customer's service time, which would be its sojourn if order did not matter.
@@ -113,7 +116,7 @@ class ResequencingQueue(Model):
         step = None if step is None else number(step, "step", positive=True)
         cut = 0.0 if traffic.longest < float("inf") else tol / 10
         lower, upper = (
-            ContinuousDistribution(Sojourn(Solver(rounded, tol, None), cut))
+            ContinuousDistribution(Sojourn(Solver(rounded, tol, None, 0.0), cut))
             for rounded in bounding_traffic(traffic, self._service, step, tol / 100)
         )
         return lower, upper

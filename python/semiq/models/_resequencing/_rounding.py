@@ -77,19 +77,21 @@ class Rounding(Backlog):
     method = "rounding"
     relative_error = math.inf
 
-    def __init__(self, traffic: Traffic, tol: float):
-        super().__init__(traffic, tol)
+    def __init__(self, traffic: Traffic, tol: float, start: float):
+        super().__init__(traffic, tol, start)
         self._end = traffic.horizon(self.goal / 10)
         most = max(min(2**20, MOST_NUMBERS // 10 // numbers_per_point(traffic)), 96)
-        length = min(2**13, most)
+        length, before = min(2**13, most), math.inf
         while True:
             self._timed, coarse = self.solve(length), self.solve(length // 3)
-            t = self._timed.edges
+            t = np.append(self._timed.edges[self._timed.edges > start], start)
             gap = float(np.abs(self._timed(t) - coarse(t)).max())
             self.error = min(2 * gap + self._blur(length) + self.goal / 10, 1)
-            if self.error <= tol or length == most:
+            # An error that does not fall is a jump, which no lattice removes.
+            if self.error <= tol or length == most or self.error > before / 2:
                 break
-            length = int(min(length * max(1.3 * math.sqrt(self.error / tol), 3), most))
+            growth = np.clip(1.3 * math.sqrt(self.error / tol), 3, 16)
+            length, before = int(min(length * growth, most)), self.error
 
     def _blur(self, length: int) -> float:
         """The most that a jump or a cusp within one step can hide from both lattices."""

@@ -46,8 +46,8 @@ class Series(Backlog):
     def obstacle(traffic: Traffic) -> str | None:
         return "it needs hyperexponential service times" if _mixtures(traffic) is None else None
 
-    def __init__(self, traffic: Traffic, tol: float):
-        super().__init__(traffic, tol)
+    def __init__(self, traffic: Traffic, tol: float, start: float):
+        super().__init__(traffic, tol, start)
         self.error = self.relative_error = math.inf
         mixtures = _mixtures(traffic)
         assert mixtures is not None

@@ -159,6 +159,8 @@ class _Pointwise(_FromBacklog):
         return self._rows(self._backlog.settled(x)).T
 
     def cdf(self, x: Array) -> Array:
+        if self._backlog.has_steps:
+            return 1 - self.sf(x)
         t = self._backlog.settled(x)
         return 1 - self._from_tails(self._backlog.rough_tails(t), t).T
 
@@ -185,6 +187,10 @@ class Sojourn(_Pointwise):
     @property
     def largest(self) -> float:  # type: ignore[override]
         return self._traffic.longest
+
+    def _rows(self, x: Array) -> Array:
+        known = self._backlog.sojourn
+        return super()._rows(x) if known is None else known(x)
 
     def _from_tails(self, tails: Array, t: Array) -> Array:
         traffic = self._traffic

@@ -64,6 +64,7 @@ class Traffic:
         self.has_fixed_gaps = any(len(values) and values[-1] > 0 for values, _ in atoms)
         self.peak_rate = max(1 / self.gap_means[self.gap_means > 0].min(), self.rate)
         self.scale = max(law.mean() for law in self.services)
+        self.shortest = min(law._support()[0] for law in self.services)
         self.longest = max(law._support()[1] for law in self.services)
         self.discrete_service = all(law._is_discrete() for law in self.services)
         self.memo: dict[str, Any] = {}  # what the methods work out more than once
