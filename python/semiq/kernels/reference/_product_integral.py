@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 from scipy import sparse, special
@@ -15,11 +16,16 @@ _REACH = 4  # of ‖A‖ h in a Taylor step
 _STAGES = 7
 
 
-def _differentiation(nodes: Array) -> Array:
+@cache
+def _radau_table() -> tuple[Array, ...]:
+    """The nodes, the derivative there of a polynomial that is 0 at 0, and its eigenvectors."""
+    nodes = radau_nodes(_STAGES + 1)
     gaps = nodes[:, None] - nodes + np.eye(len(nodes))
     spread = gaps.prod(axis=1)
     matrix = spread[:, None] / spread / gaps
-    return (matrix - np.diag(matrix.sum(axis=1)))[1:, 1:]
+    derivative = (matrix - np.diag(matrix.sum(axis=1)))[1:, 1:]
+    eigenvalues, vectors = np.linalg.eig(derivative)
+    return nodes[1:], derivative, eigenvalues, vectors, np.linalg.inv(vectors)
 
 
 class _System:
@@ -130,23 +136,44 @@ def _exponential(system: _System, powers: Array, h: float, y: Array) -> tuple[Ar
 def _collocate(
     system: _System, powers: Array, half: float, s: float, step: float, y: Array
 ) -> tuple[Array, float]:
-    """One Radau IIA step, and the rounding in h A y that limits it."""
-    nodes, size, block = radau_nodes(_STAGES + 1), system.size, system.block
-    matrices = system.matrices(powers, s + step * nodes[1:]) * (step * half)
+    """One Radau IIA step, and the error allowed in it. NaN if A changes too much over the step."""
+    nodes, derivative, eigenvalues, vectors, inverse = _radau_table()
+    size, matrices = system.size, system.matrices(powers, s + step * nodes)
+    # Algebraic rows keep a size near 1, or pivoting would pass over them in a short step.
+    sizes = np.abs(matrices[:, _STAGES // 2, None, :, :size]).max(axis=-1, keepdims=True) + 1e-300
+    matrices *= np.where(system.mass[:, None] > 0, step * half, 1 / sizes)
+    middle = matrices[:, _STAGES // 2]
+    stiffness = np.abs(middle.diagonal(axis1=1, axis2=2)) / np.where(
+        system.mass > 0, system.mass, np.inf
+    )
+    allowed = max(system.tol, 8 * _EPSILON * max(stiffness.max(), 16))  # the rounding in h A y
+
+    def across_stages(matrix: Array, values: Array) -> Array:
+        return (matrix @ values.reshape(len(values), _STAGES, -1)).reshape(values.shape)
+
     stages = np.repeat(y.swapaxes(0, 1)[:, None], _STAGES, axis=1)
-    points, stage = len(stages), np.arange(_STAGES)
-    for first in range(0, size, block):
-        own = slice(first, first + block)
-        left = np.zeros((points, _STAGES, block, _STAGES, block), y.dtype)
-        left += _differentiation(nodes)[:, None, :, None] * np.diag(system.mass[own])[:, None]
-        left[:, stage, :, stage] -= matrices[:, :, own, own].swapaxes(0, 1)
-        right = matrices[:, :, own, :size] @ stages + matrices[:, :, own, size:]
-        n = _STAGES * block
-        solved = np.linalg.solve(left.reshape(points, n, n), right.reshape(points, n, -1))
-        stages[:, :, own] += solved.reshape(right.shape)
-    diagonal = np.abs(matrices[:, 0].diagonal(axis1=1, axis2=2))
-    stiffness = (diagonal / np.where(system.mass > 0, system.mass, np.inf)).max()
-    return stages[:, -1].swapaxes(0, 1), _EPSILON * max(stiffness, 1)
+    for first in range(0, size, system.block):
+        own = slice(first, first + system.block)
+        # With A frozen, the stages part into one small system for each eigenvalue.
+        modes = eigenvalues[:, None, None] * np.diag(system.mass[own]) - middle[:, None, own, own]
+        inverses, increments, previous = np.linalg.inv(modes), 0 * stages[:, :, own], math.inf
+        while True:
+            residual = matrices[:, :, own, :size] @ stages + matrices[:, :, own, size:]
+            residual -= system.mass[own, None] * across_stages(derivative, increments)
+            correction = across_stages(vectors, inverses @ across_stages(inverse, residual))
+            correction = correction if np.iscomplexobj(y) else correction.real
+            increments += correction
+            stages[:, :, own] += correction
+            sizes = np.maximum(np.abs(stages[:, :, own]).max(axis=(1, 2)), system.floor)
+            change = float((np.abs(correction).max(axis=(1, 2)) / sizes).max())
+            rate, previous = change / previous, change
+            if change * (min(2 * rate, 1) or 1) <= allowed / 10 or (
+                rate >= 0.7 and change <= allowed
+            ):
+                break
+            if not rate < 0.7:
+                return y * np.nan, allowed
+    return stages[:, -1].swapaxes(0, 1), allowed
 
 
 def _radau(
@@ -162,10 +189,11 @@ def _radau(
             step = stop - s if arrives else length
             coarse, _ = _collocate(system, powers, half, s, step, y)
             fine, _ = _collocate(system, powers, half, s, step / 2, y)
-            fine, rounding = _collocate(system, powers, half, s + step / 2, step / 2, fine)
-            if not np.isfinite(fine).all() and (step < 1e-6 or not np.isfinite(y).all()):
-                return [fine] * len(stops), math.inf
-            gap, allowed = system.relative(fine - coarse, fine), max(system.tol, 8 * rounding)
+            fine, allowed = _collocate(system, powers, half, s + step / 2, step / 2, fine)
+            if not np.isfinite(gap := system.relative(fine - coarse, fine)):
+                if step < 1e-14 or not np.abs(y).max() < 1e290:
+                    return [y * np.nan] * len(stops), math.inf
+                gap = 1e4 * allowed
             change = 0.8 * (allowed / (gap + 1e-300)) ** (1 / (_STAGES + 3))
             accepted = gap <= allowed or step < 1e-14
             if accepted:
@@ -191,7 +219,7 @@ def _cross(
             error += rounding
         return found, error
     # Implicit steps win unless the solution oscillates, which only a trial can tell.
-    budget = steps / (4 + system.block**2 / 4) if steps < 1e12 else math.inf
+    budget = steps / (6 + system.block) if steps < 1e12 else math.inf
     if budget >= len(stops) + 1 and (crossed := _radau(system, powers, half, budget, stops, y)):
         return crossed
     return _taylor(system, powers, half, max(math.ceil(steps), 1), stops, y)

@@ -13,7 +13,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from semiq._piecewise import ORDER, Piecewise, gauss_legendre, merged, radau_nodes, subdivide
+from semiq._piecewise import ORDER, Piecewise, gauss_legendre, merged, radau_nodes
 from semiq._types import Array
 from semiq.kernels._backend import active
 from semiq.kernels._terms import Terms
@@ -178,6 +178,7 @@ def refine(
     """
     scale = max(law.mean() for law in laws)
     errors: list[float] = []
+    panels = len(edges)
     while True:
         grid = Grid(edges)
         answer, functions = solve(grid)
@@ -191,8 +192,35 @@ def refine(
         if errors[-1] <= tol or stalled or len(errors) > 30 or not np.isfinite(errors[-1]):
             return grid, max(errors[-2:]) if stalled else errors[-1]
         rough = (blame >= min(max(tol / 30, blame.max() / 1e4), blame.max() / 10)) & (
-            shape.widths > 1e-10 * np.maximum(np.abs(edges[1:]), np.abs(edges[:-1]))
+            shape.widths > 1e-9 * np.maximum(np.abs(edges[1:]), np.abs(edges[:-1]))
         )
-        edges = subdivide(edges, np.where(rough, 2 if rough.sum() > 8 else 4, 1))
-        if not rough.any() or len(edges) > 5000 or Grid(edges).weight_count(laws) > most_weights:
+        edges, growth = _split(shape, rough), len(edges) / panels
+        panels = len(shape.edges)
+        # At the present order of convergence, is `tol` out of reach however far this goes on?
+        hopeless = (
+            panels > 150
+            and len(errors) > 1
+            and growth > 1.3
+            and errors[-1] * (errors[-1] / errors[-2]) ** 2 > 10 * tol
+        )
+        too_large = len(edges) > 5000 or Grid(edges).weight_count(laws) > most_weights
+        if hopeless or too_large or not rough.any():
             return grid, errors[-1]
+
+
+def _split(shape: Piecewise, rough: Array) -> Array:
+    """New edges. A panel whose trouble lies at one end is graded towards it.
+
+    A singularity at the left end makes the last Legendre coefficients alternate and fall slowly;
+    at the right end they keep their sign.
+    """
+    panels = np.flatnonzero(rough)
+    worst = shape.misfit()[:, panels].argmax(axis=0)
+    last = shape.coefficients[worst, panels, -6:-2]
+    ratios = (last[:, 1:] / np.where(last[:, :-1] == 0, np.inf, last[:, :-1])).real
+    left, right = (ratios < -0.6).all(axis=1), (ratios > 0.6).all(axis=1)
+    graded = np.array([1 / 400, 1 / 50, 1 / 8, 0.4])
+    even = np.full(4, 0.5) if len(panels) > 8 else np.array([0.25, 0.5, 0.5, 0.75])
+    shares = np.where(left[:, None], graded, np.where(right[:, None], 1 - graded, even))
+    cuts = shape.edges[panels, None] + shape.widths[panels, None] * shares
+    return np.union1d(shape.edges, cuts)

@@ -12,8 +12,8 @@ from semiq import _limits
 from semiq._errors import ModelError
 from semiq._types import Array
 from semiq.kernels._backend import active
-from semiq.models._engine.phases import Phases, open_phases
 from semiq.models._occupancy._affine import AffineMean, gauss_rule
+from semiq.models._occupancy._phases import TimedPhases
 from semiq.models._occupancy._poisson import mixture_table
 from semiq.models._occupancy._setting import QUANTITY, Setting, count_range
 from semiq.models._occupancy._transform import TransformSolution
@@ -35,8 +35,8 @@ class ExponentialSolution(CountSolution):
     quantity = QUANTITY
     shortfall = "the load is too high for these sojourn laws; phase-type ones have no such limit"
 
-    def __init__(self, setting: Setting, service_rate: float, tol: float, method: str):
-        self._setting, self._service_rate, self.tol = setting, service_rate, tol
+    def __init__(self, setting: Setting, service_rate: float, method: str):
+        self._setting, self._service_rate, self.tol = setting, service_rate, setting.tol
         self.states, self.weights = setting.states, setting.weights
         self._asked = method
         self._log_moments = np.empty((0, 0))
@@ -44,8 +44,8 @@ class ExponentialSolution(CountSolution):
             raise ModelError(f"method {LEVELS!r} needs phase-type sojourns; use {GAUSS!r}")
 
     @cached_property
-    def _phases(self) -> Phases | None:
-        return open_phases(self._setting.environment)
+    def _phases(self) -> TimedPhases | None:
+        return TimedPhases.of(self._setting.environment, _limits.PHASES)
 
     @cached_property
     def _affine(self) -> AffineMean:
@@ -53,7 +53,7 @@ class ExponentialSolution(CountSolution):
 
     @cached_property
     def _by_transform(self) -> TransformSolution:
-        return TransformSolution.of(self._setting, self.tol)
+        return TransformSolution.of(self._setting)
 
     @property
     def _enough_nodes(self) -> int:
@@ -84,11 +84,11 @@ class ExponentialSolution(CountSolution):
             return self._by_levels(self._phases)
         return self._by_gauss_rule() if self.method == GAUSS else self._by_transform.table
 
-    def _by_levels(self, phases: Phases) -> CountTable:
+    def _by_levels(self, phases: TimedPhases) -> CountTable:
         setting, (low, high) = self._setting, self._setting.bounds
-        birth = setting.rate[phases.state] * phases.timed
-        death = setting.speed[phases.state] * phases.timed * self._service_rate
-        readout = phases.membership if setting.at == "time" else phases.exits
+        birth = setting.rate[phases.state]
+        death = setting.speed[phases.state] * self._service_rate
+        readout = phases.seen(setting.at)
         readout = readout[:, readout.any(axis=0)]
         if not setting.bounded:
             high = 2 * setting.typical + setting.levels.max() * setting.exposure

@@ -35,6 +35,7 @@ class _Collocated(Route):
     """Finds a grid on a few of the points, then solves all on it."""
 
     name = NAME
+    _found = np.empty(0)  # the edges of the last grid
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -114,6 +115,7 @@ class _Collocated(Route):
                 return answer / scale[0], functions / local[:, None]
 
             grid, error = refine(probe, self.first_edges(members), self.laws, points.tol)
+            self._found = grid.edges
             for part in members.chunks(len(grid.nodes) * self.width):
                 values.append(self.solve(grid, part)[0])
                 errors.append((error + 1e-14) * np.maximum(np.abs(values[-1]).max(axis=1), floor))
@@ -352,11 +354,18 @@ class GeneralOneSpeed(_Collocated, TimedRoute):
         carried = echoes(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), self.laws, end)
         shortest = min(law.mean() or math.inf for law in self.laws)
         edges = merged(ages, carried, geometric(min(shortest, end) / 2, end, 2))
+        if points.theta.any():  # the law of the state has all the singularities that the laws cause
+            edges = merged(edges, self._unmarked_edges)
         # A jump at exactly t counts, so the answer is read at the start of one more panel.
         return np.concatenate([edges[edges < end * (1 - 1e-11)], [end, end * (1 + 1e-9)]])
 
+    _unmarked_edges = np.empty(0)
+
     def joint(self, points: Points) -> tuple[Array, Array]:
-        return self.refined(points, self.turns(points), points.unit or 1e-300)
+        found = self.refined(points, self.turns(points), points.unit or 1e-300)
+        if not points.theta.any():
+            self._unmarked_edges = self._found
+        return found
 
     def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
         setting, branches = self.setting, self.setting.branches

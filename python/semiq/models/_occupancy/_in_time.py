@@ -33,14 +33,14 @@ class InvertedRoute(TimedRoute):
 
     def radius(self, order: int) -> float:
         # The inversion also sees the time 3t, where the transform must not have grown too far.
-        return 1 / self.setting.bounds[1]
+        return min(order, 8) / self.setting.bounds[1]
 
     def joint(self, points: Points) -> tuple[Array, Array]:
         t, damping = self.setting.t, min(max(-math.log(points.tol / 10), 16), 25)
         scale = math.exp(damping / 2) / (2 * t)
         terms = np.empty((0, len(points), len(self.setting.rate)))
         noise = np.zeros(terms.shape[1:])
-        for count in 28 * 2 ** np.arange(10):
+        for count in (28 * 2**k for k in range(10)):
             k = np.arange(len(terms), count + 1)
             eta = (damping + 2j * math.pi * k) / (2 * t)
             # The function of t is complex, so both halves of the line are needed.
@@ -56,11 +56,11 @@ class InvertedRoute(TimedRoute):
             best = _euler_sum(sums, count)
             gaps = [np.abs(best - _euler_sum(sums, count - back)) for back in (1, 2, count // 7)]
             gap, rounding = 3 * np.max(gaps, axis=0), 2e-15 * np.abs(terms).max(axis=0)
-            if gap.max() <= max(10 * points.tol, 10 * rounding.max()):
+            if gap.max() <= max(10 * points.tol, 10 * rounding.max(), noise.max()):
                 break
             if 2 * count > self.most_terms:  # a jump near t: compare with half as many terms
                 gap += np.abs(best - _euler_sum(sums, count // 2))
                 break
         factor = np.exp(points.kappa)[:, None]
-        aliasing = math.exp(-damping) * np.maximum(10 * np.abs(best), 1)
+        aliasing = math.exp(-damping) * (3.0 ** (points.order or 2) * np.abs(best) + 1)
         return best * factor, (gap + noise + rounding + aliasing) * np.abs(factor)

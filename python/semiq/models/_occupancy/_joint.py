@@ -22,8 +22,8 @@ class JointOccupancy:
     `InfiniteServerQueue.occupancy_by_phase` builds it.
     """
 
-    def __init__(self, route: Route, tol: float, state: int | str | None = None):
-        self._route, self._tol, self._state = route, tol, state
+    def __init__(self, route: Route, state: int | str | None = None):
+        self._route, self._state = route, state
         self._kinds = np.eye(len(route.profile.present(np.zeros(1))))
         self._mix = self.total()._mix
 
@@ -41,10 +41,10 @@ class JointOccupancy:
     def given(self, state: int | str) -> JointOccupancy:
         """The joint law given the current state."""
         self.total().given(state)
-        return JointOccupancy(self._route, self._tol, state)
+        return JointOccupancy(self._route, state)
 
     def _count(self, direction: Array) -> CountDistribution:
-        count = CountDistribution(TransformSolution(self._route, direction, self._tol))
+        count = CountDistribution(TransformSolution(self._route, direction))
         return count if self._state is None else count.given(self._state)
 
     def total(self) -> CountDistribution:
@@ -67,7 +67,7 @@ class JointOccupancy:
         points = _checks.numbers(z, "z", allow_complex=True)
         if not np.isfinite(points).all():
             raise ModelError("z must be finite")
-        values = evaluate(self._route, 1 - self._by_kind(points, "z"), self._tol) @ self._mix
+        values = evaluate(self._route, 1 - self._by_kind(points, "z")) @ self._mix
         return (values if np.iscomplexobj(points) else values.real).reshape(points.shape[:-1])[()]
 
     def _factorial_moment(self, orders: Array) -> float:
@@ -77,7 +77,9 @@ class JointOccupancy:
         infinite = self.total()._solution._infinite_from <= orders.sum()  # type: ignore[attr-defined]
         if infinite[self._mix > 0].any():
             return np.inf
-        logs = _moments.log_moment(self._route, self._kinds[used], orders[used], self._tol)
+        logs = _moments.log_moment(
+            self._route, self._kinds[used], orders[used], self._route.setting.tol
+        )
         return float(np.exp(logs) @ self._mix)
 
     def _orders(self, orders: ArrayLike) -> tuple[Array, tuple[int, ...]]:

@@ -17,7 +17,7 @@ from semiq.models._engine.branches import Branches
 from semiq.models._engine.lattice import Lattice, common_step
 from semiq.models._occupancy._horizon import horizon
 from semiq.models._occupancy._profile import Profile
-from semiq.models._occupancy._route import Points, Route
+from semiq.models._occupancy._route import Points, Route, minus_unit
 from semiq.models._occupancy._setting import Setting
 
 NAME = "lattice"
@@ -66,6 +66,7 @@ class LatticeLongRun(Route):
     def __init__(self, setting: Setting, profile: Profile, stays: Stays, step: float):
         super().__init__(setting, profile)
         self._stays, self._step = stays, step
+        self._least = float(setting.levels.min())  # taken out of every state, and put back last
         self._lags = np.rint(stays.time * setting.speed[stays.state] / step).astype(np.int64)
 
     @classmethod
@@ -91,17 +92,17 @@ class LatticeLongRun(Route):
         served = beyond[:, None, ages] - beyond[:, self._lags[:, None] + ages]
         levels = (setting.rate / np.where(setting.speed > 0, setting.speed, np.inf))[stays.state]
         terms, size = self._terms(unit)
-        # The mean level is taken out of every state, so the older past contributes a factor 1.
+        far = minus_unit(
+            (self._least - setting.mean_level) * points.theta @ beyond[:, length], unit
+        )
         laws = [Deterministic(lag) for lag in self._lags.tolist()]
         y, _ = Lattice(1.0, length).solve(
             laws,
             stays.state,
             terms,
             size,
-            np.full((len(points), 1, len(laws)), 1.0 - unit),
-            marks=_exp_minus_one(
-                points.theta, served * (levels - self.setting.mean_level)[:, None]
-            ),
+            np.repeat(far[:, None, None], len(laws), axis=2),
+            marks=_exp_minus_one(points.theta, served * (levels - self._least)[:, None]),
         )
         return y[:, 0, :, ::-1]
 
@@ -143,10 +144,7 @@ class LatticeLongRun(Route):
         edges = np.append((cells[:, None] + cuts[:-1]).ravel(), len(cells)) * self._step
         beyond = self.profile.smoothed_beyond(edges, _OFFSET_ORDER)
         whole, under_way = self.profile.beyond(np.zeros(1)), self._under_way
-        levels = (
-            setting.rate / np.where(setting.speed > 0, setting.speed, np.inf)
-            - self.setting.mean_level
-        )
+        levels = setting.rate / np.where(setting.speed > 0, setting.speed, np.inf) - self._least
         total = np.zeros((len(points), len(levels)), complex)
         for shift, weight in zip(
             *map(np.ravel, gauss_nodes(cuts[:-1], cuts[1:], _OFFSET_ORDER)), strict=True
@@ -155,7 +153,8 @@ class LatticeLongRun(Route):
             since = (whole - tails[:, : under_way.shape[1]])[:, None] * levels[:, None]
             for part in points.chunks(len(cells) * len(self._lags)):
                 y = self._entering(part, tails)[:, :, : under_way.shape[1]]
-                y = y + _exp_minus_one(part.theta, since) * (points.unit + y)
+                change = _exp_minus_one(part.theta, since)
+                y = y * (1 + change) + points.unit * change
                 total[done : done + len(part)] += weight * (y * under_way).sum(axis=2)
                 done += len(part)
         if not setting.speed.all():  # nobody arrives there, so the count is as on entering
@@ -189,11 +188,7 @@ class LatticeLongRun(Route):
             values, error = self._at_transition(points), 0.0
         else:
             values, error = self._averaged(points, length)
-        # The recursion took out the mean level, which may differ from what κ asks.
-        rest = (
-            points.kappa
-            - self.setting.mean_level * points.theta @ self.profile.beyond(np.zeros(1))[:, 0]
-        )
-        values = values + np.expm1(rest)[:, None] * (points.unit + values)
+        rest = points.kappa - self._least * points.theta @ self.profile.beyond(np.zeros(1))[:, 0]
+        values = values * np.exp(rest)[:, None] + points.unit * np.expm1(rest)[:, None]
         size = np.maximum(np.abs(values).max(axis=1, keepdims=True), points.unit)
         return values, (error + cut + 2e-16 * length**0.5) * size * np.ones(values.shape[1])

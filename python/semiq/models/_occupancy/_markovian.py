@@ -10,12 +10,13 @@ import math
 
 import numpy as np
 
+from semiq._markov import reversed_chain, stationary
 from semiq._piecewise import Piecewise
 from semiq._types import Array
 from semiq.kernels._terms import Terms, integrate
-from semiq.models._engine.phases import Phases
 from semiq.models._occupancy._horizon import horizon
 from semiq.models._occupancy._in_time import InvertedRoute
+from semiq.models._occupancy._phases import TimedPhases
 from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._route import Points, Route, TimedRoute, minus_unit
 from semiq.models._occupancy._setting import Setting
@@ -26,10 +27,10 @@ NAME = "product_integral"
 class _PhaseRoute(Route):
     name = NAME
 
-    def __init__(self, setting: Setting, profile: Profile, phases: Phases):
+    def __init__(self, setting: Setting, profile: Profile, phases: TimedPhases):
         super().__init__(setting, profile)
         self.phases = phases
-        self.mass = setting.speed[phases.state] * phases.timed
+        self.mass = setting.speed[phases.state]
         self.own = np.arange(len(self.mass))
 
     def fitted(self, end: float, points: Points) -> tuple[Piecewise, Array]:
@@ -63,7 +64,7 @@ class PhaseLongRun(_PhaseRoute):
     def radius(self, order: int) -> float:
         # Without service, exp(-θΛ) can grow faster than the environment leaves.
         stopped = self.mass == 0
-        rates = (self.setting.rate[self.phases.state] * self.phases.timed)[stopped]
+        rates = self.setting.rate[self.phases.state[stopped]]
         if not rates.any():
             return math.inf
         stays = np.linalg.solve(-self.phases.generator[np.ix_(stopped, stopped)], np.diag(rates))
@@ -73,11 +74,13 @@ class PhaseLongRun(_PhaseRoute):
         setting, phases, unit = self.setting, self.phases, points.unit
         end, cut = horizon(setting, points.tol / (4 * max(points.reach, 1e-100)))
         fitted, misfit = self.fitted(end, points)
-        terms = Terms().add_matrix(phases.backward(phases.generator))
-        terms.add(self.own, self.own, phases.timed, phases.state)
-        terms.add(self.own, len(self.own), unit * phases.timed, phases.state)
+        law = stationary(phases.generator)
+        terms = Terms().add_matrix(reversed_chain(phases.generator, law))
+        terms.add(self.own, self.own, 1, phases.state)
+        terms.add(self.own, len(self.own), unit, phases.state)
         tail = self.profile.beyond(np.array([end]))[:, 0]
-        readout, values, errors = phases.readout(setting.at), [], []
+        joint = (law[:, None] * phases.seen(setting.at))[:, phases.seen(setting.at).any(axis=0)]
+        readout, values, errors = joint / joint.sum(axis=0), [], []
         for part in points.chunks(self.cells(fitted)):
             spread = part.kappa / setting.exposure
             far = spread * tail.sum() - setting.mean_level * part.theta @ tail
@@ -100,12 +103,9 @@ class PhaseOneSpeed(_PhaseRoute, TimedRoute):
 
     def joint(self, points: Points) -> tuple[Array, Array]:
         setting, phases = self.setting, self.phases
-        rates, timed = phases.generator, phases.timed > 0
         start = setting.start @ phases.entries
-        passing = np.linalg.solve(-rates[np.ix_(~timed, ~timed)].T, start[~timed])
-        start = (start + passing @ rates[~timed]) * timed
         fitted, misfit = self.fitted(setting.speed[0] * setting.t, points)
-        terms = Terms().add_matrix(rates.T).add(self.own, self.own, phases.timed, phases.state)
+        terms = Terms().add_matrix(phases.generator.T).add(self.own, self.own, 1, phases.state)
         values, errors = [], []
         for part in points.chunks(self.cells(fitted)):
             growth = self.rates(fitted, part.theta, part.kappa / setting.exposure)
@@ -113,7 +113,7 @@ class PhaseOneSpeed(_PhaseRoute, TimedRoute):
             y, error = integrate(
                 terms, growth, starts, tol=points.tol / 300, floor=1e-300, mass=self.mass
             )
-            values.append(y[:, 0, 0] @ phases.membership)
+            values.append(y[:, 0, 0] @ phases.seen("time"))
             errors.append(error)
         found = np.concatenate(values)
         # Each state's error goes with its own probability, or with its value if that is larger.
@@ -127,7 +127,7 @@ class PhaseOneSpeed(_PhaseRoute, TimedRoute):
 class PhaseManySpeeds(_PhaseRoute, InvertedRoute):
     """μ dφ/du = -(Qᵀ - η - θ B̄(u) λ) φ - start, where φ(0) is the resolvent by phase."""
 
-    most_terms = 1000
+    most_terms = 500
 
     def resolvent(self, theta: Array, eta: Array, tol: float) -> tuple[Array, Array]:
         setting, phases, size = self.setting, self.phases, len(self.own)
@@ -141,16 +141,16 @@ class PhaseManySpeeds(_PhaseRoute, InvertedRoute):
         fitted, misfit = self.fitted(end, points)
         start = setting.start @ phases.entries
         terms = Terms().add_matrix(phases.generator.T).add(self.own, size, start)
-        terms.add(self.own, self.own, phases.timed, phases.state)
+        terms.add(self.own, self.own, 1, phases.state)
         values = []
         for part in points.chunks(self.cells(fitted) + size**2):
             rates = self.rates(fitted, part.theta, np.zeros(len(part)))
             rates.coefficients[..., 0] -= part.kappa[:, None, None]
-            unmarked = part.kappa[:, None, None] * np.diag(phases.timed) - phases.generator.T
+            unmarked = part.kappa[:, None, None] * np.eye(size) - phases.generator.T
             far = np.linalg.solve(unmarked, np.tile(start[:, None], (len(part), 1, 1)))
             y, _ = integrate(
                 terms, rates, far.swapaxes(1, 2), tol=1e-14, floor=1e-300, mass=self.mass
             )
-            values.append(y[:, 0, 0] @ phases.membership)
+            values.append(y[:, 0, 0] @ phases.seen("time"))
         found = np.concatenate(values)
         return found, (misfit + tol / 10)[:, None] * np.abs(found)

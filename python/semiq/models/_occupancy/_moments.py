@@ -19,10 +19,10 @@ _MOST_DIRECTIONS = 4096
 
 def _coefficients(
     route: Route, directions: Array, radius: float, centre: float, order: int, tol: float
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     """The Taylor coefficients in z of E exp(z · radius · (direction · Λ - centre)).
 
-    Returns them as (directions, powers, columns), with their errors and the size of the aliasing.
+    Returns them as (directions, powers, columns), and their errors by column.
     """
     count = 16 * 2 ** max(round(math.log2(math.sqrt(order) * 0.9)), 0)
     while True:
@@ -44,7 +44,7 @@ def _coefficients(
         if (
             aliasing <= np.maximum(tol * sizes[order % count], errors.max(axis=0))
         ).all() or count > 20 * order + 100:
-            return series, errors.mean(axis=0), aliasing
+            return series, errors.mean(axis=0) + 3 * sizes.min(axis=0) + aliasing
         count *= 2
 
 
@@ -68,39 +68,50 @@ def _check(errors: Array, values: Array, route: Route, tol: float) -> None:
         )
 
 
-def mean_and_variance(route: Route, direction: Array, tol: float) -> tuple[Array, Array]:
-    """Of direction · Λ. Expanding about a central value keeps the variance from cancelling."""
-    setting, whole = route.setting, _spread(route, direction)
-    plain = bool((direction == 1).all())
-    centre = setting.typical if plain else 0.0
-    if plain and setting.bounded:
-        whole = max(setting.bounds[1] - centre, centre - setting.bounds[0], 1e-3 * whole)
-    radius = min(1 / whole, route.radius(2) / (1 if setting.t < math.inf else 2))
-    finer = tol * max(min(setting.typical / whole, 1), 1e-3) / 10
-    series, error, aliasing = _coefficients(route, direction[None], radius, centre, 2, finer)
+def _about(route: Route, direction: Array, centre: float, tol: float) -> tuple[Array, ...]:
+    """The first two moments of direction · Λ - centre, and their errors."""
+    setting, reach = route.setting, _spread(route, direction)
+    if centre and direction.all() and setting.bounded:
+        reach = max(setting.bounds[1] - centre, centre - setting.bounds[0], 1e-3 * reach)
+    radius = 1 / reach if setting.bounded else _saddle_radius(route, direction, 2) / 2
+    finer = tol * max(min(setting.typical / reach, 1), 1e-3) / 10
+    series, error = _coefficients(route, direction[None], radius, centre, 2, finer)
     first, second = series[0, 1].real / radius, 2 * series[0, 2].real / radius**2
+    return first, second, error / radius, 2 * error / radius**2
+
+
+def mean_and_variance(route: Route, direction: Array, tol: float) -> tuple[Array, Array]:
+    """Of direction · Λ. A large mean is taken out first, so that the variance does not cancel."""
+    setting = route.setting
+    known = setting.t == math.inf and setting.bounded and direction.all()
+    centre = setting.typical if known and setting.typical > 10 else 0.0
+    first, second, *errors = _about(route, direction, centre, tol)
+    if not known and (overall := float(first @ route.weights[route.weights > 0])) > 10:
+        centre = overall
+        first, second, *errors = _about(route, direction, centre, tol)
     mean, variance = np.maximum(centre + first, 0), np.maximum(second - first**2, 0)
-    error = error + aliasing
-    _check(error / radius, mean, route, tol)
-    _check(2 * error / radius**2, mean + variance + (mean - centre) ** 2, route, tol)
+    _check(errors[0], mean, route, tol)
+    _check(errors[1], mean + variance + (centre > 0) * first**2, route, tol)
     return mean, variance
 
 
 def _saddle_radius(route: Route, direction: Array, order: int) -> float:
     """The radius at which the term of this order is about the largest in the series."""
-    radius, limit = order / _spread(route, direction), min(route.radius(order), route.reach)
-    for _ in range(12):
-        if radius >= limit:
-            break
+    limit = min(route.radius(order), route.reach) / np.abs(direction).max()
+    radius = min(order / _spread(route, direction), limit)
+    for _ in range(20):
         # The imaginary part of a value just off the axis gives the derivative.
         theta = -radius * (1 + 1e-4j) * direction[None]
-        values, _ = route.transform(Points(theta, np.zeros(1), 1e-9, order=order))
+        values, _ = route.transform(Points(theta, np.zeros(1), 1e-6, order=order))
         total = values[0] @ route.weights[route.weights > 0]
         leading = total.imag / total.real / 1e-4 if total.real > 0 else order
-        if leading >= order - math.sqrt(order) / 2:
+        if not leading < order + math.sqrt(order):
+            radius = limit = radius * max(0.5, order / leading)
+        elif leading < order - math.sqrt(order) / 2 and radius < limit:
+            radius = min(radius * min(order / max(leading, 1), 3), limit)
+        else:
             break
-        radius *= min(order / leading, 3)
-    return min(radius, limit)
+    return radius
 
 
 def log_moment(route: Route, kinds: Array, orders: Array, tol: float) -> Array:
@@ -125,11 +136,9 @@ def log_moment(route: Route, kinds: Array, orders: Array, tol: float) -> Array:
     turns = itertools.product([0], *(np.arange(n + 1) / (n + 1) for n in orders[1:]))
     roots = np.exp(2j * np.pi * np.array(list(turns)))
     radius = _saddle_radius(route, scales @ kinds, order)
-    series, error, aliasing = _coefficients(
-        route, roots * scales @ kinds, radius, 0.0, order, tol / 30
-    )
+    series, error = _coefficients(route, roots * scales @ kinds, radius, 0.0, order, tol / 30)
     term = (roots.conj() ** orders).prod(axis=1) @ series[:, order % series.shape[1]] / len(roots)
-    _check(error + aliasing, term.real, route, tol)
+    _check(error, term.real, route, tol)
     factor = special.gammaln(orders + 1).sum() - orders @ np.log(radius * scales)
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(term.real, 0)) + factor

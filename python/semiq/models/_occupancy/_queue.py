@@ -30,7 +30,7 @@ from semiq.results._counts import CountSolution
 _FOR_EXPONENTIAL = (_exponential.LEVELS, _exponential.GAUSS)
 
 
-def _solve(setting: Setting, tol: float, method: str | None) -> CountSolution:
+def _solve(setting: Setting, method: str | None) -> CountSolution:
     methods = ("auto", *_FOR_EXPONENTIAL, *_transform.METHODS)
     method = _checks.choice("auto" if method is None else method, "method", methods)
     low, high = setting.bounds
@@ -38,10 +38,10 @@ def _solve(setting: Setting, tol: float, method: str | None) -> CountSolution:
         return PoissonMixture.single(high, setting.states, _state_law(setting))
     rate = exponential_rate(setting.service) if setting.t == math.inf else None
     if rate is not None and method in ("auto", *_FOR_EXPONENTIAL):
-        return _exponential.ExponentialSolution(setting, rate, tol, method)
+        return _exponential.ExponentialSolution(setting, rate, method)
     if method in _FOR_EXPONENTIAL:
         raise ModelError(f"method {method!r} needs exponential service and the long run")
-    return _transform.TransformSolution.of(setting, tol, method)
+    return _transform.TransformSolution.of(setting, method)
 
 
 def _state_law(setting: Setting) -> Array:
@@ -51,9 +51,16 @@ def _state_law(setting: Setting) -> Array:
     ones = np.ones(len(setting.rate))
     t = setting.t or 1e-14 * float(setting.environment.mean_sojourn.max())
     plain = Setting.of(
-        setting.environment, ones / t, ones, Deterministic(2 * t), "time", t, setting.start
+        setting.environment,
+        ones / t,
+        ones,
+        Deterministic(2 * t),
+        "time",
+        t,
+        setting.start,
+        setting.tol,
     )
-    return _transform.TransformSolution.of(plain, 1e-10).weights
+    return _transform.TransformSolution.of(plain).weights
 
 
 class InfiniteServerQueue(Model):
@@ -100,7 +107,9 @@ class InfiniteServerQueue(Model):
     def _start(self, start: Any) -> Array:
         return start_law(start, self.environment.states, self.environment.stationary)
 
-    def _setting(self, at: str = "time", t: float | None = None, start: Any = None) -> Setting:
+    def _setting(
+        self, at: str = "time", t: float | None = None, start: Any = None, tol: float = 1e-8
+    ) -> Setting:
         at = _checks.choice(at, "at", ("time", "transition"))
         t = (
             math.inf
@@ -112,7 +121,15 @@ class InfiniteServerQueue(Model):
                 "at='transition' describes the long run; leave out t, or use at='time'"
             )
         rates = self.arrival_rate, self.speed
-        return Setting.of(self.environment, *rates, self.service, at, t, self._start(start))
+        return Setting.of(
+            self.environment,
+            *rates,
+            self.service,
+            at,
+            t,
+            self._start(start),
+            _checks.tolerance(tol),
+        )
 
     def occupancy(
         self,
@@ -130,9 +147,7 @@ class InfiniteServerQueue(Model):
         state or a probability for each. `method` is "levels", "gauss_rule", "product_integral",
         "lattice" or "collocation"; by default the best that applies.
         """
-        return CountDistribution(
-            _solve(self._setting(at, t, start), _checks.tolerance(tol), method)
-        )
+        return CountDistribution(_solve(self._setting(at, t, start, tol), method))
 
     def occupancy_by_phase(
         self, at: str = "time", t: float | None = None, start: Any = None, *, tol: float = 1e-8
@@ -142,11 +157,11 @@ class InfiniteServerQueue(Model):
         The kinds are the parts of a Mixture or HyperExponential service law, and the phases of an
         Erlang or PhaseType one. The arguments are those of `occupancy`.
         """
-        setting = self._setting(at, t, start)
+        setting = self._setting(at, t, start, tol)
         if setting.bounds[1] == 0 or setting.service is not self.service:
             raise ModelError("counts by phase need arrivals, service at some speed, and t above 0")
         route = _transform.choose_route(setting, Profile.by_kind(self.service), "auto")
-        return JointOccupancy(route, _checks.tolerance(tol))
+        return JointOccupancy(route)
 
     def decomposition(
         self, at: str = "time", *, tol: float = 1e-8
@@ -169,8 +184,7 @@ class InfiniteServerQueue(Model):
 
         Hellings et al., section 4.2. It is exact whatever `tol`.
         """
-        _checks.tolerance(tol)
-        setting = self._setting()
+        setting = self._setting(tol=tol)
         return CountDistribution(
             PoissonMixture.single(setting.typical, setting.states, setting.weights)
         )
@@ -180,8 +194,7 @@ class InfiniteServerQueue(Model):
 
         Hellings et al., theorem 7. It is exact whatever `tol`.
         """
-        _checks.tolerance(tol)
-        setting = self._setting(at)
+        setting = self._setting(at, tol=tol)
         if setting.piling.any():
             raise ModelError("speed is 0 in a state with arrivals, so the slow limit is infinite")
         branches, size = setting.branches, len(setting.rate)
@@ -205,7 +218,7 @@ class InfiniteServerQueue(Model):
 
         That is so when its random mean has no variance (Hellings et al., section 6).
         """
-        setting = self._setting("transition")
+        setting = self._setting("transition", tol=1e-9)
         low, high = setting.bounds
         if high - low <= 1e-14 * low:
             return True
@@ -213,7 +226,7 @@ class InfiniteServerQueue(Model):
             mean, variance = AffineMean(setting, rate).mean_and_variance
             return bool(np.all(variance <= 1e-22 * mean.max() ** 2) and np.isfinite(mean).all())
         spread = min(high, 2 * setting.typical + setting.levels.max() * setting.exposure) - low
-        solution = _transform.TransformSolution.of(setting, 1e-9)
+        solution = _transform.TransformSolution.of(setting)
         return bool(np.all(solution.mean_of_rate[1] <= 1e-10 * spread**2))
 
     def first_arrival(self, start: Any = None, *, tol: float = 1e-8) -> ContinuousDistribution:

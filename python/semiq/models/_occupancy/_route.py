@@ -92,7 +92,9 @@ class TimedRoute(Route):
     @cached_property
     def _occupation(self) -> tuple[Array, Array]:
         kinds = len(self.profile.present(np.zeros(1)))
-        values, errors = self.joint(Points(np.zeros((1, kinds), complex), np.zeros(1), 1e-13))
+        values, errors = self.joint(
+            Points(np.zeros((1, kinds), complex), np.zeros(1), self.setting.tol / 200)
+        )
         chances = values[0].real
         return chances * (chances > np.minimum(4 * errors[0], 1e-9)), errors[0]
 
@@ -104,4 +106,7 @@ class TimedRoute(Route):
         (chances, slack), (values, errors) = self._occupation, self.joint(points)
         live = chances > 0
         given = values[:, live] / chances[live]
-        return given - points.unit, (errors[:, live] + slack[live] * np.abs(given)) / chances[live]
+        errors = (errors[:, live] + slack[live] * np.abs(given)) / chances[live]
+        if points.order:  # the part of an error that does not vary with θ is in no Taylor term
+            errors *= np.minimum(np.abs(given - 1).max(axis=0), 1)
+        return given - points.unit, errors

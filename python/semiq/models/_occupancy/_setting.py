@@ -30,6 +30,7 @@ class Setting:
     at: str
     t: float
     start: Array
+    tol: float
     states: tuple[str, ...]  # all of the model's
     weights: Array  # of `states`, in the long run
 
@@ -43,6 +44,7 @@ class Setting:
         at: str,
         t: float,
         start: Array,
+        tol: float,
     ) -> Setting:
         states = environment.states
         weights = environment.time_stationary if at == "time" else environment.stationary
@@ -59,7 +61,7 @@ class Setting:
                 raise ModelError("speed is 0 throughout the long run, so the count grows for ever")
             staying = float(service.sf(0))
             service, speed = Discrete([0, 2 * t], [1 - staying, staying]), np.ones(len(rate))
-        return cls(environment, rate, speed, service, at, t, start, states, weights)
+        return cls(environment, rate, speed, service, at, t, start, tol, states, weights)
 
     def check_load(self) -> None:
         """Refuse a table of probabilities that would be too long."""
@@ -91,7 +93,7 @@ class Setting:
 
     @cached_property
     def bounded(self) -> bool:
-        return self.t < math.inf or self.speed.all() or not self.piling.any()
+        return self.t < math.inf or not self.piling.any()
 
     @cached_property
     def exposure(self) -> float:

@@ -12,10 +12,10 @@ from semiq._errors import AccuracyWarning, ModelError, warn, warn_accuracy
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
 from semiq.models._engine.inversion import fold, invert
-from semiq.models._engine.phases import open_phases
 from semiq.models._occupancy import _general, _lattice, _markovian, _moments
 from semiq.models._occupancy._circle import Circle
 from semiq.models._occupancy._paths import LatticePaths
+from semiq.models._occupancy._phases import TimedPhases
 from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._route import Points, Route
 from semiq.models._occupancy._setting import QUANTITY, Setting, count_range
@@ -29,8 +29,8 @@ def choose_route(setting: Setting, profile: Profile, method: str) -> Route:
     """The route of this name or, for "auto", the first that applies."""
     long_run, free = setting.t == math.inf, method == "auto"
     if free or method == _markovian.NAME:
-        most_phases = max(60, 8 * len(setting.rate)) if free else _limits.PHASES
-        phases = open_phases(setting.environment, most_phases)
+        most_phases = max(100, 8 * len(setting.rate)) if free else _limits.PHASES
+        phases = TimedPhases.of(setting.environment, most_phases)
         if phases is not None:
             timed = _markovian.PhaseOneSpeed if setting.one_speed else _markovian.PhaseManySpeeds
             return (_markovian.PhaseLongRun if long_run else timed)(setting, profile, phases)
@@ -52,9 +52,9 @@ def choose_route(setting: Setting, profile: Profile, method: str) -> Route:
     return (_general.GeneralLongRun if long_run else general)(setting, profile)
 
 
-def evaluate(route: Route, theta: Array, tol: float) -> Array:
+def evaluate(route: Route, theta: Array) -> Array:
     """E exp(-Σ_k θ_k Λ_k) given each state, relative to its value at Re θ."""
-    setting = route.setting
+    setting, tol = route.setting, route.setting.tol
     growth = -theta.real.min()
     if (
         growth > 1e-15
@@ -84,14 +84,14 @@ class TransformSolution(CountSolution):
         "phase-type sojourn laws, such as those from erlang_mixture, are solved more closely"
     )
 
-    def __init__(self, route: Route, direction: Array, tol: float):
-        self._route, self._direction, self.tol = route, direction, tol
+    def __init__(self, route: Route, direction: Array):
+        self._route, self._direction, self.tol = route, direction, route.setting.tol
         self.states, self.method = route.setting.states, route.name
         self._log_moments: dict[int, Array] = {}
 
     @classmethod
-    def of(cls, setting: Setting, tol: float, method: str = "auto") -> TransformSolution:
-        return cls(choose_route(setting, Profile.total(setting.service), method), np.ones(1), tol)
+    def of(cls, setting: Setting, method: str = "auto") -> TransformSolution:
+        return cls(choose_route(setting, Profile.total(setting.service), method), np.ones(1))
 
     @property
     def weights(self) -> Array:  # type: ignore[override]
@@ -227,4 +227,4 @@ class TransformSolution(CountSolution):
         return np.array([self._log_moment(order) for order in orders.tolist()])
 
     def pgf(self, z: Array) -> Array:
-        return evaluate(self._route, np.outer(1 - z, self._direction), self.tol)
+        return evaluate(self._route, np.outer(1 - z, self._direction))
