@@ -60,18 +60,26 @@ inline void legendre(const T& t, const Use& use) {
 
 template <int N>
 struct Gauss {
-  Points<N> node, weight;  // on [-1, 1]; the weights sum to 1
+  Points<N> node, weight;                  // on [-1, 1]; the weights sum to 1
+  Eigen::Matrix<double, N, N> to_weights;  // from Legendre moments to weights at the nodes
 
+  // In extended precision: rounding here would bias each of a million steps in the same way.
   Gauss() {
-    node = -(Points<N>::LinSpaced(N, 0.75, N - 0.25) * (EIGEN_PI / (N + 0.5))).cos();
-    for (int newton = 0; newton < 8; ++newton) {
-      Points<N> below = node, top = node;
-      legendre<N + 1>(node, [&](int r, const Points<N>& p) { (r == N ? top : below) = p; });
-      const Points<N> slope = N * (below - node * top) / (1 - node.square());
-      weight = 1 / ((1 - node.square()) * slope.square());
-      node -= top / slope;
+    for (int g = 0; g < N; ++g) {
+      long double t = -std::cos((g + 0.75) * EIGEN_PI / (N + 0.5)), slope = 0, p[N + 1];
+      for (int newton = 0; newton < 8; ++newton) {
+        p[0] = 1;
+        p[1] = t;
+        for (int r = 1; r < N; ++r) p[r + 1] = ((2 * r + 1) * t * p[r] - r * p[r - 1]) / (r + 1);
+        slope = N * (p[N - 1] - t * p[N]) / (1 - t * t);
+        t -= p[N] / slope;
+      }
+      const long double share = 1 / ((1 - t * t) * slope * slope);
+      node[g] = static_cast<double>(t);
+      weight[g] = static_cast<double>(share);
+      for (int r = 0; r < N; ++r)
+        to_weights(g, r) = static_cast<double>((2 * r + 1) * share * p[r]);
     }
-    weight /= weight.sum();
   }
 };
 
@@ -79,13 +87,6 @@ struct Rules {
   Gauss<order> overlap;
   Gauss<nodes> shift;
   Gauss<(nodes + density_order) / 2> density;
-  Eigen::Matrix<double, nodes, nodes> to_weights;  // from Legendre moments to weights at `shift`
-
-  Rules() {
-    legendre<nodes>(shift.node, [&](int r, const Points<nodes>& p) {
-      to_weights.col(r) = (2.0 * r + 1) * shift.weight * p;
-    });
-  }
 };
 
 // One target panel and one source panel.
@@ -226,7 +227,7 @@ inline void panel_convolution(const Mesh& source, const Mesh& target,
             if (!pair.overlap(rules, s, table[g])) table[g].setZero();
           }
           tabulated[piece] = true;
-          const Moments weights = rules.to_weights.lazyProduct(moments);
+          const Moments weights = rules.shift.to_weights.lazyProduct(moments);
           for (int g = 0; g < nodes; ++g) sum += weights[g] * table[g];
         }
         add_single_atoms(rank(knots.back(), 1));

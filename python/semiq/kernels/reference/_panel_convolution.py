@@ -26,8 +26,8 @@ def panel_convolution(
     series). A `slope` c in (0, 1) keeps only c y < s, and one above 1 only c y > s.
     """
     out = np.zeros((len(measures), len(target) - 1, len(source) - 1, ORDER, ORDER))
-    node, weight = _gauss(_NODES)
-    to_weights = (np.arange(_NODES) + 0.5)[:, None] * legvander(node, _NODES - 1).T * weight
+    node, _ = _gauss(_NODES)
+    to_weights = np.linalg.inv(legvander(node, _NODES - 1))
     wide = np.flatnonzero(np.diff(source) > 0)
     for k in np.flatnonzero(np.diff(target) > 0):
         y0, y1 = target[k : k + 2]

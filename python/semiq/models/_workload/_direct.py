@@ -55,11 +55,14 @@ class _Trouble:
         self.edges, self.marks = edges, marks
         self.misfit = np.zeros(len(edges) - 1)
         self.series = np.zeros((len(edges) - 1, ORDER), complex)
+        self.hidden = np.zeros(len(edges) - 1)  # steps too steep for either order to see
         self.last = 0.0
 
     def note(self, tails: Array, sizes: Array) -> None:
         series = (tails / sizes[:, None]).reshape(len(tails), -1, ORDER)
-        misfit = np.maximum(_mesh.misfit(series), _mesh.gaps(self.edges, series, self.marks))
+        seen, gaps = _mesh.misfit(series), _mesh.gaps(self.edges, series, self.marks)
+        self.hidden = np.maximum(self.hidden, (gaps * (gaps > 30 * seen)).max(axis=0))
+        misfit = np.maximum(seen, gaps)
         misfit *= misfit > 2e-13 * np.abs(series[..., 0])  # no mesh removes rounding
         worst, panels = misfit.argmax(axis=0), np.arange(len(self.misfit))
         worse = misfit[worst, panels] > self.misfit
@@ -251,7 +254,7 @@ class Direct:
                 nodes = np.clip(nodes, -10 * self._unit, 1e3 * self._unit)
                 mean += flow * (weights.real @ nodes)
                 square += flow * (weights.real @ nodes**2)
-        memory = min(self.question.customer or math.inf, 1 / max(1 - step.retention, 1e-300))
+        memory = min(self.question.customer or math.inf, 1 / max(1 - step.retention, 1e-30))
         if self.question.ratio is not None:
             memory = min(memory, 1 / (1 - abs(self.question.ratio)))
         if step.slope > 0:
@@ -302,10 +305,16 @@ class Direct:
         edges = np.concatenate([[0, 1e-15 * unit], geometric(unit / 8, horizon, 2.0)])
         if len(edges) > self._most // 2:
             edges = np.append(edges[:2], np.geomspace(unit / 8, horizon, self._most // 2))
-        strong = self._marks.take(self._marks.orders <= 3).points[: self._most // 6]
-        return _mesh.with_points(
-            edges, np.append(strong[~_mesh.is_near(strong, np.array([initial]))], initial)
+        strong = self._marks.take(self._marks.orders <= 3).take(slice(self._most // 6))
+        points = np.append(
+            strong.points[~_mesh.is_near(strong.points, np.array([initial]))], initial
         )
+        measures = self.first.measures + self.second.measures
+        if any(measure.has_peak(1e-3 * unit) for measure in measures):
+            # A narrow panel beside an atom tells it from a steep rise.
+            atoms = strong.points[strong.orders == 0][:12]
+            points = np.concatenate([points, atoms * (1 - 2e-11), atoms * (1 + 2e-11)])
+        return _mesh.with_points(edges, points)
 
     def _bulk_allowance(self, tails: Piecewise) -> Array:
         """By panel, the error over `tol` that probabilities, quantiles and two moments allow."""
@@ -361,12 +370,17 @@ class Direct:
         errors = np.abs(fine - rough).sum(axis=-1) / self._sizes[:, None]
         errors = np.maximum(errors + 1e-15 * np.abs(given[..., 0]), _mesh.misfit(given))
         errors = np.maximum(errors, 2 * _mesh.gaps(edges, given, self._marks))
+        # The second move carries such a step to the left, and spreads it.
+        spread = np.max(
+            [m.concentration(np.diff(edges) / 100) for m in self.second.measures], axis=0
+        )
+        errors += np.maximum.accumulate((trouble.hidden * spread)[::-1])[::-1]
         errors += unsolved * np.abs(given).sum(axis=-1)
 
         leak, is_far = trouble.last, False
         if edges[-1] >= _FAR * self._reach and question.ratio is None:
             # Each of the recent rises could still be out there.
-            recent = min(question.customer or math.inf, 1 / max(1 - self.step.retention, 1e-300))
+            recent = min(question.customer or math.inf, 1 / max(1 - self.step.retention, 1e-30))
             inner, share = self._far.tails(edges[-2:]).sum(axis=0)
             is_far = leak * self._sizes.min() <= 100 * inner * (1 if self._far.drains else recent)
             if is_far and self._far.drains:
@@ -413,7 +427,7 @@ class Direct:
 
         fine, error = solve(ORDER, np.zeros((size, operator.panels * ORDER)), 0.0)
         # The second solve is disturbed as much as rounding may have disturbed the first.
-        rough, _ = solve(_LOWER_ORDER, fine, 1e-15)
+        rough, _ = solve(_LOWER_ORDER, fine, 2e-15)
         between, _ = operator.advance(fine, question.mass, operator.mask(ORDER))
         trouble.note(fine, self._sizes)
         trouble.note(between, self._sizes[self.first.states])

@@ -24,13 +24,13 @@ from semiq.models._workload._question import Mesh, OutOfReach, Question
 from semiq.models._workload._step import Step
 
 
-def _first_return(rates: Array, rising: int) -> Array:
+def _first_return(rates: Array, null: Array, rising: int) -> Array:
     """Ψ: the columns of (Ψ; I) span the invariant subspace of diag(-I, I) Q with Re λ ≤ 0."""
     signed = rates.copy()
     signed[:rising] *= -1
     # The eigenvalue 0 lies next to the tail's rate in heavy traffic, so it is moved to the left.
     paces = np.abs(rates.diagonal()[rising:])
-    signed[:, rising:] -= paces.min() / len(paces)
+    signed -= null[:, None] * null * (paces.min() / (null @ null))
     *_, stable, _, _, basis, _, failed = lapack.dgees(lambda re, _: re < 0, signed, sort_t=1)
     if failed or stable != len(paces):
         raise OutOfReach("its rates are too far apart")
@@ -53,7 +53,7 @@ class Fluid:
         if not 0 < rising <= max(MOST_PHASES, 4 * size):
             raise OutOfReach("it has no rising phases, or too many")
 
-        # Rows and columns: the rising phases, the falling phases, and the states, which take no time.
+        # Rows and columns: the rising phases, the falling ones, and the states, which take no time.
         count = rising + falling
         flows = np.zeros((count + size, count + size))
         flows[rising:count, rising:count], flows[rising:count, count:] = form.rates, form.exits
@@ -69,16 +69,10 @@ class Fluid:
         visits = exits @ np.linalg.inv(np.eye(size) - still) if still.any() else exits
         rates = flows[:count, :count] + visits @ entry
 
-        # The shift needs Q 1 = 0, so each phase is scaled by the mass that it leads to.
+        # Q has this null vector: the mass that each phase leads to, which is 1 if nothing is signed.
         masses = np.linalg.solve(-flows[:count, :count], exits.sum(axis=1))
-        if np.abs(masses - 1).max() > 1e-9:
-            if np.abs(masses).min() < 1e-6 * np.abs(masses).max():
-                raise OutOfReach("its phases are badly scaled")
-            rates, entry = rates * masses / masses[:, None], entry * masses
-            visits, exits = visits / masses[:, None], exits / masses[:, None]
-            flows[rising:count, rising:count] *= masses[rising:] / masses[rising:, None]
         up, down = slice(rising), slice(rising, count)
-        psi = _first_return(rates, rising)
+        psi = _first_return(rates, masses, rising)
         green = np.linalg.inv(-flows[down, down])
         ends = green @ exits[down]
 
@@ -94,7 +88,7 @@ class Fluid:
             positive = row @ times @ columns
             total = 1 + positive.sum()
             # Two checks that no step above has used: the states' law, and idle time = drain.
-            idle = (atom @ hits @ green).sum() / total
+            idle = atom @ hits @ green @ masses[down] / total
             strays = np.abs(atom + positive - total * question.mass)
             error = float((strays / np.where(question.mass > 0, question.mass, 1)).max()) / total
             error = 10 * max(error, abs(idle / step.drain - 1)) + 1e-14

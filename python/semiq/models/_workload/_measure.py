@@ -34,7 +34,7 @@ class Marks(NamedTuple):
     def join(cls, *parts: Marks) -> Marks:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def take(self, index: Array) -> Marks:
+    def take(self, index: Array | slice) -> Marks:
         return Marks(*(field[index] for field in self))
 
     def scaled(self, factor: float, weight: float = 1.0) -> Marks:
@@ -80,7 +80,7 @@ class Measure:
     def total(self) -> complex:
         return self.masses.sum() + self.density.integral()
 
-    def times(self, factor: float) -> Measure:
+    def times(self, factor: complex) -> Measure:
         density = Piecewise(self.density.edges, self.density.coefficients * factor)
         return replace(self, masses=self.masses * factor, density=density)
 
@@ -103,6 +103,25 @@ class Measure:
     def cdf(self, x: Array) -> Array:
         below = np.append(0, np.cumsum(self.masses))[np.searchsorted(self.atoms, x, "right")]
         return below + self.density.antiderivative()(x) if len(self.density.widths) else below
+
+    def concentration(self, widths: Array) -> Array:
+        """About the most mass that an interval of each width can hold."""
+        peaks = np.abs(self.density.coefficients).sum(axis=1)
+        spread = np.minimum(widths[:, None], self.density.widths) @ peaks
+        sums = np.append(0, np.cumsum(np.abs(self.masses)))
+        ends = (np.searchsorted(self.atoms, self.atoms + width, "right") for width in widths)
+        return np.minimum(spread + [(sums[end] - sums[:-1]).max(initial=0) for end in ends], 1)
+
+    def has_peak(self, width: float) -> bool:
+        """Whether the density changes much within this width, where that matters."""
+        series, widths = np.abs(self.density.coefficients), self.density.widths
+        return bool(
+            (
+                (widths < width)
+                & (series[:, 1] * widths > 1e-9)
+                & (series[:, 1] > 0.2 * series[:, 0])
+            ).any()
+        )
 
     def transform(self, s: Array) -> Array:
         pieces = np.array_split(s, 1 + len(s) * len(self.atoms) // 2**20)
