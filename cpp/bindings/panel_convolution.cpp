@@ -49,7 +49,26 @@ Reals convolve(const Reals& source, const Reals& target, const py::sequence& mea
   return matrices;
 }
 
+Reals shifted_sums(const Reals& edges, const Reals& series, const Reals& atoms, const Reals& masses,
+                   const Reals& x) {
+  const panels::Mesh mesh = as_mesh(edges, "edges");
+  require_shape(series, {any, mesh.count, panels::order}, "series");
+  require_rising(atoms, "atoms");
+  require_shape(masses, {atoms.size()}, "masses");
+  require_shape(x, {any}, "x");
+  const panels::Measure measure{atoms.data(), masses.data(), atoms.size(), {}, nullptr};
+  const Index count = x.size(), functions = series.shape(0);
+  Reals sums({count, functions});
+  double* out = sums.mutable_data();
+  {
+    const py::gil_scoped_release released;
+    panels::shifted_sums(mesh, series.data(), functions, measure, x.data(), count, out);
+  }
+  return sums;
+}
+
 const Registration registration([](py::module_& module) {
+  module.def("shifted_sums", &shifted_sums, "edges"_a, "series"_a, "atoms"_a, "masses"_a, "x"_a);
   module.def("panel_convolution", &convolve, "source"_a, "target"_a, "measures"_a, "slope"_a);
 });
 

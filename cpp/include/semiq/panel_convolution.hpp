@@ -163,16 +163,20 @@ inline bool add_density(const Rules& rules, const Measure& measure, double low, 
   return found;
 }
 
-inline void add_atoms(const Measure& measure, Index first, Index last, double low, double high,
-                      Moments& moments) {
+// Σ masses[a] P_r(place(atoms[a])) over first ≤ a < last, for r < Count.
+template <int Count, class Place>
+Eigen::Matrix<double, Count, 1> atom_moments(const Measure& measure, Index first, Index last,
+                                             const Place& place) {
+  Eigen::Array<double, 8, Count> sums = Eigen::Array<double, 8, Count>::Zero();
   for (Index a = first; a < last; a += 8) {
     Points<8> at = Points<8>::Zero(), mass = Points<8>::Zero();
     for (Index i = 0; i < std::min<Index>(8, last - a); ++i) {
-      at[i] = 2 * (measure.atoms[a + i] - low) / (high - low) - 1;
+      at[i] = place(measure.atoms[a + i]);
       mass[i] = measure.masses[a + i];
     }
-    legendre<nodes>(at, [&](int r, const Points<8>& p) { moments[r] += (mass * p).sum(); });
+    legendre<Count>(at, [&](int r, const Points<8>& p) { sums.col(r) += mass * p; });
   }
+  return sums.colwise().sum().transpose();
 }
 
 }  // namespace detail
@@ -217,7 +221,8 @@ inline void panel_convolution(const Mesh& source, const Mesh& target,
           Moments moments = Moments::Zero();
           if (many) {
             add_single_atoms(first);
-            add_atoms(measure, first, last, low, high, moments);
+            moments = atom_moments<nodes>(
+                measure, first, last, [&](double s) { return 2 * (s - low) / (high - low) - 1; });
             atom = last;
           }
           if (!add_density(rules, measure, low, high, moments) && !many) continue;
@@ -233,6 +238,41 @@ inline void panel_convolution(const Mesh& source, const Mesh& target,
         add_single_atoms(rank(knots.back(), 1));
         Eigen::Map<Block, 0, Eigen::OuterStride<>>(out + law * size + (k * columns + l) * order,
                                                    Eigen::OuterStride<>(columns)) = sum;
+      }
+    }
+  });
+}
+
+// The same convolution at single points, for atoms: out[i, j] = Σ_a masses[a] f_j(x[i] - atoms[a]).
+// series: (functions, mesh.count, order); f is 0 outside the mesh. out: (count, functions).
+inline void shifted_sums(const Mesh& mesh, const double* series, Index functions,
+                         const Measure& measure, const double* x, Index count, double* out) {
+  using namespace detail;
+  using Series = Eigen::Matrix<double, order, 1>;
+  const double *edges = mesh.edges, *atoms = measure.atoms;
+  const Index groups = count / 16 + 1;
+  parallel_for(groups, 60.0 * count * (measure.atom_count + 8), [&](Index group) {
+    for (Index i = 16 * group; i < std::min(count, 16 * group + 16); ++i) {
+      // A point within rounding of an edge lies to the right of it.
+      const auto panel_of = [&](double atom) {
+        const double y = x[i] - atom + 5e-13 * (std::abs(x[i]) + std::abs(atom));
+        return std::upper_bound(edges, edges + mesh.count + 1, y) - edges - 1;
+      };
+      std::fill_n(out + i * functions, functions, 0.0);
+      for (Index first = 0, last; first < measure.atom_count; first = last) {
+        const Index k = panel_of(atoms[first]);
+        last = std::partition_point(atoms + first + 1, atoms + measure.atom_count,
+                                    [&](double atom) { return panel_of(atom) == k; }) -
+               atoms;
+        if (k < 0 || k >= mesh.count) continue;
+        const double offset = x[i] - edges[k], stretch = 2 / (edges[k + 1] - edges[k]);
+        const Series moments = atom_moments<order>(measure, first, last, [&](double atom) {
+          return std::clamp((offset - atom) * stretch - 1, -1.0, 1.0);
+        });
+        for (Index j = 0; j < functions; ++j) {
+          out[i * functions + j] +=
+              moments.dot(Eigen::Map<const Series>(series + (j * mesh.count + k) * order));
+        }
       }
     }
   });

@@ -15,11 +15,12 @@ from semiq.kernels.reference._level_recursion import level_recursion as level_re
 from semiq.kernels.reference._orbit_sweep import orbit_integrals as orbit_integrals
 from semiq.kernels.reference._orbit_sweep import orbit_values as orbit_values
 from semiq.kernels.reference._panel_convolution import panel_convolution as panel_convolution
+from semiq.kernels.reference._panel_convolution import shifted_sums as shifted_sums
 from semiq.kernels.reference._poisson_mixture import poisson_mixture as poisson_mixture
 from semiq.kernels.reference._product_integral import product_integral as product_integral
 from semiq.kernels.reference._renewal_collocation import renewal_collocation as renewal_collocation
 from semiq.kernels.reference._resequencing_runs import resequencing_runs as resequencing_runs
 from semiq.kernels.reference._sampler import draw as draw
-from semiq.kernels.reference._simulate_occupancy import simulate_occupancy as simulate_occupancy
 from semiq.kernels.reference._shifted_means import shifted_means as shifted_means
+from semiq.kernels.reference._simulate_occupancy import simulate_occupancy as simulate_occupancy
 from semiq.kernels.reference._workload_path import workload_path as workload_path

@@ -71,6 +71,28 @@ def panel_convolution(
     return out.transpose(0, 1, 3, 2, 4).reshape(shape)
 
 
+def shifted_sums(edges: Array, series: Array, atoms: Array, masses: Array, x: Array) -> Array:
+    """out[i, j] = Σ_a masses[a] f_j(x[i] - atoms[a]), where f is 0 outside the mesh.
+
+    `series` has shape (functions, panels, ORDER).
+    """
+    out = np.empty((len(x), len(series)))
+    chunk = max(1, _CHUNK // max(len(atoms), 1))
+    for begin in range(0, len(x), chunk):
+        some = x[begin : begin + chunk, None]
+        # A point within rounding of an edge lies to the right of it.
+        panel = (
+            np.searchsorted(edges, some - atoms + 5e-13 * (np.abs(some) + np.abs(atoms)), "right")
+            - 1
+        )
+        weights = masses * ((panel >= 0) & (panel < len(edges) - 1))
+        panel = np.clip(panel, 0, len(edges) - 2)
+        t = np.clip(2 * (some - edges[panel] - atoms) / np.diff(edges)[panel] - 1, -1, 1)
+        basis = legvander(t, ORDER - 1) * weights[..., None]
+        out[begin : begin + chunk] = np.einsum("xar,jxar->xj", basis, series[:, panel])
+    return out
+
+
 def _ranges(first: Array, last: Array) -> tuple[Array, Array]:
     """Every pair (i, j) with first[i] <= j < last[i]."""
     counts = np.maximum(last - first, 0)

@@ -11,7 +11,7 @@ from semiq._checks import whole_number
 from semiq._errors import ModelError
 from semiq._types import Array, Values
 from semiq._vectorised import elementwise
-from semiq.models._workload._direct import chain_law
+from semiq.models._workload._question import chain_law
 
 _NAMES = {"S": "service", "A": "interarrival"}
 

@@ -76,8 +76,8 @@ class FarTail:
         return total
 
 
-def largest_workload(step: Step, question: Question) -> float:
-    """The upper end of the workload's range: that of the worst path of states."""
+def largest_workloads(step: Step, question: Question) -> Array:
+    """The upper end of the workload's range by state: that of the worst path of states."""
     first, second = (
         np.array([move.support[1] if sign > 0 else -move.support[0] for _, sign, move in legs])
         for legs in (step.first, step.second)
@@ -103,5 +103,5 @@ def largest_workload(step: Step, question: Question) -> float:
         if np.array_equal(top, before) or top.max() == np.inf:
             break
         if step.retention == 1 and not step.slope and question.start is None and k > step.size:
-            return math.inf  # some cycle of states gains work
-    return float(top.max())
+            return np.full(step.size, math.inf)  # some cycle of states gains work
+    return top

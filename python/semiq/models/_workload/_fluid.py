@@ -117,7 +117,9 @@ class Fluid:
         mean = ((self._tails.row @ vectors) / -rates) @ np.linalg.solve(
             vectors, self._tails.columns
         )
-        return self._error + 10 * abs(mean.sum() / self.moment(1)[0].sum() - 1)
+        return self._error + 10 * abs(
+            mean.sum() / (self._tails.row @ self._times @ self._tails.columns).sum() - 1
+        )
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         values = self._tails(x)
@@ -128,7 +130,7 @@ class Fluid:
         end = (700 + 3 * len(rates)) / -rates.real.max()
         return Mesh(np.append(0, geometric(1 / np.abs(rates).max(), end, 1.5)))
 
-    def moment(self, order: int) -> tuple[Array, float]:
+    def moment(self, order: int, goal: float) -> tuple[Array, float]:
         row, logs = self._tails.row, 0.0
         for n in range(1, order + 1):
             row = row @ self._times

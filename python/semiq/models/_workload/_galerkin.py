@@ -7,10 +7,12 @@ and so is its projection on the mesh: the scheme is stable however wide the pane
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
+from scipy import sparse
 
 from semiq._piecewise import gauss_nodes
 from semiq._types import Array
@@ -37,15 +39,27 @@ class Stage:
         self.indicator = np.eye(size)[:, self.states]
         self.totals = np.array([measure.total for measure in self.measures])[self.group]
 
-    def apply(self, matrices: Array, inputs: Array) -> Array:
-        """Each leg's matrix times its row of `inputs`, of shape (legs, unknowns, ...)."""
-        if len(self.members) == len(self.group):
-            columns = inputs.reshape(*inputs.shape[:2], -1)
-            return (matrices @ columns).reshape(inputs.shape)
-        out = np.empty(inputs.shape, np.result_type(matrices, inputs))
+    def apply(self, matrices: Sequence[Any], inputs: Array) -> Array:
+        """Each leg's matrix times its row of `inputs`."""
+        out = np.empty(inputs.shape, np.result_type(self.totals, inputs))
         for matrix, members in zip(matrices, self.members, strict=True):
-            out[members] = np.tensordot(inputs[members], matrix, (1, 1)).swapaxes(1, -1)
+            out[members] = (matrix @ inputs[members].T).T
         return out
+
+
+def fastest(matrices: Array) -> list[Any]:
+    """The matrices in the form that multiplies fastest: few atoms join few panels."""
+    forms = []
+    for matrix in matrices:
+        count = len(matrix) // ORDER
+        rows, columns = np.nonzero(matrix[::ORDER, ::ORDER])
+        if count < 30 or len(rows) > count**2 / 5:
+            forms.append(matrix)
+        else:
+            blocks = matrix.reshape(count, ORDER, count, ORDER)[rows, :, columns]
+            starts = np.searchsorted(rows, np.arange(count + 1))
+            forms.append(sparse.bsr_matrix((blocks, columns, starts), shape=matrix.shape))
+    return forms
 
 
 class Operator:
@@ -59,6 +73,7 @@ class Operator:
         else:
             self._early = convolutions(step.retention * edges, edges, first.measures)
         self._late = convolutions(edges, edges, second.measures)
+        self._products = fastest(self._early), fastest(self._late)
         self._early_tails = tails(edges, first.measures)[first.group]
         self._late_tails = tails(edges, second.measures)[second.group]
 
@@ -68,13 +83,19 @@ class Operator:
 
     def advance(self, g: Array, mass: Array, mask: Array) -> tuple[Array, Array]:
         """The tails after each first leg, and after the step, from tails and masses by state."""
-        first, second = self.first, self.second
+        first = self.first
         carried = mass[first.states]
-        between = first.apply(self._early, g[first.states]) + carried[:, None] * self._early_tails
+        between = (
+            first.apply(self._products[0], g[first.states]) + carried[:, None] * self._early_tails
+        )
         between *= mask
-        after = second.apply(self._late, self.step.links.T @ between)
-        after = after + ((carried * first.totals) @ self.step.links)[:, None] * self._late_tails
-        return between, second.indicator @ after * mask
+        return between, self.finish(between, mass, self.step.links) * mask
+
+    def finish(self, between: Array, mass: Array, links: Array) -> Array:
+        """The tails after the second legs, over these links."""
+        after = self.second.apply(self._products[1], links.T @ between)
+        carried = (mass[self.first.states] * self.first.totals) @ links
+        return self.second.indicator @ (after + carried[:, None] * self._late_tails)
 
     def dense(self, mask: Array) -> Array:
         """The matrix of `advance` on the tails and then the masses, both flat."""
@@ -148,7 +169,7 @@ def _shortened_service(edges: Array, measures: list[Measure], slope: float) -> A
 
 
 def preconditioner(neighbours: Array, order: int, factor: complex) -> Callable[[Array], Array]:
-    """Solves g - factor · (the step between neighbouring panels) g = right, by block elimination."""
+    """Solves g - factor · (the step between neighbours) g = right, by block elimination."""
     count, _, size = neighbours.shape[:3]
     width = size * order
     blocks = factor * neighbours[:, :, :, :order, :, :order].reshape(count, 3, width, width)

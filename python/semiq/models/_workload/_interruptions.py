@@ -18,6 +18,7 @@ from semiq._types import Array
 from semiq.kernels.reference._panel_convolution import ORDER
 from semiq.laws import Law
 from semiq.models._workload import _mesh
+from semiq.models._workload._galerkin import fastest
 from semiq.models._workload._measure import Marks, Measure, convolutions
 from semiq.models._workload._moves import STILL, LawMove, MeasureMove, Move, PhaseMove
 
@@ -79,11 +80,9 @@ def _by_series(service: Law, rate: float, duration: Law, pause: Measure, tol: fl
     while True:
         series = _tail(service, rate, duration, falls, edges, longest, count)
         misfit = np.maximum(_mesh.misfit(series), _mesh.gaps(edges, series, marks))
-        # Far to the right the tail feeds moments, and needs digits of its own.
-        allowed = 0.03 * tol * np.clip(100 * np.abs(series[:, 0]), 1e-12, 1) + 1e-13 * np.abs(
-            series[:, 0]
-        )
-        finer = _mesh.refined(edges, misfit / allowed, series, marks, _MOST_PANELS, unit)
+        # Far to the right the tail needs digits of its own.
+        allowed = np.clip(1e-5 * np.abs(series[:, 0]), 1e-26, max(0.1 * tol, 1e-13))
+        finer = _mesh.refined(edges, misfit, allowed, series, marks, _MOST_PANELS, unit)
         if len(finer) == len(edges):
             break
         edges = finer
@@ -137,7 +136,7 @@ def _tail(
         shape=(panels * (ORDER + 1), len(times)),
     )
 
-    lower = convolutions(edges, edges, [falls])[0]
+    (lower,) = fastest(convolutions(edges, edges, [falls]))
     tail = np.zeros(panels * ORDER)
     for last in range(count, -1, -256):
         n = np.arange(last, max(last - 256, -1), -1)
@@ -145,8 +144,10 @@ def _tail(
             chances = np.exp(
                 special.xlogy(n, means[:, None]) - means[:, None] - special.gammaln(n + 1)
             )
+        chances[chances < 1e-40] = 0  # subnormal numbers are slow
         parts = (steps @ chances).reshape(panels, ORDER + 1, -1)
         parts[:-1, 0] += np.cumsum(parts[:0:-1, ORDER], axis=0)[::-1]
         for term in parts[:, :ORDER].reshape(len(tail), -1).T:
             tail = lower @ tail + term
+            tail[np.abs(tail) < 1e-100] = 0
     return tail.reshape(panels, ORDER)

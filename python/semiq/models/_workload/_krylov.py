@@ -40,29 +40,31 @@ def _gmres(apply: Map, right: Array, goal: float) -> tuple[Array, bool]:
 
 
 def solve_scaled(
-    apply: Map, precondition: Map, right: Array, guess: Array, sizes: Map
-) -> tuple[Array, float]:
-    """The x with apply(x) = right, and its error relative to sizes(x).
+    apply: Map, precondition: Map, right: Array, guess: Array, sizes: Map, goal: float
+) -> tuple[Array, Array]:
+    """The x with apply(x) = right to about `goal` times sizes(x), and the error of each entry.
 
     Each pass measures the residual against the sizes that the last one found, so that small
     entries gain their own digits.
     """
     x, change = guess, np.inf
-    for attempt in range(7):
-        scale = sizes(x) if x.any() else np.ones(x.shape)
+    for _ in range(6):
+        is_scaled = x.any()
+        scale = sizes(x) if is_scaled else np.ones(x.shape)
 
         def scaled(vector: Array, scale: Array = scale) -> Array:
             return (precondition(apply(vector.reshape(scale.shape) * scale)) / scale).ravel()
 
-        residual = (precondition(right - apply(x)) / scale).ravel()
-        correction, reached = _gmres(scaled, residual, max(1e-11 * np.linalg.norm(residual), 1e-15))
+        residual = precondition(right - apply(x)) / scale
+        target = max(1e-11 * float(np.linalg.norm(residual)), goal)
+        correction, reached = _gmres(scaled, residual.ravel(), target)
         correction = correction.reshape(x.shape) * scale
         x = x + correction
         before, change = change, float(np.abs(correction / sizes(x)).max())
         if not reached:
-            change = max(change, float(np.abs(residual).max()))
-        elif change < 1e-4 and attempt + guess.any():
-            return x, 1e-10 * change
-        if change < 1e-2 and change > before / 2:
+            return x, np.abs(correction) + np.abs(residual).max() * scale
+        if is_scaled and change < 1e-3:
+            return x, 1e-10 * np.abs(correction)
+        if before / 2 < change < 0.5:  # what is left is rounding
             break
-    return x, change
+    return x, np.abs(correction)

@@ -80,6 +80,10 @@ class Measure:
     def total(self) -> complex:
         return self.masses.sum() + self.density.integral()
 
+    @property
+    def is_point(self) -> bool:
+        return len(self.atoms) == 1 and not len(self.density.widths)
+
     def times(self, factor: complex) -> Measure:
         density = Piecewise(self.density.edges, self.density.coefficients * factor)
         return replace(self, masses=self.masses * factor, density=density)

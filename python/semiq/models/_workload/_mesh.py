@@ -86,44 +86,69 @@ def gaps(edges: Array, series: Array, marks: Marks) -> Array:
 
 
 def refined(
-    edges: Array, excess: Array, series: Array, marks: Marks, most: int, unit: float
+    edges: Array, misfit: Array, allowed: Array, series: Array, marks: Marks, most: int, unit: float
 ) -> Array:
-    """A mesh of at most `most` panels in which those with `excess` above 1 are split.
+    """A mesh of at most `most` panels in which those with too large a `misfit` are split.
 
     `series` holds, by panel, the Legendre coefficients that show why.
     """
-    widths = np.diff(edges)
+    widths, excess = np.diff(edges), misfit / allowed
     floors = np.maximum(NARROWEST * np.maximum(np.abs(edges[1:]), np.abs(edges[:-1])), 1e-22 * unit)
     rough = np.flatnonzero((excess > 1) & (widths > 4 * floors))
     marks = marks.take(np.argsort(marks.points))
+    first, last = (
+        np.searchsorted(marks.points, x) for x in (edges[:-1] + floors, edges[1:] - floors)
+    )
     marked = is_near(edges, marks.points) | (edges == 0)
     room = min(most - len(widths), max(len(widths), 40))
+
+    parts = 2 + (excess > 1e3) + (excess > 1e6)
+    urgency = misfit / allowed**0.25
+    if (
+        is_scarce := np.minimum(last - first, excess**0.3)[rough].sum()
+        > 2 * (most - len(widths))
+        > 0
+    ):
+        # There are more marks than edges to be had: spread the edges so that the errors are alike.
+        shares = urgency**0.4 / (urgency[rough] ** 0.4).sum()
+        parts = np.clip(np.ceil(shares * room * 1.5), 1, 8).astype(int)
+
     cuts = [edges]
-    for k in rough[np.argsort(-excess[rough] * np.sqrt(widths[rough]))]:
-        low, high, width = edges[k], edges[k + 1], widths[k]
+    for k in rough[np.argsort(-urgency[rough])]:
+        low, high, inside = edges[k], edges[k + 1], marks.take(slice(first[k], last[k]))
         singular = bool(is_singular(series[k]))
-        inside = slice(*np.searchsorted(marks.points, [low + floors[k], high - floors[k]]))
-        strengths = marks.take(inside).strengths
-        new = marks.points[inside][np.argsort(-strengths)[: 3 if excess[k] > 1e3 else 1]]
-        grading = width * 0.25 ** np.arange(1, 2 + min(np.log10(excess[k]), 5 if singular else 2))
+        grading = widths[k] * 0.25 ** np.arange(
+            1, 2 + min(np.log10(excess[k]), 5 if singular else 2)
+        )
         # The last coefficients alternate if the trouble is at the left end.
         at_left = (series[k, -1] * np.conj(series[k, -2])).real < 0
-        if 0 <= 16 * low < high:
-            new = np.append(new, low + grading)
-        elif len(new):
-            if np.abs(new - (low + high) / 2).min() > 0.3 * width and not singular:
-                new = np.append(new, (low + high) / 2)
+        if is_scarce and len(inside.points):
+            new = _even_cuts(low, high, parts[k], inside)
+        elif 0 <= 16 * low < high:
+            new = np.append(inside.points[np.argsort(-inside.strengths)[:2]], low + grading)
+        elif len(inside.points):
+            new = inside.points[np.argsort(-inside.strengths)[: parts[k] - 1]]
+            if np.abs(new - (low + high) / 2).min() > 0.3 * widths[k] and (
+                not singular or len(inside.points) > 8
+            ):
+                new = np.append(new, _even_cuts(low, high, 2, inside))
         elif singular and marked[k if at_left else k + 1] and _is_endpoint_root(series[k]):
             new = low + grading if at_left else high - grading
         else:
-            parts = 2 + (excess[k] > 1e3) + (excess[k] > 1e6)
-            new = low + width * np.arange(1, parts) / parts
-        new = new[(new > low + floors[k]) & (new < high - floors[k])][:room]
-        cuts.append(new)
-        room -= len(new)
-        if room <= 0:
-            break
+            new = _even_cuts(low, high, parts[k], inside)
+        cuts.append(new[(new > low + floors[k]) & (new < high - floors[k])][: max(room, 0)])
+        room -= len(cuts[-1])
     return np.unique(np.concatenate(cuts))
+
+
+def _even_cuts(low: float, high: float, parts: int, marks: Marks) -> Array:
+    """Cuts into about equal parts, each moved to the strongest mark near it."""
+    cuts = low + (high - low) * np.arange(1, parts) / parts
+    for k, cut in enumerate(cuts):
+        near = marks.take(np.abs(marks.points - cut) < 0.4 * (high - low) / parts)
+        if len(near.points):
+            cuts[k] = near.points[near.strengths.argmax()]
+    return cuts
 
 
 def _is_endpoint_root(series: Array) -> bool:

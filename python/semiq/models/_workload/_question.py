@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from semiq._piecewise import Piecewise
 from semiq._types import Array
 
 
@@ -31,24 +31,12 @@ class Mesh(NamedTuple):
 
     edges: Array
     atoms: Array = np.empty(0)
+    series: Piecewise | None = None  # the tails on these panels, if the method has them
     beyond: Array | float = 0.0  # the integral of each state's tail past the panels
 
 
-class Tails(NamedTuple):
-    """Two methods of a `Method`."""
-
-    tails: Callable[[Array], tuple[Array, Array]]
-    mesh: Callable[[], Mesh]
-
-
-class Method(Protocol):
+class Tails(Protocol):
     """Values are joint with the state, by state first; errors are those given the state."""
-
-    name: str
-
-    @property
-    def error(self) -> float:
-        """The largest error of a tail probability."""
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """P(W > x, state) for x ≥ 0, and the error at each x."""
@@ -56,8 +44,16 @@ class Method(Protocol):
     def mesh(self) -> Mesh:
         """Where `tails` is worth evaluating."""
 
-    def moment(self, order: int) -> tuple[Array, float]:
-        """E[Wⁿ; state], and its relative error."""
+
+class Method(Tails, Protocol):
+    name: str
+
+    @property
+    def error(self) -> float:
+        """The largest error of a tail probability."""
+
+    def moment(self, order: int, goal: float) -> tuple[Array, float]:
+        """E[Wⁿ; state], and its relative error, which is to be `goal` if more work helps."""
 
     def transform(self, s: Array) -> tuple[Array, float]:
         """E[exp(-sW); state] for Re s ≥ 0, and its error."""
@@ -65,3 +61,13 @@ class Method(Protocol):
 
 class OutOfReach(Exception):
     """A method does not apply; the message says why."""
+
+
+def chain_law(transitions: Array, law: Array, steps: int) -> Array:
+    """The law of a chain after some steps."""
+    while steps:
+        steps, odd = divmod(steps, 2)
+        law = law @ transitions if odd else law
+        transitions = transitions @ transitions
+        transitions /= transitions.sum(axis=1, keepdims=True)
+    return law

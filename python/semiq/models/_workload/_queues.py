@@ -24,9 +24,8 @@ from semiq.models._workload import _simulate
 from semiq.models._workload._arrivals import ModulatedArrivals, TabledArrivals
 from semiq.models._workload._correlation import correlation
 from semiq.models._workload._dependence import FGM, Dependence
-from semiq.models._workload._direct import chain_law
 from semiq.models._workload._inputs import Increments, Times
-from semiq.models._workload._question import Question
+from semiq.models._workload._question import Question, chain_law
 from semiq.models._workload._solution import Solver, WorkloadDistribution, WorkloadSolution
 from semiq.models._workload._step import Step
 from semiq.models._workload._steps import shot_noise_step
@@ -85,8 +84,8 @@ class WorkloadModel(Model):
 
         Customer 1 finds `initial`, in the state `start`. That is a name, an index or a probability
         for each state, by default the stationary law. `given(state)` conditions on the state that
-        draws the customer's service. `method` is "transform", "matrix-exponential" or "direct"; by
-        default the fastest that meets `tol` is used.
+        draws the customer's service. `method` is "transform", "matrix-exponential", "lattice" or
+        "direct"; by default the fastest that meets `tol` is used.
         """
         tol, initial = _checks.tolerance(tol), _checks.number(initial, "initial")
         first = start_law(start, self.states, self.stationary)

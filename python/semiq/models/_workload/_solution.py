@@ -14,15 +14,16 @@ from semiq._checks import choice
 from semiq._errors import ModelError, warn_accuracy
 from semiq._piecewise import Piecewise, fit
 from semiq._types import Array
-from semiq.models._workload._direct import Direct
-from semiq.models._workload._far_tail import FarTail, largest_workload
+from semiq.models._workload._direct import DEEPEST, Direct
+from semiq.models._workload._far_tail import FarTail, largest_workloads
 from semiq.models._workload._fluid import Fluid
+from semiq.models._workload._lattice import Lattice
 from semiq.models._workload._question import Mesh, Method, OutOfReach, Question, Tails
 from semiq.models._workload._step import Step
-from semiq.models._workload._transform import Transform, rise_poles
+from semiq.models._workload._transform import Transform, is_quick
 from semiq.results._continuous import ContinuousDistribution, ContinuousSolution
 
-_METHODS: dict[str, Any] = {kind.name: kind for kind in (Transform, Fluid, Direct)}
+_METHODS: dict[str, Any] = {kind.name: kind for kind in (Transform, Fluid, Lattice, Direct)}
 _SHORTFALL = (
     "the law has more atoms, kinks or scales than the method resolves; "
     "ask for a larger tol, or use smoother laws"
@@ -45,15 +46,11 @@ class Solver:
                     f"method {method!r} does not apply: {reason}; leave it out"
                 ) from None
         elif step.retention == 1 and step.slope == 0:
-            self._names = [Fluid.name, Direct.name]
-        elif question.ratio is not None or self._is_rational():
+            self._names = [Fluid.name, Lattice.name, Direct.name]
+        elif is_quick(step, question):
             self._names = [Transform.name, Direct.name]
         else:
             self._names = [Direct.name, Transform.name]
-
-    def _is_rational(self) -> bool:
-        form = self.step.phase_form if self.question.start is None else None
-        return form is not None and rise_poles(form) is not None
 
     def method(self, name: str) -> Method | None:
         if name not in self._made:
@@ -88,7 +85,7 @@ class _View(ContinuousSolution):
     quantity = "workload"
     shortfall = _SHORTFALL
 
-    def __init__(self, whole: WorkloadSolution, source: Tails | Method):
+    def __init__(self, whole: WorkloadSolution, source: Tails):
         self.states, self.weights, self.tol = whole.states, whole.weights, whole.tol
         self._whole, self._source, self.relative = whole, source, math.inf
 
@@ -121,6 +118,11 @@ class _View(ContinuousSolution):
 
     @cached_property
     def survival(self) -> Piecewise:
+        if (series := self._mesh.series) is not None:
+            seen = self.weights > 0
+            return Piecewise(
+                series.edges, series.coefficients[seen] / self.weights[seen, None, None]
+            )
         floor = self.sf_and_error(self.edges()[-1:])[1][0]
         return fit(
             self._rows, self.edges(), height=max(floor / 10, 1e-300), relative=1e-12, most=200
@@ -146,7 +148,8 @@ class WorkloadSolution(ContinuousSolution):
 
     def __init__(self, solver: Solver, states: tuple[str, ...]):
         self.states, self.weights, self.tol = states, solver.question.mass, solver.tol
-        self._solver, self._moments = solver, {}  # type: Solver, dict[int, tuple[Array, float]]
+        self._solver = solver
+        self._moments: dict[tuple[int, float], tuple[Array, float]] = {}
 
     def given_state(self, joint: Array) -> Array:
         """From an array by state first, joint with it, to one by column last, given it."""
@@ -175,7 +178,7 @@ class WorkloadSolution(ContinuousSolution):
 
     @cached_property
     def largest(self) -> float:  # type: ignore[override]
-        return largest_workload(self._solver.step, self._solver.question)
+        return float(largest_workloads(self._solver.step, self._solver.question).max())
 
     @cached_property
     def _bulk(self) -> _View:
@@ -184,7 +187,8 @@ class WorkloadSolution(ContinuousSolution):
     @cached_property
     def _deep(self) -> _View:
         solver = self._solver
-        wanted = self.error() <= self.tol and not (solver.forced and self.method != Direct.name)
+        wanted = self.method == Direct.name or (self.method == Transform.name and not solver.forced)
+        wanted = wanted and self.error() <= self.tol
         direct = solver.method(Direct.name) if wanted and self.largest == math.inf else None
         return _View(self, direct.deep()) if isinstance(direct, Direct) else self._bulk
 
@@ -211,7 +215,7 @@ class WorkloadSolution(ContinuousSolution):
         if errors.max() > self.error():
             warn_accuracy("the workload", errors.max(), self.tol, _SHORTFALL)
         coarse = np.flatnonzero(errors > max(1e-5, 1e3 * self.tol) * values.min(axis=1))
-        if len(coarse) and self.method != Fluid.name and self._deep is not self._bulk:
+        if len(coarse) and self._deep is not self._bulk:
             deep, deep_errors = self._deep.sf_and_error(x[coarse])
             better = deep_errors < errors[coarse]
             values[coarse[better]] = deep[better]
@@ -221,7 +225,7 @@ class WorkloadSolution(ContinuousSolution):
         return self._bulk.edges()
 
     def stop_loss(self, x: Array) -> Array:
-        values = self.view(max(self._bulk.sf(x).max(axis=1).min(), 1e-21)).stop_loss(x)
+        values = self.view(max(self._bulk.sf(x).max(axis=1).min(), DEEPEST)).stop_loss(x)
         return np.where(self._is_infinite(1), math.inf, values)
 
     def _is_infinite(self, order: int) -> Array:
@@ -232,24 +236,41 @@ class WorkloadSolution(ContinuousSolution):
         return FarTail(self._solver.step, self._solver.question)
 
     def moments(self, orders: Array) -> Array:
-        return np.array([self._moment(order) for order in orders.tolist()])
+        rows = []
+        for order in orders.tolist():
+            values, error = self._moment(order, 10 * self.tol)
+            warn_accuracy(
+                f"moment {order} of the workload, over itself", error, 10 * self.tol, _SHORTFALL
+            )
+            rows.append(values)
+        return np.array(rows)
 
-    def _moment(self, order: int) -> Array:
+    def mean_and_variance(self) -> tuple[Array, Array]:
+        means, variances = super().mean_and_variance()
+        # A narrow law far from 0 needs more digits of its moments, unless it is a single point.
+        spread = np.isfinite(variances) & (variances > 1e-12 * means**2)
+        loss = 1 + (means[spread] ** 2 / variances[spread]).max(initial=0)
+        if loss > 5:
+            (means, first), (squares, second) = (
+                self._moment(n, 3 * self.tol / loss) for n in (1, 2)
+            )
+            variances = np.where(
+                spread, np.maximum(squares - np.where(spread, means, 0) ** 2, 0), variances
+            )
+            what = "the variance of the workload, over itself"
+            warn_accuracy(what, loss * (2 * first + second), 10 * self.tol, _SHORTFALL)
+        return means, variances
+
+    def _moment(self, order: int, goal: float) -> tuple[Array, float]:
         infinite = self._is_infinite(order)
         if infinite.all():
-            return np.full(len(infinite), math.inf)
-        if order not in self._moments:
-            self._moments[order] = self._solver.best(
-                lambda method: method.moment(order), 10 * self.tol
+            return np.full(len(infinite), math.inf), 0.0
+        if (order, goal) not in self._moments:
+            self._moments[order, goal] = self._solver.best(
+                lambda method: method.moment(order, goal), goal
             )
-        values, error = self._moments[order]
-        warn_accuracy(
-            f"moment {order} of the workload",
-            error,
-            10 * self.tol,
-            "that is relative; " + _SHORTFALL,
-        )
-        return np.where(infinite, math.inf, self.given_state(values))
+        values, error = self._moments[order, goal]
+        return np.where(infinite, math.inf, self.given_state(values)), error
 
     def lst(self, s: Array) -> Array:
         return self.given_state(self._solver.transform(s, "the transform of the workload"))

@@ -17,15 +17,28 @@ from semiq.models._workload._question import Mesh, OutOfReach, Question
 from semiq.models._workload._step import PhaseForm, Step
 
 _WIDEST_LEEWAY = 0.6
+_DAMPING, _TERMS, _AVERAGED = 21.0, 48, 16  # of Euler's summation
 
 
-def rise_poles(form: PhaseForm) -> Poles | None:
+def _rise_poles(form: PhaseForm) -> Poles | None:
     """The singularities of the rises' transforms, if all can be continued to the left."""
     poles = [move.poles for move in {id(m): m for rise in form.rises for m in rise}.values()]
     return None if None in poles else Poles.join([part for part in poles if part])
 
 
-def _scaled_equation(step: Step, form: PhaseForm, question: Question) -> Equation:
+def is_quick(step: Step, question: Question) -> bool:
+    """Whether the method applies, and is likely to beat the direct one."""
+    form = step.phase_form if question.customer is None else None
+    if form is None or (step.retention == 1 and not step.slope):
+        return False
+    if step.slope:
+        return form.poles.fastest * step.first[0].move.size < 20 * step.slope
+    if question.ratio is not None:
+        return step.retention < 0.99
+    return step.retention < 0.9998 and _rise_poles(form) is not None
+
+
+def _scaled_equation(step: Step, form: PhaseForm, question: Question, widest: float) -> Equation:
     """Sections 2 to 5 and 7 of the paper."""
     moves = {id(move): move for rise in form.rises for move in rise}
 
@@ -39,7 +52,7 @@ def _scaled_equation(step: Step, form: PhaseForm, question: Question) -> Equatio
         return values
 
     count, down, retention = len(form.rates), form.poles, step.retention
-    up = rise_poles(form) if question.start is None else None
+    up = _rise_poles(form) if question.start is None else None
     sizes = [size for move in moves.values() if (size := move.size) > 0] or [
         1 / down.fastest if count else 1.0
     ]
@@ -50,7 +63,7 @@ def _scaled_equation(step: Step, form: PhaseForm, question: Question) -> Equatio
     passed = down if up is None else up
     order = max(passed.order, 1) * (1 if up is None else max(map(len, form.rises)) or 1)
     leeway = min(
-        _WIDEST_LEEWAY, math.sqrt(memory / order), (math.pi / 2 - passed.angle) / (2.4 if up else 3)
+        widest, math.sqrt(memory / order), (math.pi / 2 - passed.angle) / (2.4 if up else 3)
     )
     if up is not None:
         length, pace = max(length, 1 / up.slowest), max(pace, up.fastest)
@@ -131,8 +144,8 @@ class Transform:
         elif step.retention == 1:
             raise OutOfReach("it needs a retention below 1")
         else:
-            equation = _scaled_equation(step, form, question)
-        self._step, self._form, self._tol = step, form, tol
+            equation = _scaled_equation(step, form, question, _WIDEST_LEEWAY)
+        self._step, self._form, self._question = step, form, question
         self._solution = Solution(equation)
         mass = question.mass
         self._weights = (mass != 0) / (
@@ -151,19 +164,21 @@ class Transform:
     def error(self) -> float:
         if self.inverts_on_ray:
             return self._given(self._solution.error)
-        reach = self._solution.equation.length
-        return float(self.tails(reach * np.array([0.03, 0.1, 0.3, 1]))[1].max())
+        probes = [
+            self._solution.equation.length * (1 - self._step.retention) * np.array([0.1, 0.3, 1, 3])
+        ]
+        for move in {id(move): move for rise in self._form.rises for move in rise}.values():
+            marks = move.measure.marks
+            probes.append(marks.points[np.argsort(-marks.strengths)[:3]])
+        return float(self.tails(np.unique(np.concatenate(probes)))[1].max())
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         solution = self._solution
         if self.inverts_on_ray:
             return solution.tails(x), np.full(len(x), self.error)
-        x = np.maximum(x, 1e-13 / solution.equation.pace)
-        values, errors = np.empty((self._step.size, len(x))), np.full(len(x), np.inf)
-        for terms in (32, 96, 288):
-            if (todo := errors > self._tol).any():
-                values[:, todo], errors[todo] = self._by_euler(x[todo], terms)
-        return values, errors
+        return self._by_euler(
+            np.clip(x, 1e-11 / solution.equation.pace, 1e11 * solution.equation.length)
+        )
 
     def mesh(self) -> Mesh:
         equation = self._solution.equation
@@ -177,27 +192,33 @@ class Transform:
             edges = np.append(edges, edges[-1] * np.array([2, 4]))
         return Mesh(edges)
 
-    def _by_euler(self, x: Array, terms: int) -> tuple[Array, Array]:
+    @cached_property
+    def _near_axis(self) -> Solution:
+        """With a ray so near the imaginary axis that Euler's points all lie inside it."""
+        widest = math.atan(_DAMPING / (2 * math.pi * (_TERMS + _AVERAGED))) / 2
+        return Solution(_scaled_equation(self._step, self._form, self._question, widest))
+
+    def _by_euler(self, x: Array) -> tuple[Array, Array]:
         """Bromwich's integral on a vertical line, with Euler's summation (Abate and Whitt 1995)."""
-        damping, spread = 21.0, 16
-        k = np.arange(terms + spread + 1)
-        s = (damping / 2 + 1j * math.pi * k) / x[:, None]
-        z, error = self._solution(s.ravel())
+        k = np.arange(_TERMS + _AVERAGED + 1)
+        s = (_DAMPING / 2 + 1j * math.pi * k) / x[:, None]
+        z, error = self._near_axis(s.ravel())
         series = ((self._solution.equation.mass[:, None] - z).reshape(-1, *s.shape) / s).real
-        series *= np.where(k, (-1.0) ** k, 0.5) * math.exp(damping / 2) / x[:, None]
+        series *= np.where(k, (-1.0) ** k, 0.5) * math.exp(_DAMPING / 2) / x[:, None]
         sums = np.cumsum(series, axis=-1)
-        binomial = special.comb(spread, np.arange(spread + 1)) / 2**spread
+        binomial = special.comb(_AVERAGED, np.arange(_AVERAGED + 1)) / 2**_AVERAGED
         last, *earlier = (
-            sums[..., n : n + spread + 1] @ binomial for n in (terms, terms - 3, terms // 2)
+            sums[..., n : n + _AVERAGED + 1] @ binomial
+            for n in (_TERMS, _TERMS - 3, _TERMS * 2 // 3)
         )
         change = np.abs(last - earlier).max(axis=0) * self._weights[:, None]
-        return last, 2 * change.max(axis=0) + math.exp(-damping) + 1e3 * self._given(error)
+        return last, 2 * change.max(axis=0) + math.exp(-_DAMPING) + 1e3 * self._given(error)
 
     def transform(self, s: Array) -> tuple[Array, float]:
         values, error = self._solution(s.astype(complex))
         return values, self._given(error)
 
-    def moment(self, order: int) -> tuple[Array, float]:
+    def moment(self, order: int, goal: float) -> tuple[Array, float]:
         with np.errstate(all="ignore"):
             expand = self._taylor_on_circle if self._step.slope > 0 else self._taylor_by_recursion
             values, errors, unit = expand(order)

@@ -1,0 +1,178 @@
+"""The direct method's answer on one mesh, with its errors."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from semiq._piecewise import Piecewise, gauss_legendre, gauss_nodes
+from semiq._types import Array
+from semiq.kernels.reference._panel_convolution import ORDER
+from semiq.models._workload import _iterate, _last_step, _mesh
+from semiq.models._workload._galerkin import Operator
+from semiq.models._workload._layout import FAR, Layout
+from semiq.models._workload._question import Mesh
+
+
+class Level:
+    """Tails are joint with the state, and errors are given it. The mesh is solved at two orders,
+    whose difference is the estimate of the error."""
+
+    def __init__(self, layout: Layout, edges: Array, coarser: Level | None, tol: float):
+        self._layout, self._coarser, self._tol, self.edges = layout, coarser, tol, edges
+        self.trouble = _iterate.Trouble(edges, layout.marks)
+        operator = Operator(layout.step, layout.first, layout.second, edges)
+        if layout.question.customer is None:
+            outcome = _iterate.fixed_point(layout, operator, self.trouble, tol)
+        else:
+            outcome = _iterate.run(layout, operator, self.trouble)
+        self._last_step = None
+        if outcome.before is not None and _last_step.helps(layout):
+            self._last_step = _last_step.LastStep(layout, operator, *outcome.before)
+        shape = (layout.step.size, len(edges) - 1, ORDER)
+        fine, rough = outcome.tails.reshape(2, *shape)
+        self._find_errors(fine, rough, outcome.unsolved.reshape(shape))
+        self._close_horizon()
+        outside = self._outside * layout.question.mass[:, None, None] * (np.arange(ORDER) == 0)
+        self.series, self._rough = (
+            Piecewise(edges, (1 - self._outside) * g + outside) for g in (fine, rough)
+        )
+
+    def _find_errors(self, fine: Array, rough: Array, unsolved: Array) -> None:
+        layout, sizes = self._layout, self._layout.sizes[:, None]
+        given = fine / sizes[..., None]
+        errors = np.maximum(np.abs(fine - rough).sum(axis=-1) / sizes, _mesh.misfit(given))
+        errors = np.maximum(errors, 2 * _mesh.gaps(self.edges, given, layout.marks))
+        # The second move carries a hidden step to the left, and spreads it.
+        widths = np.diff(self.edges) / 100
+        spread = np.max(
+            [measure.concentration(widths) for measure in layout.second.measures], axis=0
+        )
+        self._unseen = _falling(self.trouble.hidden * spread)
+        self._unseen += (unsolved.sum(axis=-1) / sizes + 1e-15 * np.abs(given[..., 0])).max(axis=0)
+        self._series_errors = errors.max(axis=0) + self._unseen
+        # These cancel in an integral, so that only the tails answer for them.
+        self._jumps = layout.inner_jumps(Piecewise(self.edges, fine))
+        self.trouble.misfit = np.maximum(self.trouble.misfit, self._jumps)
+
+    def _close_horizon(self) -> None:
+        """Set `leak`, the error from the end of the mesh, and `is_far`: whether the far tail
+        accounts for what lies beyond."""
+        layout, far = self._layout, self._layout.far
+        self.leak, self.is_far, self._outside = self.trouble.last, False, 0.0
+        if self.edges[-1] < FAR * layout.reach or layout.question.ratio is not None:
+            return
+        inner, share = far.tails(self.edges[-2:]).sum(axis=0)
+        self.is_far = self.leak * layout.sizes.min() <= 100 * inner * (
+            1 if far.drains else layout.memory
+        )
+        if self.is_far and far.drains:
+            # Holding W below the horizon cuts out just the time that it spends above.
+            self._outside, self.leak = share, share * (30 / FAR + 10 * share)
+
+    @cached_property
+    def _stepped_errors(self) -> Array | None:
+        """By panel, the error of the last step at single points, if that is worth taking."""
+        if self._last_step is None or self._series_errors.max() <= self._tol / 2:
+            return None
+        shares = np.array([0.004, 0.11, 0.37, 0.62, 0.86, 0.995])
+        probes = self.edges[:-1, None] + np.diff(self.edges)[:, None] * shares
+        fine, rough = self._last_step(probes.ravel()) / self._layout.sizes[:, None]
+        change = np.abs(fine - rough).max(axis=0).reshape(probes.shape).max(axis=1)
+        # A probe can miss the worst of its panel, but hardly that of all its neighbours.
+        nearby = np.max([np.pad(change, 4)[k : k + len(change)] for k in range(9)], axis=0)
+        return 5 * np.maximum(nearby, _falling(change)) + self._unseen
+
+    @cached_property
+    def errors(self) -> Array:
+        """By panel, but for `leak`."""
+        stepped = self._stepped_errors
+        least = self._series_errors if stepped is None else np.minimum(self._series_errors, stepped)
+        return least + self._jumps
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.max()) + self.leak + self._layout.input_error
+
+    @cached_property
+    def least_tails(self) -> Array:
+        """By panel, the least tail given a state."""
+        ends = np.abs(self.series.coefficients.sum(axis=-1)) / self._layout.sizes[:, None]
+        return ends[self._layout.question.mass != 0].min(axis=0)
+
+    def tails(self, x: Array) -> tuple[Array, Array]:
+        # A point within rounding of an edge lies on it, and so to the right of an atom there.
+        x = np.minimum(x, 1e300)
+        panel = np.searchsorted(self.edges, x * (1 + _mesh.NARROWEST / 4), "right") - 1
+        x = np.maximum(x, self.edges[panel])
+        values, errors = self.series(x), np.append(self.errors, 0)[panel]
+        stepped = errors < np.append(self._series_errors + self._jumps, 0)[panel]
+        if self._last_step is not None and stepped.any():
+            fine, rough = self._last_step(x[stepped])
+            change = (np.abs(fine - rough) / self._layout.sizes[:, None]).max(axis=0)
+            errors[stepped] = np.maximum(errors[stepped], change)
+            values[:, stepped] = fine + self._outside * (self._layout.question.mass[:, None] - fine)
+        if (beyond := panel == len(self.errors)).any():
+            values[:, beyond] = self._layout.far.tails(x[beyond])
+        return values, errors + self.leak
+
+    def mesh(self) -> Mesh:
+        marks, horizon = self._layout.marks, self.edges[-1]
+        atoms = self.edges[1:][
+            _mesh.is_near(self.edges[1:], np.sort(marks.points[marks.orders == 0]))
+        ]
+        return Mesh(self.edges, atoms, self.series, horizon * self._layout.far.excess(horizon, 1))
+
+    def moment(self, order: int) -> tuple[Array, float]:
+        layout, horizon = self._layout, self.edges[-1]
+        finite = ~layout.far.is_infinite(order)
+        values, cut = scaled_moment(self.series, order, horizon), self.leak
+        errors = self._series_errors @ np.diff((self.edges / horizon) ** order)
+        if self._coarser is not None and self._coarser.edges[-1] == horizon:
+            # Where the tails are not resolved, their integrals may well be.
+            others = [scaled_moment(g, order, horizon) for g in (self._rough, self._coarser.series)]
+            errors = np.minimum(errors, 3 * np.abs(values - others).max(axis=0) / layout.sizes)
+        if self.is_far:
+            extra = np.where(finite, layout.far.excess(horizon, order), 0)
+            share = layout.far.tails(self.edges[-1:]).sum()
+            values, cut = values + extra, (30 * order / FAR + 10 * share) * extra / layout.sizes
+        least = 1e-16 * (layout.unit / horizon) ** order + 1e-300
+        relative = (errors + cut) / np.maximum(values / layout.sizes, least)
+        error = float(relative[finite & (layout.question.mass > 0)].max(initial=0))
+        with np.errstate(over="ignore", divide="ignore"):
+            values = np.exp(np.log(np.maximum(values, 0)) + order * math.log(horizon))
+        return values, error + layout.input_error
+
+    def transform(self, s: Array) -> tuple[Array, float]:
+        layout, edges = self._layout, self.edges
+
+        def of(series: Piecewise) -> Array:
+            return layout.question.mass[:, None] - s * series.laplace(s)
+
+        values = of(self.series)
+        with np.errstate(under="ignore"):
+            weights = np.exp(-np.outer(s.real, edges[:-1])) * np.abs(s)[:, None]
+        lengths = np.minimum(np.diff(edges), 1 / np.maximum(s.real, 1e-300)[:, None])
+        errors = (weights * lengths) @ self._series_errors
+        if self._coarser is not None:
+            change = np.abs(values - [of(self._rough), of(self._coarser.series)]).max(axis=0)
+            errors = np.minimum(errors, 3 * (change / layout.sizes[:, None]).max(axis=0))
+        cut = self.leak + 2 * self._outside * np.exp(-np.minimum(s.real.min() * edges[-1], 700))
+        return values, float(errors.max() + cut) + layout.input_error
+
+
+def _falling(values: Array) -> Array:
+    """The largest of the values from each one on."""
+    return np.maximum.accumulate(values[::-1])[::-1]
+
+
+def scaled_moment(tails: Piecewise, order: int, unit: float) -> Array:
+    """∫ n (x / unit)ⁿ⁻¹ tails(x) dx / unit."""
+    count = min((ORDER + order) // 2 + 1, 200)
+    nodes, weights = gauss_nodes(tails.edges[:-1] / unit, tails.edges[1:] / unit, count)
+    basis = legvander(2 * gauss_legendre(count)[0] - 1, ORDER - 1)
+    with np.errstate(under="ignore"):
+        return np.tensordot(tails.coefficients, (order * weights * nodes ** (order - 1)) @ basis, 2)
