@@ -50,8 +50,8 @@ double forward_backward(const HiddenChain& chain, const Posterior& out) {
   using Square = Eigen::Matrix<double, Width, Width>;
   using Columns = Eigen::Matrix<double, Width, Eigen::Dynamic>;
   // Rescaling only when needed keeps the division out of the chain of dependent operations.
-  constexpr double small = 1e-30;
-  constexpr Index poll = 1 << 16;
+  constexpr double small = 1e-60;
+  constexpr Index block = 256;
   const Index states = chain.states, steps = chain.steps;
   const Index width = Width == Eigen::Dynamic ? states : Width;
 
@@ -65,46 +65,60 @@ double forward_backward(const HiddenChain& chain, const Posterior& out) {
     std::copy_n(chain.emission + s * states, states, &emission(0, s));
   }
 
+  // The steps go in blocks, so that the inner loops call nothing and stay in registers.
   Columns alphas(width, steps);
-  Vector alpha = Vector::Zero(width), predicted = Vector::Zero(width);
+  Vector predicted = Vector::Zero(width);
   std::copy_n(chain.initial, states, predicted.data());
   double log_likelihood = 0;
-  for (Index t = 0; t < steps; ++t) {
-    if (t % poll == 0) check_interrupt();
-    alpha = predicted.cwiseProduct(emission.col(chain.symbols[t]));
-    if (const double sum = alpha.sum(); sum < small || t == steps - 1) {
-      alpha /= sum;
-      log_likelihood += std::log(sum);
+  for (Index first = 0; first < steps; first += block) {
+    check_interrupt();
+    double scales[block];
+    Index rescaled = 0;
+    for (Index t = first; t < std::min(first + block, steps); ++t) {
+      predicted.array() *= emission.col(chain.symbols[t]).array();
+      if (const double sum = predicted.sum(); sum < small) predicted /= scales[rescaled++] = sum;
+      alphas.col(t) = predicted;
+      predicted.noalias() = ahead.lazyProduct(alphas.col(t));
     }
-    alphas.col(t) = alpha;
-    predicted.noalias() = ahead.lazyProduct(alpha);
+    while (rescaled > 0) log_likelihood += std::log(scales[--rescaled]);
   }
+  log_likelihood += std::log(alphas.col(steps - 1).sum());
 
   Columns weights = Columns::Zero(width, chain.alphabet);
+  Columns gammas(width, block), laters(width, block);
   Square pairs = Square::Zero(width, width);  // (j, i): Σ_t α_t[i] (e ∘ β)_{t+1}[j] / (α_t · β_t)
-  Vector beta = Vector::Ones(width), later = Vector::Zero(width), gamma = alpha;
-  std::copy_n(gamma.data(), states, out.ends + states);
-  for (Index t = steps - 1; t >= 0; --t) {
-    if (t % poll == 0) check_interrupt();
-    alpha = alphas.col(t);
-    const double overlap = alpha.dot(beta);
-    alpha *= 1 / overlap;
-    gamma = alpha.cwiseProduct(beta);
-    weights.col(chain.symbols[t]) += gamma;
-    for (Index i = 0; i < width; ++i) pairs.col(i) += alpha[i] * later;
-    if (out.uniforms) {
-      Index likeliest = 0;
-      gamma.maxCoeff(&likeliest);
-      out.paths[t] = likeliest;
-      std::int64_t* drawn = out.paths + steps;
-      if (t < steps - 1) alpha.array() *= back.col(drawn[t + 1]).array();
-      drawn[t] = draw_state(alpha, states, out.uniforms[t]);
+  Vector beta = Vector::Ones(width), later = Vector::Zero(width);
+  for (Index end = steps; end > 0; end -= block) {
+    check_interrupt();
+    const Index size = std::min(block, end), first = end - size;
+    for (Index k = size - 1; k >= 0; --k) {
+      laters.col(k) = later;
+      gammas.col(k) = alphas.col(first + k).cwiseProduct(beta);
+      later = beta.cwiseProduct(emission.col(chain.symbols[first + k]));
+      if (const double sum = later.sum(); sum < small) later /= sum;
+      beta.noalias() = back.lazyProduct(later);
     }
-    later = beta.cwiseProduct(emission.col(chain.symbols[t]));
-    if (const double sum = later.sum(); sum < small) later /= sum;
-    beta.noalias() = back.lazyProduct(later);
+    for (Index k = 0; k < size; ++k) {
+      const double scale = 1 / gammas.col(k).sum();
+      gammas.col(k) *= scale;
+      laters.col(k) *= scale;
+      weights.col(chain.symbols[first + k]) += gammas.col(k);
+    }
+    for (Index i = 0; i < states; ++i) {
+      Vector sum = pairs.col(i);
+      for (Index k = 0; k < size; ++k) sum += alphas(i, first + k) * laters.col(k);
+      pairs.col(i) = sum;
+    }
+    if (end == steps) std::copy_n(&gammas(0, size - 1), states, out.ends + states);
+    if (!out.uniforms) continue;
+    std::int64_t* drawn = out.paths + steps;
+    for (Index t = end - 1; t >= first; --t) {
+      gammas.col(t - first).maxCoeff(out.paths + t);
+      if (t < steps - 1) alphas.col(t).array() *= back.col(drawn[t + 1]).array();
+      drawn[t] = draw_state(alphas.col(t), states, out.uniforms[t]);
+    }
   }
-  std::copy_n(gamma.data(), states, out.ends);
+  std::copy_n(gammas.data(), states, out.ends);
   for (Index s = 0; s < chain.alphabet; ++s) {
     std::copy_n(&weights(0, s), states, out.weights + s * states);
   }
