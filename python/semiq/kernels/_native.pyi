@@ -112,3 +112,12 @@ def resequencing_runs(
     count: int,
     seed: int,
 ) -> tuple[Array, Array]: ...
+def lockstep_average(
+    theta: Array,
+    backward: Array,
+    levels: Array,
+    served: Array,
+    oldest: Array,
+    weights: Array,
+    unit: float,
+) -> Array: ...

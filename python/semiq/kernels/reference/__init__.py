@@ -12,6 +12,7 @@ from semiq.kernels.reference._forward_backward import forward_backward as forwar
 from semiq.kernels.reference._jacobi_recursion import jacobi_recursion as jacobi_recursion
 from semiq.kernels.reference._lattice_recursion import lattice_recursion as lattice_recursion
 from semiq.kernels.reference._level_recursion import level_recursion as level_recursion
+from semiq.kernels.reference._lockstep_average import lockstep_average as lockstep_average
 from semiq.kernels.reference._orbit_sweep import orbit_integrals as orbit_integrals
 from semiq.kernels.reference._orbit_sweep import orbit_values as orbit_values
 from semiq.kernels.reference._panel_convolution import panel_convolution as panel_convolution

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,12 +12,13 @@ from scipy import special
 
 from semiq._piecewise import gauss_nodes, merged, subdivide
 from semiq._types import Array
+from semiq.kernels._backend import active
 from semiq.kernels._terms import Terms
 from semiq.laws import Deterministic, Discrete
 from semiq.models._engine.branches import Branches
 from semiq.models._engine.lattice import Lattice, common_step
 from semiq.models._occupancy._horizon import horizon
-from semiq.models._occupancy._profile import Profile
+from semiq.models._occupancy._profile import FEW_KINKS, Profile
 from semiq.models._occupancy._route import Points, Route, minus_unit
 from semiq.models._occupancy._setting import Setting
 
@@ -62,6 +64,7 @@ class LatticeLongRun(Route):
     recursion is exact. An arbitrary time takes Gauss rules over that shift."""
 
     name = NAME
+    _thrift = 1  # how many marks cost as much as one does here
 
     def __init__(self, setting: Setting, profile: Profile, stays: Stays, step: float):
         super().__init__(setting, profile)
@@ -77,9 +80,13 @@ class LatticeLongRun(Route):
         stays = Stays.of(setting.branches)
         work = stays.time * setting.speed[stays.state]
         step = common_step([Discrete(work, np.full(len(work), 1 / len(work)))])
-        if step is None or (horizon(setting, 1e-11)[0] + work.max()) / step * len(work) > most:
+        if step is None:
             return None
-        return cls(setting, profile, stays, step)
+        in_step = setting.at == "time" and len(work) == len(setting.rate) and np.ptp(work) == 0
+        route = LockstepLongRun if in_step else cls
+        if (horizon(setting, 1e-11)[0] + work.max()) / step * len(work) > most * route._thrift:
+            return None
+        return route(setting, profile, stays, step)
 
     def _entering(self, points: Points, beyond: Array) -> Array:
         """The transform of the past on entering each state, of shape (points, states, ages).
@@ -138,11 +145,14 @@ class LatticeLongRun(Route):
         )
         return shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
 
+    def _smoothed_beyond(self, cells: Array, cuts: Array, order: int) -> Callable[[Array], Array]:
+        edges = np.append((cells[:, None] + cuts[:-1]).ravel(), len(cells)) * self._step
+        return self.profile.smoothed_beyond(edges, order)
+
     def _at_time(self, points: Points, cuts: Array, length: int) -> Array:
         """`cuts` divides one step into panels of the shift."""
         setting, cells = self.setting, np.arange(length + self._lags.max())
-        edges = np.append((cells[:, None] + cuts[:-1]).ravel(), len(cells)) * self._step
-        beyond = self.profile.smoothed_beyond(edges, _OFFSET_ORDER)
+        beyond = self._smoothed_beyond(cells, cuts, _OFFSET_ORDER)
         whole, under_way = self.profile.beyond(np.zeros(1)), self._under_way
         levels = setting.rate / np.where(setting.speed > 0, setting.speed, np.inf) - self._least
         total = np.zeros((len(points), len(levels)), complex)
@@ -165,7 +175,8 @@ class LatticeLongRun(Route):
         """Halve the panels of the shift until a few of the points settle, then take them all."""
         kinks = self.profile.kinks / self._step % 1
         kinks = merged(kinks[(kinks > 1e-9) & (kinks < 1 - 1e-9)].round(12))
-        cuts = np.concatenate([[0], kinks if len(kinks) < 8 else [], [1]])
+        few = 8 if points.tol > 1e-7 else FEW_KINKS  # smoothing them over reaches about 1e-7
+        cuts = np.concatenate([[0], kinks if len(kinks) < few else [], [1]])
         probes = points[np.unique(np.linspace(0, len(points) - 1, 6).round().astype(int))]
         marks = length * len(self._lags) * len(points) * _OFFSET_ORDER
         previous = self._at_time(probes, cuts, length)
@@ -178,7 +189,7 @@ class LatticeLongRun(Route):
             gap = float((np.abs(latest - previous) / size).max())
             if 2 * gap <= points.tol:
                 return self._at_time(points, cuts, length), 2 * gap
-            if gap <= points.tol or marks * len(finer) > 4e8 or len(finer) > 1000:
+            if gap <= points.tol or marks * len(finer) > 4e8 * self._thrift or len(finer) > 1000:
                 return self._at_time(points, finer, length), gap
             cuts, previous = finer, latest
 
@@ -192,3 +203,29 @@ class LatticeLongRun(Route):
         values = values * np.exp(rest)[:, None] + points.unit * np.expm1(rest)[:, None]
         size = np.maximum(np.abs(values).max(axis=1, keepdims=True), points.unit)
         return values, (error + cut + 2e-16 * length**0.5) * size * np.ones(values.shape[1])
+
+
+class LockstepLongRun(LatticeLongRun):
+    """Every sojourn is one step, as in a daily or weekly cycle. One kernel then takes all the
+    shifts, and makes each mark as it needs it."""
+
+    _thrift = 30
+
+    def _at_time(self, points: Points, cuts: Array, length: int) -> Array:
+        if points.theta.shape[1] > 1:
+            return super()._at_time(points, cuts, length)
+        setting, cells = self.setting, np.arange(length + 1)
+        order = _OFFSET_ORDER if len(cuts) < 10 else _OFFSET_ORDER // 2
+        beyond = self._smoothed_beyond(cells, cuts, order)
+        whole = self.profile.beyond(np.zeros(1))[0]
+        shifts, weights = map(np.ravel, gauss_nodes(cuts[:-1], cuts[1:], order))
+        tails = np.array([np.append(whole, beyond((cells + s) * self._step)[0]) for s in shifts])
+        return active().lockstep_average(
+            points.theta[:, 0],
+            setting.branches.backward(setting.environment.stationary),
+            setting.rate / setting.speed - self._least,
+            -np.diff(tails),
+            (setting.mean_level - self._least) * tails[:, -1],
+            weights,
+            points.unit,
+        )

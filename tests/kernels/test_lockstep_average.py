@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+import semiq as sq
+from semiq.kernels._backend import active
+
+
+@pytest.mark.parametrize("states, points, unit", [(1, 1, 1.0), (3, 8, 0.0), (40, 27, 1.0)])
+def test_matches_a_product_of_matrices(backend, states, points, unit):
+    rng = np.random.default_rng(0)
+    backward = rng.random((states, states)) * (rng.random((states, states)) < 0.3) + np.eye(states)
+    backward /= backward.sum(axis=1, keepdims=True)
+    theta = 1 - np.exp(1j * np.linspace(0.1, 3, points))
+    levels, weights = rng.uniform(0, 3, states), np.array([0.3, 0.7])
+    oldest = np.array([0, 0.4])
+    served = rng.random((2, 12)) * 5.0 ** -np.arange(12)
+    expected = np.zeros((points, states), complex)
+    for p, s in np.ndindex(points, 2):
+        steps = [np.exp(-theta[p] * levels * amount)[:, None] * backward for amount in served[s]]
+        expected[p] += weights[s] * (
+            np.linalg.multi_dot(steps).sum(axis=1) * np.exp(-theta[p] * oldest[s]) - unit
+        )
+
+    found = active().lockstep_average(theta, backward, levels, served, oldest, weights, unit)
+
+    assert_allclose(found, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("scale", [1, 40])
+def test_a_cycle_is_a_time_average_of_poisson_laws(backend, scale):
+    rates = scale * np.array([0.0, 2, 30, 9, 1])
+    stays = np.linspace(0.13, 2.9, 12)
+    cycle = sq.Environment(np.roll(np.eye(5), 1, axis=1), sq.Deterministic(1))
+    busy = sq.InfiniteServerQueue(cycle, rates, sq.Empirical(stays)).occupancy()
+    counts = scale * np.array([0, 3, 15, 28])
+
+    def cdf_at(t):
+        def arrived(u):
+            return np.interp(u, np.arange(-5, 6), np.append(0, np.tile(rates, 2).cumsum()))
+
+        return stats.poisson.cdf(counts, (arrived(t) - arrived(t - stays)).mean())
+
+    kinks = (np.append(stays % 1, 0) + np.arange(5)[:, None]).ravel()
+    expected = integrate.quad_vec(cdf_at, 0, 5, points=kinks, epsabs=1e-10)[0] / 5
+    assert_allclose(busy.cdf(counts), expected, atol=1e-8)
+    assert "lockstep_average" in backend.ran
