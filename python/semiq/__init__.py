@@ -1,7 +1,7 @@
 """Exact distributions for systems whose load comes in regimes."""
 
 from semiq import kernels
-from semiq._errors import AccuracyWarning, ModelError
+from semiq._errors import AccuracyWarning, LogWarning, ModelError
 from semiq._files import from_dict, load
 from semiq.environment import Environment
 from semiq.kernels._backend import backend, get_threads, set_threads, show_config
@@ -23,6 +23,7 @@ from semiq.laws import (
     Weibull,
     erlang_mixture,
 )
+from semiq.logs import Backtest, EventLog, Fit, backtest, fit, read_log, write_report
 from semiq.models import (
     FGM,
     AutoregressiveQueue,
@@ -43,6 +44,7 @@ __all__ = [
     "FGM",
     "AccuracyWarning",
     "AutoregressiveQueue",
+    "Backtest",
     "ContinuousDistribution",
     "CountDistribution",
     "Deterministic",
@@ -51,7 +53,9 @@ __all__ = [
     "Empirical",
     "Environment",
     "Erlang",
+    "EventLog",
     "Exponential",
+    "Fit",
     "Gamma",
     "HyperExponential",
     "InfiniteServerQueue",
@@ -59,6 +63,7 @@ __all__ = [
     "JointOccupancy",
     "Law",
     "LogNormal",
+    "LogWarning",
     "Lomax",
     "Mixture",
     "Model",
@@ -72,11 +77,15 @@ __all__ = [
     "WaitDependentQueue",
     "Weibull",
     "backend",
+    "backtest",
     "erlang_mixture",
+    "fit",
     "from_dict",
     "get_threads",
     "kernels",
     "load",
+    "read_log",
     "set_threads",
     "show_config",
+    "write_report",
 ]

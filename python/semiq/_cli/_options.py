@@ -21,7 +21,7 @@ def _level(text: str) -> float:
     return level
 
 
-def add_quantiles(parser: argparse.ArgumentParser) -> None:
+def add_quantiles(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "--quantile",
         type=_level,

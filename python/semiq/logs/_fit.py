@@ -1,0 +1,213 @@
+"""Fit an infinite-server queue in a hidden environment to an event log."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semiq._checks import shown, whole_number
+from semiq._errors import LogWarning, ModelError, import_extra, warn
+from semiq._formatting import LEVELS, figure
+from semiq._types import Array
+from semiq.laws import Law
+from semiq.logs._comparison import Comparison, compare
+from semiq.logs._cycle import fit_cycle
+from semiq.logs._log import EventLog, as_log
+from semiq.logs._regimes import Regimes, fit_regimes
+from semiq.logs._service import checked_service, overlap, service_law, speeds_by_regime
+from semiq.logs._units import interval
+from semiq.models import InfiniteServerQueue
+from semiq.results import CountDistribution
+
+_MOST_STATES = 32
+_FEW_ARRIVALS = 100
+_TOL = 1e-5  # finer than a log can tell a probability
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A model fitted to a log.
+
+    Attributes:
+        model: An ordinary `InfiniteServerQueue`, in seconds if the log has clock times.
+        log: The log that it was fitted to.
+        period: The length of the cycle, or None.
+        warnings: What limits the trust that the fit deserves.
+    """
+
+    model: InfiniteServerQueue
+    log: EventLog
+    period: float | None
+    warnings: tuple[str, ...]
+    _regimes: Regimes
+    _service: str | Law
+
+    @property
+    def states(self) -> int:
+        """The number of hidden regimes."""
+        return self._regimes.count
+
+    def decode(self) -> Any:
+        """A data frame of the stretches that the log spent in each state: start, end, state."""
+        path, edges = self._regimes.path, self._regimes.edges
+        firsts = np.flatnonzero(np.diff(path, prepend=-1))
+        times = edges[np.append(firsts, len(path))]
+        pd = import_extra("pandas", "logs")
+        if self.log.origin is not None:
+            times = self.log.origin + pd.to_timedelta(times, unit="s")
+        names = pd.Categorical.from_codes(path[firsts], list(self.model.environment.states))
+        return pd.DataFrame({"start": times[:-1], "end": times[1:], "state": names})
+
+    def compare(self, quantiles: Sequence[float] = LEVELS) -> Comparison:
+        """The model's occupancy beside that of the log it was fitted to, and beside Poisson."""
+        return compare(self.log, self._predictions, quantiles)
+
+    @cached_property
+    def _predictions(self) -> dict[str, CountDistribution]:
+        """The occupancy by the model, and by the simpler models that it should improve on."""
+        predictions = {"model": self.model.occupancy(tol=_TOL)}
+        rng, rivals = np.random.default_rng(0), {}
+        if self.period is not None:
+            rivals["time-varying Poisson"] = fit_cycle(self.log, self.period, 1, rng)
+        rivals["Poisson"] = fit_regimes(self.log, 1, rng)
+        for name, rival in rivals.items():
+            predictions[name] = _queue(self.log, rival, self._service).occupancy(tol=_TOL)
+        return predictions
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self._headline()}>"
+
+    def _regime_cells(self) -> list[list[str]]:
+        """A table of the regimes as text, with its header. A cycle's slots are pooled."""
+        environment, log = self.model.environment, self.log
+        shares = environment.time_stationary.reshape(-1, self.states)
+        rates = (shares * self.model.arrival_rate.reshape(shares.shape)).sum(axis=0) / shares.sum(0)
+        per, unit = log._rate_unit()
+        rows = [["regime", "share of time", f"arrivals{unit}"]]
+        for i, (share, rate) in enumerate(zip(shares.sum(axis=0), rates, strict=True)):
+            name = environment.states[i] if self.period is None else f"level {i + 1}"
+            rows.append([name, f"{100 * share:.3g}%", figure(round(rate * per, 6))])
+        if self.period is None and self.states > 1:
+            rows[0] += ["mean stay", "law of stay"]
+            for row, law in zip(rows[1:], environment.sojourn, strict=True):
+                row += [log._spell(law.mean()), type(law).__name__]
+        if np.ptp(self.model.speed) > 0:
+            for row, cell in zip(
+                rows, ["speed", *(f"{s:.2f}" for s in self.model.speed)], strict=True
+            ):
+                row.append(cell)
+        return rows
+
+    def _headline(self) -> str:
+        regimes = "1 regime" if self.states == 1 else f"{self.states} regimes"
+        cycle = "" if self.period is None else f" on a cycle of {self.log._spell(self.period)}"
+        return f"{regimes}{cycle}, fitted to {len(self.log):,} arrivals"
+
+
+def fit(
+    log: EventLog,
+    states: int | str = "auto",
+    period: Any = None,
+    seed: int = 0,
+    *,
+    service: Any = "empirical",
+) -> Fit:
+    """Find the regimes of a log's arrival rate by maximum likelihood, and its law of service.
+
+    Args:
+        log: The log.
+        states: The number of hidden regimes, or "auto" to choose it by the Bayesian criterion.
+        period: The length of a known cycle, such as "1d" or "7d", or a number in the log's time.
+        seed: Fixes the result.
+        service: "empirical", "exponential", "gamma", "lognormal" or "weibull"; or a law to use.
+    """
+    fitted = fit_quietly(as_log(log), states, period, seed, service)
+    for doubt in fitted.warnings:
+        warn(doubt, LogWarning)
+    return fitted
+
+
+def fit_quietly(log: EventLog, states: object, period: object, seed: object, service: Any) -> Fit:
+    count = _checked_states(states, log)
+    length = None if period is None else interval(period, "period")
+    service = checked_service(service)
+    rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed"))
+    regimes = fit_regimes(log, count, rng) if length is None else fit_cycle(log, length, count, rng)
+    model = _queue(log, regimes, service)
+    return Fit(model, log, length, tuple(_doubts(log, regimes, count)), regimes, service)
+
+
+def _checked_states(states: object, log: EventLog) -> int | None:
+    if isinstance(states, str) and not states.isdecimal():
+        if states.lower() != "auto":
+            raise ModelError(f"states must be 'auto' or a number, but is {shown(states)}")
+        return None
+    count = whole_number(states, "states", low=1, high=_MOST_STATES)
+    moments = min(len(log), round(log.span / log.resolution)) if log.resolution else len(log)
+    if count > max(1, moments // 4):
+        raise ModelError(
+            f"states is {count}, but the log has too few distinct times for more than "
+            f"{max(1, moments // 4)}; ask for fewer, or for 'auto'"
+        )
+    return count
+
+
+def _queue(log: EventLog, regimes: Regimes, service: str | Law) -> InfiniteServerQueue:
+    environment, rates = regimes.environment, regimes.rates
+    if isinstance(service, Law):
+        return InfiniteServerQueue(environment, rates, service)
+    if len(rates) > regimes.count:
+        # A cycle is quick to solve only with one speed, and each value of the law adds to the work.
+        return InfiniteServerQueue(
+            environment, rates, service_law(log.duration, service, groups=14)
+        )
+    arrivals = np.diff(np.searchsorted(log.start, regimes.edges[1:-1]), prepend=0, append=len(log))
+    speeds = speeds_by_regime(log.duration, np.repeat(regimes.path, arrivals), len(rates))
+    if speeds is None:
+        return InfiniteServerQueue(environment, rates, service_law(log.duration, service))
+
+    work = service_law(_work(log, regimes, speeds), service)
+    # Little's law must hold, whatever the decoding got wrong. The mean is nearly proportional to
+    # the work, so two corrections are enough.
+    for _ in range(2):
+        mean = InfiniteServerQueue(environment, rates, work, speeds).occupancy(tol=1e-4).mean()
+        work = work.scaled(float(log.duration.sum() / log.span / mean))
+    return InfiniteServerQueue(environment, rates, work, speeds)
+
+
+def _work(log: EventLog, regimes: Regimes, speeds: Array) -> Array:
+    """What each arrival had to get through: the integral of the speed over its stay."""
+    ends = log.start + log.duration
+    beyond = max(ends.max() - regimes.edges[-1], 0) + log.span
+    edges = np.append(regimes.edges, regimes.edges[-1] + beyond)
+    done = np.append(0, np.cumsum(np.diff(edges) * np.append(speeds[regimes.path], 1)))
+    return np.maximum(np.interp(ends, edges, done) - np.interp(log.start, edges, done), 0)
+
+
+def _doubts(log: EventLog, regimes: Regimes, asked: int | None) -> list[str]:
+    doubts = []
+    if len(log) < _FEW_ARRIVALS:
+        doubts.append(f"the log has only {len(log)} arrivals, too few to show bursts or a tail")
+    elif (gaps := np.diff(log.start)).max() > max(log.span / 2, 2 * log.resolution):
+        doubts.append(
+            f"nothing arrives for most of the log, after {log._moment(log.start[gaps.argmax()])}; "
+            "that time counts as idle, so remove any stray row that stretches the log"
+        )
+    if asked and regimes.supported < asked:
+        kept = f", and only {regimes.count} are ever visited" * (regimes.count < asked)
+        doubts.append(f"states is {asked}, but the log gives evidence of {regimes.supported}{kept}")
+    if log.duration.mean() > log.span / 10:
+        doubts.append(
+            f"a stay lasts {log._spell(log.duration.mean())} on average and the log covers only "
+            f"{log._spell(log.span)}, so it shows a system that is still filling; check the unit"
+        )
+    elif log.resolution > 2 * overlap(log.duration) > 0:
+        doubts.append(
+            f"start times come in steps of {log._spell(log.resolution)}, longer than most stays; "
+            "the model spreads arrivals evenly over each step, so it misses any peaks within one"
+        )
+    return doubts

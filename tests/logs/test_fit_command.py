@@ -1,0 +1,96 @@
+import csv
+import json
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import semiq as sq
+from made_logs import regime_log
+from semiq._cli import main
+
+COLUMNS = ["--start", "began", "--duration", "took"]
+
+
+@pytest.fixture(autouse=True)
+def log_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    log = regime_log(8000, stays=(10, 5), shape=4)
+    began = pd.Timestamp("2024-01-01") + pd.to_timedelta(log.start, unit="s")
+    pd.DataFrame({"began": began, "took": log.duration}).to_csv("log.csv", index=False)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_json_agrees_with_the_saved_model(capsys):
+    assert main(["fit", "log.csv", *COLUMNS, "--json", "-o", "m.toml", "--quantile", "95%"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    busy = sq.load("m.toml").occupancy()
+    assert (printed["mean"], printed["variance"]) == pytest.approx((busy.mean(), busy.var()), 1e-4)
+    assert printed["quantiles"] == {str(q): busy.ppf(q) for q in (0.5, 0.9, 0.95, 0.99, 0.999)}
+    assert printed["error"] < 1e-5 and printed["method"] and printed["states"] == 2
+    assert printed["backtest"]["observed"]["quantiles"]["0.99"] > 10
+
+
+def test_the_table(capsys):
+    assert main(["fit", "log.csv", *COLUMNS, "--states", "2", "--service", "gamma"]) == 0
+    printed = capsys.readouterr()
+    assert all(word in printed.out for word in ("2 regimes", "Poisson", "Backtest", "99.9%"))
+    assert printed.err == ""
+
+
+def test_names_stay_text_and_the_page_needs_nothing_else():
+    name = "=1+1&amp;{x}$a$.csv" if sys.platform == "win32" else "=1+1<script>{x}$a$.csv"
+    Path("log.csv").rename(name)
+    assert main(["fit", name, *COLUMNS, "--report", "r.html", "--csv", "t.csv"]) == 0
+    page = Page("r.html")
+    assert name in page.text and "Backtest" in page.text
+    assert not page.tags & {"script", "link"}
+    assert [source[:18] for source in page.sources] == ["data:image/svg+xml"] * 3
+    rows = list(csv.DictReader(Path("t.csv").read_text().splitlines()))
+    assert {row["log"] for row in rows} == {f"'{name}"}
+    assert [row["source"] for row in rows] == ["model", "Poisson", "observed"] * 2
+
+
+def test_a_report_of_a_tiny_log_of_numbers():
+    with pytest.warns(sq.LogWarning):
+        sq.write_report("r.html", sq.fit(sq.EventLog([0, 1, 5], [0, 0, 0])))
+    assert "only 3 arrivals" in Page("r.html").text
+
+
+def test_a_log_too_short_for_a_backtest_still_gets_its_answer(capsys):
+    assert main(["fit", "log.csv", *COLUMNS, "--period", "10min", "--states", "1"]) == 0
+    printed = capsys.readouterr()
+    assert "no backtest" in printed.err and "time-varying Poisson" in printed.out
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        (["--report", "log.csv"], "is the log"),
+        (["--csv", "nowhere/t.csv"], "no folder"),
+        (["--start", "begin"], "did you mean 'began'"),
+        (["--states", "99"], "states must be"),
+        (["-o", "model.txt"], ".toml or .json"),
+    ],
+)
+def test_bad_input_exits_with_one_message(options, message, capsys):
+    before = Path("log.csv").read_bytes()
+    assert main(["fit", "log.csv", *COLUMNS, *options]) == 2
+    printed = capsys.readouterr()
+    assert message in printed.err and printed.err.count("\n") == 1 and not printed.out
+    assert Path("log.csv").read_bytes() == before
