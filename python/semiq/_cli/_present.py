@@ -58,6 +58,7 @@ def _draw_body_and_tail(report: Report, figure: Any) -> None:
             other.plot(ax, tail=tail, label=label, linestyle="--", linewidth=1.2)
         if not tail:
             ax.set_ylim(bottom=0)
+        ax.set_xlabel(report.result._solution.quantity)
         ax.grid(alpha=0.3)
     if report.beside:
         ax.legend(loc="upper right")

@@ -71,7 +71,7 @@ class FarTail:
         speed = (density / tails + rates).max(axis=1) + 1 / edges[1:]
         exponent = np.cumsum((rates * weights).sum(axis=1)[::-1])[::-1]
         second_order = (speed * self.memory) ** 2 + self._long_gaps(speed)
-        slip = 10 * second_order * (exponent + rates[:, 0] / speed)
+        slip = second_order * (exponent + rates[:, 0] / speed)
         # The sums above do not weigh the laws by their shares, so the cdf may be nearer to 1.
         least = self._exponent(edges[1:]) + 1e-300
         relative, absolute = slip * np.exp(-least) / -np.expm1(-exponent), slip * np.exp(-least)

@@ -12,7 +12,7 @@ from semiq.models._resequencing._collocation import Collocation
 from semiq.models._resequencing._lattice import LatticeRecursion, cells_of
 from semiq.models._resequencing._product import ProductIntegral
 from semiq.models._resequencing._rounding import Rounding
-from semiq.models._resequencing._series import Series
+from semiq.models._resequencing._series import LongSeries, Series
 from semiq.models._resequencing._traffic import Traffic
 
 Method = type[Backlog]
@@ -72,7 +72,7 @@ class Solver:
             enough = {Rounding: 1e-7, Collocation: 1e-4 if isinstance(best, Rounding) else 1e-11}
             if best is not None and best.error <= enough.get(method, 1e-11):
                 continue
-            tried = method(traffic, tol, self._start)
+            tried = (LongSeries if method is self._forced else method)(traffic, tol, self._start)
             if best is None or tried.error < best.error:
                 best = tried
             if best.error <= tol:

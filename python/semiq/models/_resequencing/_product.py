@@ -111,7 +111,7 @@ class ProductIntegral(Backlog):
         start = 0.0 if far is None else far.at_any_time(end)
         edges = merged(marks.edges[marks.edges < last], np.array([last]))
         noise = 2 * EPSILON * self._pace * float(8 + traffic.arrivals_within(end))
-        order = ORDER if len(edges) < 3000 else 8
+        order = ORDER if len(edges) < 500 else 10
         series = np.empty((len(self._readout), len(edges) - 1, order))
         terms, fresh = self._for_tails(), np.ones(len(edges) - 1, bool)
         for rounds_left in range(30, -1, -1):

@@ -20,7 +20,6 @@ from semiq._types import Array
 from semiq.models._resequencing._backlog import Backlog
 from semiq.models._resequencing._traffic import DEPTH, EPSILON, Traffic
 
-_MOST_TERMS = 4000
 _MOST_DEGREE = 200
 
 
@@ -41,6 +40,7 @@ class Series(Backlog):
     """Its `error` is infinite if the series cancels too much, diverges, or needs too many terms."""
 
     method = "series"
+    most_terms = 4000  # other methods are quicker beyond that
 
     @staticmethod
     def obstacle(traffic: Traffic) -> str | None:
@@ -88,7 +88,7 @@ class Series(Backlog):
             dropped += float(largest[~kept].sum())
             exponents, sizes, count = exponents[kept], sizes[kept], count + int(kept.sum())
             error = total * (4 * EPSILON * amplified + dropped)
-            if not error <= self.goal or count > _MOST_TERMS:
+            if not error <= self.goal or count > self.most_terms:
                 return
             if not kept.any():
                 self._exponents, self._weights = map(np.concatenate, zip(*found, strict=True))
@@ -111,3 +111,9 @@ class Series(Backlog):
     @property
     def curve(self) -> Piecewise:
         return self.timed
+
+
+class LongSeries(Series):
+    """For one who asks for the series by name."""
+
+    most_terms = 100_000
