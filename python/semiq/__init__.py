@@ -27,6 +27,7 @@ from semiq.logs import Backtest, EventLog, Fit, backtest, fit, read_log, write_r
 from semiq.models import (
     FGM,
     AutoregressiveQueue,
+    ClaimsProcess,
     InfiniteServerQueue,
     Interruptions,
     JointOccupancy,
@@ -45,6 +46,7 @@ __all__ = [
     "AccuracyWarning",
     "AutoregressiveQueue",
     "Backtest",
+    "ClaimsProcess",
     "ContinuousDistribution",
     "CountDistribution",
     "Deterministic",

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from semiq._cli import _occupancy, _options, _resequencing, _workload
+from semiq._cli import _claims, _occupancy, _options, _resequencing, _workload
 from semiq._cli._present import present
 from semiq._cli._report import Report
 from semiq._files import load
@@ -14,6 +14,7 @@ from semiq._files import load
 # By the model's name in a file: report(model, options of the solving method, levels or None).
 _REPORTS: dict[str, Callable[..., Report]] = {
     "infinite_server": _occupancy.report,
+    "claims": _claims.report,
     "autoregressive": _workload.report,
     "resequencing": _resequencing.report,
     "shot_noise": _workload.report,

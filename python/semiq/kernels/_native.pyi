@@ -110,6 +110,21 @@ def resequencing_runs(
     starts: Array,
     skipped: int,
     count: int,
+def simulate_claims(
+    start: Array,
+    chain: Array,
+    sojourns: list[Sampler],
+    sojourn_of: Array,
+    kind_of: Array,
+    sizes: Array,
+    delays: list[Sampler],
+    delay_of: Array,
+    discount: float,
+    by_event: bool,
+    first: float,
+    spacing: float,
+    per_run: int,
+    runs: int,
     seed: int,
 ) -> tuple[Array, Array]: ...
 def lockstep_average(

@@ -1,6 +1,7 @@
 """The model families. `semiq.load` finds each class listed here by its name in a file."""
 
 from semiq.models._base import Model
+from semiq.models._claims import ClaimsProcess
 from semiq.models._occupancy import InfiniteServerQueue, JointOccupancy
 from semiq.models._resequencing import ResequencingQueue
 from semiq.models._workload import (
@@ -15,6 +16,7 @@ from semiq.models._workload import (
 __all__ = [
     "FGM",
     "AutoregressiveQueue",
+    "ClaimsProcess",
     "InfiniteServerQueue",
     "Interruptions",
     "JointOccupancy",

@@ -1,0 +1,119 @@
+"""The Markov renewal equation (9) of Rabehasaina and Woo, laid out for a grid or a lattice."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from semiq._types import Array
+from semiq.kernels._terms import Terms
+from semiq.models._claims._events import Events
+from semiq.models._claims._marks import Marks
+from semiq.models._engine.collocation import Grid
+from semiq.models._engine.lattice import Lattice
+
+
+class Equations:
+    """y_row = Σ_slots (1 + mark_kind) seen, with seen = feed + Σ weight · (law ∗ y_read).
+
+    A row has a slot for each kind of event. `links` has the columns row, kind, law and read; rows
+    from `size` on are only seen, and have no y.
+    """
+
+    def __init__(self, events: Events, links: Array, weights: Array, size: int):
+        self.size, self._table = size, events.environment._sojourns
+        slots, slot = _distinct(links[:, :2])
+        channels, channel = _distinct(links[:, 2:])
+        self.rows, self._kinds = slots.T
+        self.laws, self._reads = [self._table.laws[k] for k in channels[:, 0]], channels[:, 1]
+        self._gather = sparse.csr_matrix((weights, (slot, channel)))
+        self._total = sparse.csr_matrix(np.arange(size)[:, None] == self.rows, dtype=float)
+        weights = weights * (links[:, 0] < size)
+        self._plain = Terms().add(links[:, 0], channel, weights)
+        self._marked = Terms().add(links[:, 0], channel, weights, links[:, 1])
+
+    def waiting(self, times: Array) -> Array:
+        """(slots, times): the weight of the sojourns that last longer than each time."""
+        tails = {law: law._sf(times) for law in set(self.laws)}
+        return self._gather @ np.array([tails[law] for law in self.laws])
+
+    def solve(
+        self,
+        grid: Grid | Lattice,
+        marks: Marks,
+        values: Array,
+        *,
+        feed: Array | None = None,
+        inflow: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """y and seen, as (points, blocks, columns, rows or slots, nodes), from the marks' values.
+
+        `feed`, of shape (columns, slots, nodes), and `inflow`, which is added to y, belong to block
+        0. With neither, that block is 1 before the first node.
+        """
+        steady = feed is None and inflow is None
+        unit = steady and (marks.blocks > 1 or not marks.relative)  # solve for y - 1
+        if feed is None:
+            feed = np.full((1, len(self.rows), 1), float(unit))
+        columns = len(feed) if inflow is None else inflow.shape[1]
+        shape = (len(values), columns, self.size, values.shape[-1])
+        before = np.full((*shape[:2], len(self.laws)), float(steady and not unit))
+        by_slot = values[:, :, None, self._kinds]
+        source = (0 if unit else _apply(self._total, feed)) + (0 if inflow is None else inflow)
+        own, terms = None, self._plain
+        if marks.blocks == 1:
+            source = source + _apply(self._total, by_slot[:, 0] * feed)
+            own, terms = 1 + values[:, 0], self._marked
+
+        solved, seen = [], []
+        for block in range(marks.blocks):
+            if block:
+                added = (
+                    weight * by_slot[:, mark] * seen[origin]
+                    for target, origin, mark, weight in marks.couplings
+                    if target == block
+                )
+                source = _apply(self._total, np.asarray(sum(added)))
+            source = np.broadcast_to(source, shape)
+            y, v = grid.solve(
+                self.laws, self._reads, terms, self.size, before, marks=own, source=source
+            )
+            solved.append(y if block else y + unit)
+            seen.append(_apply(self._gather, v) + (0 if block else feed))
+        return np.stack(solved, axis=1), np.stack(seen, axis=1)
+
+
+def _distinct(pairs: Array) -> tuple[Array, Array]:
+    base = pairs[:, 1].max() + 1
+    codes, where = np.unique(pairs[:, 0] * base + pairs[:, 1], return_inverse=True)
+    return np.column_stack(np.divmod(codes, base)), where
+
+
+def _apply(matrix: sparse.csr_matrix, values: Array) -> Array:
+    """Multiply along the last axis but one."""
+    moved = np.moveaxis(values, -2, 0)
+    product = matrix @ moved.reshape(len(moved), -1)
+    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, -2)
+
+
+def from_the_past(events: Events, weights: Array) -> Equations:
+    """Row j is an event that enters j, with all before it; `weights[j, i]` leads to the last."""
+    entered, left = np.nonzero(weights)
+    laws = events.environment._sojourns.index[left, entered]
+    links = np.column_stack([entered, events.kind[left, entered], laws, left])
+    return Equations(events, links, weights[entered, left], len(weights))
+
+
+def to_the_end(events: Events) -> tuple[Equations, Array]:
+    """A row is an event of one kind that enters one state, with all after it; the last slots are
+    the starts, which bring no claim. Also returns the state of each slot."""
+    environment, kinds = events.environment, len(events.sizes)
+    left, entered = np.nonzero(environment.transitions)
+    arrivals, read = _distinct(np.column_stack([entered, events.kind[left, entered]]))
+    state = np.append(arrivals[:, 0], np.arange(len(environment)))
+    kind = np.append(arrivals[:, 1], np.full(len(environment), kinds - 1))
+    row, link = np.nonzero(state[:, None] == left)
+    laws = environment._sojourns.index[left, entered]
+    links = np.column_stack([row, kind[row], laws[link], read[link]])
+    weights = environment.transitions[left, entered][link]
+    return Equations(events, links, weights, len(arrivals)), state

@@ -1,0 +1,113 @@
+"""Sojourns on a lattice: the finite and infinite products (53) and (54), exact to rounding."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from semiq._markov import reversed_chain
+from semiq._piecewise import fit, merged
+from semiq._types import Array
+from semiq.models._claims._equations import Equations, from_the_past, to_the_end
+from semiq.models._claims._events import Events
+from semiq.models._claims._marks import Answer, Marks
+from semiq.models._engine.lattice import Lattice, whole_steps
+
+
+def snapped(ages: Array, marks: Array, blur: float | Array) -> Array:
+    """Ages that miss 0 or one of the sorted `marks` only by rounding are moved onto it."""
+    marks = np.append(0.0, marks)
+    nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, ages)]
+    return np.where(np.abs(ages - nearest) <= blur, nearest, ages)
+
+
+class LatticeRoute:
+    def __init__(self, events: Events, step: float):
+        self.events, self.environment, self.step = events, events.environment, step
+
+    @cached_property
+    def _past(self) -> Equations:
+        chain = reversed_chain(self.environment.transitions, self.environment.stationary)
+        return from_the_past(self.events, chain)
+
+    @cached_property
+    def _onward(self) -> tuple[Equations, Array]:
+        return to_the_end(self.events)
+
+    def _chunks(self, marks: Marks, lattice: Lattice, lanes: int) -> list[Marks]:
+        count = min(1 + len(marks) * lattice.length * lanes // 2**21, len(marks))
+        return [marks.at(part) for part in np.array_split(np.arange(len(marks)), count)]
+
+    def _answer(self, values: Array, marks: Marks, length: int, lanes: int, error: float) -> Answer:
+        scale = np.abs(values).max(axis=(2, 3))
+        if not marks.relative:
+            scale = np.maximum(scale, 1)
+        return Answer(values, (error + 2e-16 * (4 + length)) * scale, 3e-7 * length * lanes)
+
+    def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
+        """Joint with the state at `t`, for each row of `starts`."""
+        equations, state = self._onward
+        lattice = Lattice(self.step, int(whole_steps(np.array(t), self.step)) + 1)
+        ages = snapped(t - lattice.nodes[::-1], marks.breakpoints(), 1e-12 * t)
+        waiting = equations.waiting(lattice.nodes + self.step / 2)
+        feed = np.eye(len(self.environment))[:, state, None] * waiting
+        lanes = len(state) * len(feed)
+        ends = [
+            equations.solve(lattice, part, part(ages), feed=feed)[1][..., equations.size :, -1].copy()
+            for part in self._chunks(marks, lattice, lanes)
+        ]
+        values = starts @ np.concatenate(ends).swapaxes(2, 3)
+        return self._answer(values, marks, lattice.length, lanes, 0)
+
+    def long_run(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
+        """Given each state that can be seen."""
+        lattice = Lattice(self.step, math.ceil(horizon / self.step))
+        lanes, stays = len(self._past.rows), self.environment.mean_sojourn
+
+        def weighted(offset: float, weights: Array) -> Array:
+            """Σ weights · y, when the youngest event that there can be has this age."""
+            ages = offset + lattice.nodes[::-1]
+            ages = snapped(ages, marks.breakpoints(), 1e-12 * ages)
+            parts = (
+                self._past.solve(lattice, part, part(ages) * (ages < horizon))[0]
+                for part in self._chunks(marks, lattice, lanes)
+            )
+            return np.concatenate([np.einsum("...jn,jn->...j", y, weights) for y in parts])
+
+        if at == "transition":
+            newest = np.tile(np.arange(lattice.length) == lattice.length - 1, (len(stays), 1))
+            return self._answer(weighted(0, newest), marks, lattice.length, lanes, 0)
+
+        table, chain = self.environment._sojourns, self.environment.transitions
+        shares = np.array([(chain * (table.index == k)).sum(axis=1) for k in range(len(table.laws))])
+        shares = shares.T / np.where(stays > 0, stays, 1)[:, None]
+        middles, end = lattice.nodes[::-1] + self.step / 2, lattice.length * self.step
+        weights = shares @ [law._sf(middles) for law in table.laws]
+        edges = self.offsets(marks)
+        sizes = np.abs(weighted(edges[1] / 2, weights)).max(axis=(2, 3), keepdims=True)
+        sizes = np.maximum(sizes, 1e-290 if marks.relative else 1 / self.step)
+
+        def at_offsets(offsets: Array) -> Array:
+            return np.stack([weighted(offset, weights) / sizes for offset in offsets], axis=-1)
+
+        order = 1 if self._is_flat(marks) else 16
+        shape = fit(at_offsets, edges, area=tol * self.step / 30, order=order, most=40)
+        values = shape.integral() * sizes
+        values[:, 0] += shares @ [law.stop_loss(end) for law in table.laws]
+        error = float((shape.misfit() @ shape.widths).max()) / self.step
+        lanes *= order * len(shape.widths)
+        return self._answer(values[..., stays > 0], marks, lattice.length, lanes, error)
+
+    def offsets(self, marks: Marks) -> Array:
+        """Panels of one step, within which no event's mark jumps."""
+        kinks = marks.breakpoints()
+        phases = kinks / self.step - whole_steps(kinks, self.step)
+        inner = np.sort(phases[(phases > 1e-9) & (phases < 1 - 1e-9)])
+        return merged(np.array([0, 1]), inner[np.diff(inner, prepend=0) > 1e-9]) * self.step
+
+    def _is_flat(self, marks: Marks) -> bool:
+        """Whether the marks are constant between their jumps."""
+        discrete = all(worth.law._is_discrete() for worth in marks.events.used)
+        return discrete and marks.events.discount == 0 and marks.follows_survival

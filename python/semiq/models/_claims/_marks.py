@@ -1,0 +1,239 @@
+"""What an event of a given age does to the quantity sought.
+
+The quantity has blocks Y_0, Y_1, ..., which are 1, 0, 0, ... with no event. An event adds
+`weight · mark · Y_origin` to Y_target for each coupling. A transform has one block and the mark
+π̃(s, r) - 1 of Rabehasaina and Woo's (2); moments have a block for each lower order.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from copy import copy
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semiq import _limits
+from semiq._types import Array
+from semiq.models._claims._events import Events
+from semiq.models._claims._worth import Worth
+
+MOST_COUPLINGS = 50_000
+
+
+class Coupling(NamedTuple):
+    target: int
+    origin: int
+    mark: int
+    weight: float
+
+
+class Answer(NamedTuple):
+    """What a route returns."""
+
+    values: Array  # (points, blocks, starts, states)
+    error: Array  # (points, blocks), absolute
+    work: float  # about how many seconds one point takes, so that budgets need no clock
+
+
+class Marks(ABC):
+    """Marks for several points, which are values of a parameter, at once."""
+
+    events: Events
+    parameters: Array = np.zeros(1)  # the first axis runs over the points
+    blocks = 1
+    couplings: Sequence[Coupling] = (Coupling(0, 0, 0, 1.0),)
+    relative = True  # whether errors count in proportion to each block, or to 1
+    follows_survival = True  # whether, with no discount, marks change only as P(L > age) does
+
+    @abstractmethod
+    def __call__(self, ages: Array) -> Array:
+        """The marks, of shape (points, marks, kinds, ages)."""
+
+    @abstractmethod
+    def beyond(self, ages: Array) -> Array:
+        """About how much events older than each age add. The ages double, and reach very far."""
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    def at(self, points: Array | slice) -> Marks:
+        """The marks of these points alone."""
+        chosen = copy(self)
+        chosen.parameters = self.parameters[points]
+        return chosen
+
+    def breakpoints(self) -> Array:
+        return self.events.breakpoints
+
+    def matrices(self, marks: Array) -> Array:
+        """(points, blocks, blocks): what events with these marks (points, marks) add."""
+        table = np.zeros((len(marks), self.blocks, self.blocks), marks.dtype)
+        for target, origin, mark, weight in self.couplings:
+            table[:, target, origin] += weight * marks[:, mark]
+        return table
+
+
+class Transform(Marks):
+    """E exp⟨s, Z⟩ for each row s of `parameters`."""
+
+    def __init__(self, events: Events, s: Array, relative: bool = False):
+        self.events, self.relative = events, relative
+        self.parameters = np.broadcast_to(s.reshape(len(s), -1), (len(s), events.sizes.shape[1]))
+
+    def __call__(self, ages: Array) -> Array:
+        s, sizes = self.parameters, self.events.sizes
+        marks = np.zeros((len(s), len(sizes), len(ages)), s.dtype)
+        for line in np.flatnonzero(s.any(axis=0)):
+            for worth, kinds in self.events.claims(line):
+                distinct, where = np.unique(sizes[kinds, line], return_inverse=True)
+                own = worth.transform(np.outer(s[:, line], distinct).ravel(), ages)
+                own = own.reshape(len(s), -1, len(ages))[:, where]
+                marks[:, kinds] += own * (1 + marks[:, kinds])
+        return marks[:, None]
+
+    def beyond(self, ages: Array) -> Array:
+        events, total = self.events, np.zeros(len(ages))
+        for line, s in enumerate(self.parameters.T):
+            for worth, kinds in events.claims(line):
+                size = events.sizes[kinds, line].max()
+                growth = math.exp(min(max(s.real.max(), 0) * size, 600))
+                slope = np.abs(s).max() * size
+                tail = np.minimum(2 * worth.law._stop_loss(ages), slope * _area(worth, ages))
+                total += events.rates[kinds].sum() * growth * tail
+        return total
+
+
+class Modulus(Marks):
+    """A bound on |E exp(iωZ)|, from a bound on the modulus of every mark.
+
+    A claim that is outstanding with probability p, and then has the transform χ, has a mark of
+    modulus at most 1 - p (1 - p) (1 - Re χ) - p² (1 - |χ|²) / 2. `parameters` has the shape
+    (points, 2, kinds, lines) and holds lower bounds of the two brackets for ages up to `oldest`.
+    """
+
+    relative = False
+
+    def __init__(self, events: Events, brackets: Array):
+        self.events, self.parameters = events, brackets
+        self._oldest = {worth: self.oldest(worth) for worth in events.used}
+
+    @staticmethod
+    def oldest(worth: Worth) -> float:
+        return float(worth.law.isf(0.01 * worth.law.sf(0)))
+
+    def __call__(self, ages: Array) -> Array:
+        marks = np.ones((len(self), len(self.events.sizes), len(ages)))
+        for line in range(self.events.sizes.shape[1]):
+            for worth, kinds in self.events.claims(line):
+                p = worth.law._sf(ages) * (ages < self._oldest[worth])
+                turn, spread = self.parameters[:, :, kinds, line, None].swapaxes(0, 1)
+                marks[:, kinds] *= 1 - p * (1 - p) * turn - p * p * spread / 2
+        return marks[:, None] - 1
+
+    def beyond(self, ages: Array) -> Array:
+        return np.where(ages < max(self._oldest.values()), np.inf, 0)
+
+    def breakpoints(self) -> Array:
+        return np.union1d(self.events.breakpoints, list(self._oldest.values()))
+
+
+class Moments(Marks):
+    """E Π_k (Z_k / unit)^orders[k] and all lower orders, in the order of `exponents`.
+
+    One order for several lines is that of their sum. With `falling`, which needs whole sizes and no
+    discount, the powers are falling factorials, which obey the same binomial theorem.
+    """
+
+    def __init__(self, events: Events, orders: Sequence[int], unit: float, falling: bool = False):
+        count = math.prod((n + 1) * (n + 2) // 2 for n in orders)
+        remedy = "ask for a moment of lower order"
+        _limits.within_limit("the number of terms in this moment", count, MOST_COUPLINGS, remedy)
+        self.events, self.orders, self.unit, self.falling = events, tuple(orders), unit, falling
+        self.exponents = list(product(*(range(n + 1) for n in orders)))
+        self.blocks = len(self.exponents)
+        index = {exponent: k for k, exponent in enumerate(self.exponents)}
+        # The index is linear in the exponent.
+        self.couplings = [
+            Coupling(k, k - index[own], index[own] - 1, float(math.prod(map(math.comb, whole, own))))
+            for k, whole in enumerate(self.exponents)
+            for own in product(*(range(n + 1) for n in whole))
+            if any(own)
+        ]
+
+    def size_powers(self, line: int, highest: int) -> Array:
+        """(highest, kinds): the powers from 1 of each size."""
+        drops = np.arange(highest)[:, None] * self.falling
+        return np.cumprod(np.maximum(self.events.sizes[:, line] - drops, 0) / self.unit, axis=0)
+
+    def combine(self, powers: Callable[[int, int], Sequence[Any]]) -> list[Any]:
+        """The marks, from `powers(line, n)`: a line's moments of orders 1 to n.
+
+        Lines are independent. The moments may be anything that adds and multiplies.
+        """
+        lines = self.events.sizes.shape[1]
+        if self.blocks == 1:
+            return []
+        if len(self.orders) == lines:
+            own = [powers(line, n) if n else () for line, n in enumerate(self.orders)]
+            return [
+                math.prod(own[line][n - 1] for line, n in enumerate(exponent) if n)
+                for exponent in self.exponents[1:]
+            ]
+        total = list(powers(0, self.orders[0]))
+        for line in range(1, lines):
+            more = powers(line, len(total))
+            total = [
+                sum(
+                    (float(math.comb(n + 1, k + 1)) * total[k] * more[n - 1 - k] for k in range(n)),
+                    total[n] + more[n],
+                )
+                for n in range(len(total))
+            ]
+        return total
+
+    def __call__(self, ages: Array) -> Array:
+        def powers(line: int, highest: int) -> Any:
+            table = np.zeros((highest, len(self.events.sizes), len(ages)))
+            for worth, kinds in self.events.claims(line):
+                table[:, kinds] = worth.powers(np.arange(1, highest + 1), ages)[:, None]
+            return table * self.size_powers(line, highest)[..., None]
+
+        return np.array(self.combine(powers))[None]
+
+    def beyond(self, ages: Array) -> Array:
+        shares = (_area(worth, ages) / worth.area for worth in self.events.used)
+        return sum(self.orders) * sum(shares, np.zeros(len(ages)))
+
+
+class Workload(Marks):
+    """The mean sum of sizes times remaining delays in one line: (27) of the paper."""
+
+    blocks = 2
+    follows_survival = False
+    couplings = (Coupling(1, 0, 0, 1.0),)
+
+    def __init__(self, events: Events):
+        self.events = events
+        self.unit = events.largest * max((worth.law.mean() for worth in events.used), default=0) or 1
+
+    def __call__(self, ages: Array) -> Array:
+        marks = np.zeros((len(self.events.sizes), len(ages)))
+        for worth, kinds in self.events.claims(0):
+            marks[kinds] = worth.law._stop_loss(ages) * self.events.sizes[kinds] / self.unit
+        return marks[None, None]
+
+    def beyond(self, ages: Array) -> Array:
+        total = np.zeros(len(ages))
+        for law in (worth.law for worth in self.events.used):
+            total += np.cumsum((ages * law._stop_loss(ages))[::-1])[::-1] * 2 / law.moment(2)
+        return total
+
+
+def _area(worth: Worth, ages: Array) -> Array:
+    """A bound on the integral of E U beyond each age."""
+    waiting = worth.law._stop_loss(ages)
+    return np.minimum(waiting, worth.law._sf(ages) / worth.discount) if worth.discount else waiting

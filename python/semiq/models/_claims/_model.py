@@ -1,0 +1,387 @@
+"""The claims model: its arguments and its questions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from semiq import _checks, _limits
+from semiq._errors import ModelError, warn_accuracy
+from semiq._states import start_law
+from semiq._types import Array
+from semiq.environment import Environment, _as_environment
+from semiq.laws import Law
+from semiq.laws._scipy import as_law
+from semiq.laws._table import LawTable, _is_list
+from semiq.models._base import Model
+from semiq.models._claims import _matrices
+from semiq.models._claims._events import Events
+from semiq.models._claims._marks import Workload
+from semiq.models._claims._plot import draw_build_up, settling_time
+from semiq.models._claims._simulate import simulate
+from semiq.models._claims._solution import distribution
+from semiq.models._claims._view import METHODS, View
+from semiq.results import Distribution
+
+Lines = int | Sequence[int] | None
+
+
+class ClaimsProcess(Model):
+    """Claims that are incurred but not yet reported or paid, in several lines.
+
+    Each jump of `environment` is an event. One that enters state j at time T adds `size[j][k]` to
+    line k, to be paid after a delay L. It is outstanding at t while T ≤ t < T + L, and is then worth
+    size · exp(-discount · (T + L - t)). With no discount this is an infinite-server queue with batch
+    arrivals. The model is that of Rabehasaina and Woo (2020), with any semi-Markov environment.
+
+    `size` is one number, one for each state, or a table of states by lines. `delay` is one law or
+    one for each line. For a single line, `transition_delay` may take its place: a table of laws by
+    transition, or a list by the state entered. Delays are independent across lines and events.
+
+    The solving methods share these arguments:
+
+    - `t`: the time since the system was empty and had just entered its first state; by default the
+      long run.
+    - `at`: in the long run, "time" for an arbitrary moment or "transition" for just after an event.
+    - `discount_to`: "t" values the claims at t, and "start" at time 0.
+    - `tol`: the error allowed in a probability; a moment or a transform is within 10 `tol` of itself.
+    - `method`: "auto", "product integral", "lattice" or "renewal".
+    """
+
+    _name = "claims"
+    _main = "outstanding"
+
+    environment: Environment
+    size: Array
+    delay: tuple[Law, ...] | None
+    discount: float
+    _by_transition: LawTable | None
+
+    def __init__(
+        self,
+        environment: Environment,
+        size: ArrayLike = 1,
+        delay: Any = None,
+        transition_delay: Any = None,
+        discount: float = 0,
+    ):
+        environment = _as_environment(environment)
+        if (delay is None) == (transition_delay is None):
+            raise ModelError("give either delay, by line, or transition_delay, by transition")
+        laws, table = None, None
+        if delay is None:
+            table = LawTable.read(transition_delay, "transition_delay", len(environment), "entered")
+        elif _is_list(delay):
+            laws = tuple(as_law(law, f"delay[{k}]", finite_mean=False) for k, law in enumerate(delay))
+        sizes = _size_table(size, len(environment), None if laws is None else len(laws))
+        if table is None:
+            laws = laws or (as_law(delay, "delay", finite_mean=False),) * sizes.shape[1]
+        elif sizes.shape[1] > 1:
+            raise ModelError(
+                f"transition_delay takes one line, but size has {sizes.shape[1]}; give one size for "
+                "each state, or use delay"
+            )
+        self._set(environment=environment, size=sizes, delay=laws, _by_transition=table)
+        self._set(discount=_checks.number(discount, "discount"))
+
+    @property
+    def transition_delay(self) -> Any:
+        """The delay laws by transition or by the state entered, or None if they go by line."""
+        return self._by_transition and self._by_transition.given()
+
+    @property
+    def lines(self) -> int:
+        """The number of lines."""
+        return self.size.shape[1]
+
+    def _arguments(self) -> dict[str, Any]:
+        delays = {"delay": self.delay} if self.delay else {"transition_delay": self.transition_delay}
+        sizes = {"environment": self.environment, "size": self.size}
+        return {**sizes, **delays, "discount": self.discount}
+
+    def _state_names(self) -> tuple[str, ...]:
+        return self.environment.states
+
+    @cached_property
+    def _events(self) -> Events:
+        if table := self._by_transition:
+            laws, index = table.laws, table.index[..., None]
+        else:
+            laws, index = self.delay or (), np.arange(self.lines)
+        return Events.group(self.environment, self.size, laws, index, self.discount)
+
+    @cached_property
+    def _shared(self) -> dict[Any, Any]:
+        """Work that several calls for moment matrices can use."""
+        return {}
+
+    def outstanding(
+        self,
+        t: float | None = None,
+        start: Any = None,
+        line: Lines = None,
+        at: str = "time",
+        *,
+        discount_to: str = "t",
+        tol: float = 1e-8,
+        method: str = "auto",
+    ) -> Distribution[Any]:
+        """The distribution of the amount outstanding in `line`, or in a list of lines, or in all.
+
+        It is that of a count if the sizes are whole and there is no discount. `start` is a state or
+        a probability for each, by default the stationary law of the jumps.
+        """
+        view = self._view(self._chosen(line), t, at, self._start(start), discount_to, method)
+        return distribution(view, _checks.tolerance(tol))
+
+    def covariance(
+        self,
+        t: float | None = None,
+        start: Any = None,
+        at: str = "time",
+        *,
+        discount_to: str = "t",
+        tol: float = 1e-8,
+        method: str = "auto",
+    ) -> Array:
+        """The covariance matrix of the lines' outstanding amounts."""
+        view = self._view(range(self.lines), t, at, self._start(start), discount_to, method)
+        return _matrices.covariance(view, _checks.tolerance(tol))
+
+    def moment_matrix(
+        self,
+        lines: int | Sequence[int],
+        t: float | None = None,
+        at: str = "time",
+        *,
+        discount_to: str = "t",
+        tol: float = 1e-8,
+        method: str = "auto",
+    ) -> Array:
+        """E[Z_a Z_b ...; state y at t | start x] at [x, y], for `lines` = [a, b, ...].
+
+        Z_a is the amount outstanding in line a, and a line may be repeated.
+        """
+        factors, tol = self._factors(lines), _checks.tolerance(tol)
+        view = self._view(sorted(set(factors)), t, at, None, discount_to, method)
+        if method == "auto" and view.t and 0 < len(factors) <= 2 and self.delay:
+            shrink = self._shrinkage(view.t, discount_to) ** len(factors)
+            fast = _matrices.by_separation(self._events, factors, view.t, tol, self._shared)
+            if fast is not None:
+                return fast * shrink
+        return _matrices.moment(view, [factors.count(k) for k in sorted(set(factors))], tol)
+
+    def moment_matrices(
+        self, order: int = 2, t: float | None = None, at: str = "time", **options: Any
+    ) -> dict[tuple[int, ...], Array]:
+        """`moment_matrix` for every rising tuple of 1 to `order` lines, with the same options."""
+        order = _checks.whole_number(order, "order", low=1, high=_limits.MOMENT_ORDER)
+        count = math.comb(order + self.lines, order)
+        _limits.within_limit("the number of matrices", count, 100_000, "ask for a lower order")
+        return {
+            lines: self.moment_matrix(lines, t, at, **options)
+            for n in range(1, order + 1)
+            for lines in combinations_with_replacement(range(self.lines), n)
+        }
+
+    def workload_matrix(
+        self,
+        line: int = 0,
+        t: float | None = None,
+        at: str = "time",
+        *,
+        tol: float = 1e-8,
+        method: str = "auto",
+    ) -> Array:
+        """E[D; state y at t | start x] at [x, y], where D sums sizes times remaining delays.
+
+        The discount plays no part.
+        """
+        view = self._view([self._line(line)], t, at, None, "t", method)
+        for law in (worth.law for worth in view.events.used):
+            if law.moment(1 if view.t is not None else 2) == math.inf:
+                what, remedy = ("variance", "a finite t") if view.t is None else ("mean", "a lighter tail")
+                raise ModelError(
+                    f"the mean workload of line {line} is infinite, as the delay {law!r} has an "
+                    f"infinite {what}; use {remedy}"
+                )
+        marks = Workload(view.events)
+        answer = view.solve(marks, tol := _checks.tolerance(tol))
+        return marks.unit * _matrices.checked("the workload", view, answer, tol)[0]
+
+    def mgf_matrix(
+        self,
+        s: ArrayLike,
+        t: float | None = None,
+        at: str = "time",
+        *,
+        discount_to: str = "t",
+        tol: float = 1e-8,
+        method: str = "auto",
+    ) -> Array:
+        """E[exp(Σ_k s[k] Z_k); state y at t | start x] at [x, y], for real or complex s.
+
+        One number stands for the same in every line. An array whose last axis runs over the lines
+        gives a matrix for each of its rows.
+        """
+        points, tol = _checks.numbers(s, "s", allow_complex=True), _checks.tolerance(tol)
+        if points.size == 0 or points.shape[-1:] not in ((), (self.lines,)):
+            raise ModelError(
+                f"s has shape {points.shape}, but there are {self.lines} lines; give one number for "
+                "each line, or an array whose last axis runs over the lines"
+            )
+        if not np.isfinite(points).all():
+            raise ModelError(f"s must be finite, but is {_checks.shown(points)}")
+        rows = np.broadcast_to(points, (*points.shape[:-1], self.lines)).reshape(-1, self.lines)
+        lines = np.flatnonzero(rows.any(axis=0)).tolist()
+        view = self._view(lines, t, at, None, discount_to, method)
+        answer = view.transform(rows[:, lines or [0]], tol)
+        matrices = _matrices.checked("the transform", view, answer, tol)
+        return matrices.reshape(points.shape[:-1] + matrices.shape[1:])
+
+    def laplace_matrix(
+        self, lines: int | Sequence[int], h: ArrayLike, *, forcing: bool = False, tol: float = 1e-8
+    ) -> Array:
+        """∫ exp(-ht) `moment_matrix(lines, t)` dt, for each h of positive real part.
+
+        With no lines this is the paper's (32), and with one its (33). With `forcing` it is the
+        transform of b in the renewal equation M = b + PF ∗ M instead, which is (37).
+        """
+        factors, tol = self._factors(lines), _checks.tolerance(tol)
+        points = _checks.numbers(h, "h", allow_complex=True)
+        if points.size == 0 or not (np.isfinite(points) & (points.real > 0)).all():
+            raise ModelError(f"h must be finite with a real part above 0, but is {_checks.shown(h)}")
+        chosen = sorted(set(factors)) or [0]
+        events, orders = self._events.in_lines(chosen), [factors.count(k) for k in chosen]
+        found = [_matrices.laplace(events, orders, h, forcing, tol) for h in points.ravel().tolist()]
+        warn_accuracy("the Laplace transform", max(error for _, error in found), 10 * tol)
+        return np.array([matrix for matrix, _ in found]).reshape(points.shape + found[0][0].shape)
+
+    def by_pairs(self) -> ClaimsProcess:
+        """The same claims with the state (previous, current), as in section 6 of the paper.
+
+        With d states, the pair (i, j) has the index i · d + j and the name "i>j".
+        """
+        environment, states = self.environment, len(self.environment)
+        remedy = "by_pairs squares the number of states"
+        _limits.within_limit("the number of pairs", states**2, _limits.STATES, remedy)
+        previous, current = np.divmod(np.arange(states**2), states)
+        chain = (current[:, None] == previous) * environment.transitions[previous, current]
+        sojourn = environment.sojourn
+        if environment._sojourns.layout == "left":
+            sojourn = [sojourn[j] for j in current]
+        elif environment._sojourns.layout == "transition":
+            sojourn = [[sojourn[j][k] for k in current] for j in current]
+        names = [f"{i}>{j}" for i in environment.states for j in environment.states]
+        changes = {"environment": Environment(chain, sojourn, names), "size": self.size[current]}
+        if table := self._by_transition:
+            changes["transition_delay"] = [table[pair] for pair in zip(previous, current, strict=True)]
+        return self.replace(**changes)
+
+    def simulate(
+        self,
+        n: int,
+        seed: Any = None,
+        *,
+        t: float | None = None,
+        start: Any = None,
+        line: Lines = None,
+        at: str = "time",
+        discount_to: str = "t",
+    ) -> Distribution[Any]:
+        """`outstanding`, estimated from about `n` simulated events.
+
+        The long run is observed along independent runs, each after a warm-up that `n` does not
+        count. A finite `t` is observed once in each of many short runs.
+        """
+        n = _checks.whole_number(n, "n", low=1, high=_limits.SIMULATED)
+        view = self._view(self._chosen(line), t, at, self._start(start), discount_to, "renewal")
+        return simulate(view, n, seed)
+
+    def plot_build_up(
+        self, t: float | None = None, start: Any = None, *, q: float = 0.995, ax: Any = None
+    ) -> Any:
+        """Draw the reserve and its quantile `q` from time 0 to `t`. Returns the Matplotlib axes.
+
+        By default it goes on until the build-up is nearly over.
+        """
+        q = _checks.number(q, "q", positive=True, high=1 - 1e-6)
+        end = settling_time(self._events) if t in (None, math.inf) else _checks.number(t, "t")
+        rough = partial(self.outstanding, start=start, tol=min(1e-3, (1 - q) / 10))
+        return draw_build_up(rough, self.lines, end or 1.0, q, ax)
+
+    def _line(self, line: Any, name: str = "line") -> int:
+        return _checks.whole_number(line, name, high=self.lines - 1)
+
+    def _factors(self, lines: Any) -> list[int]:
+        listed = lines if _is_list(lines) and getattr(lines, "ndim", 1) else [lines]
+        return sorted(self._line(line, "each of lines") for line in listed)
+
+    def _chosen(self, line: Lines) -> Sequence[int]:
+        if line is None:
+            return range(self.lines)
+        chosen = self._factors(line) if _is_list(line) else [self._line(line)]
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise ModelError(f"line must name each line to add up once, but is {line!r}")
+        return chosen
+
+    def _start(self, start: Any) -> Array:
+        return start_law(start, self.environment.states, self.environment.stationary)[None]
+
+    def _shrinkage(self, t: float | None, discount_to: str) -> float:
+        if _checks.choice(discount_to, "discount_to", ("t", "start")) == "t" or not self.discount:
+            return 1.0
+        if t is None:
+            raise ModelError("discount_to='start' needs a finite t, as the long run is worth 0 then")
+        return math.exp(-self.discount * t)
+
+    def _view(
+        self,
+        lines: Sequence[int],
+        t: Any,
+        at: str,
+        starts: Array | None,
+        discount_to: str,
+        method: str,
+    ) -> View:
+        """The view of these lines, by default from each state as the start."""
+        _checks.choice(at, "at", ("time", "transition"))
+        _checks.choice(method, "method", METHODS)
+        t = None if t is None or (isinstance(t, float) and t == math.inf) else _checks.number(t, "t")
+        if t is not None and at == "transition":
+            raise ModelError("at='transition' is for the long run; leave out either it or t")
+        events = self._events.in_lines(lines or [0])
+        events = replace(events, sizes=events.sizes * self._shrinkage(t, discount_to) * bool(lines))
+        starts = np.eye(len(self.environment)) if starts is None else starts
+        view = View(events, t, at, starts, method)
+        for worth in view.events.used if t is None and not self.discount else ():
+            if worth.law.mean() == math.inf:
+                raise ModelError(
+                    f"the long-run amount is infinite, as the delay {worth.law!r} has an infinite "
+                    "mean; give a finite t or a discount"
+                )
+        return view
+
+
+def _size_table(size: ArrayLike, states: int, lines: int | None) -> Array:
+    """(states, lines); `lines` is the number of delays, if they were listed."""
+    if lines == 0:
+        raise ModelError("delay is an empty list; give one law, or one for each line")
+    sizes = _checks.array(size, "size")
+    if sizes.ndim == 0:
+        return _checks.frozen(np.full((states, lines or 1), sizes))
+    table = sizes[:, None] if sizes.ndim == 1 else sizes
+    if table.shape != (states, lines or table.shape[-1]):
+        delays = f" and delay lists {lines} lines" if lines else ""
+        raise ModelError(
+            f"size has shape {sizes.shape}, but there are {states} states{delays}; give a row for "
+            "each state and a column for each line"
+        )
+    return table

@@ -1,0 +1,138 @@
+"""Where sojourns and delays take finitely many values, so does a discounted amount: list them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._markov import reversed_chain
+from semiq._types import Array
+from semiq.models._claims._ages import sojourn_laws
+from semiq.models._claims._lattice import snapped
+from semiq.models._claims._tabulated import Atoms
+from semiq.models._claims._view import View
+
+_MOST_AT_ONCE = 3_000_000
+_MOST_IN_ALL = 30_000_000
+
+# A path is a row of these. Its tag is the state at the moment seen.
+AGE, STATE, TAG, KIND, VALUE, CHANCE = range(6)
+
+
+class _TooManyError(Exception):
+    """There are more paths than can be listed."""
+
+
+def _merged(paths: Array, span: float, largest: float) -> Array:
+    """Join the paths that differ only in their chances, or by rounding."""
+    keys = np.rint(paths[:, :CHANCE] / [span * 1e-12, 1, 1, 1, largest * 1e-13])
+    rank = np.lexsort(keys.T)
+    firsts = np.flatnonzero(np.append(True, np.diff(keys[rank], axis=0).any(axis=1)))
+    joined = paths[rank[firsts]]
+    joined[:, CHANCE] = np.add.reduceat(paths[rank, CHANCE], firsts)
+    return joined
+
+
+class _Lister:
+    def __init__(self, view: View, tol: float):
+        self.view, self.events, self.least = view, view.events, tol * 1e-8
+        self.span = self.events.breakpoints[-1] if view.t is None else view.t or 1.0
+        self.made = 0
+
+    def _branch(self, paths: Array, probs: Array) -> tuple[Array, Array]:
+        """A copy of each path for each of these outcomes, and the outcome of each copy."""
+        self.made += (count := len(paths) * len(probs)) + 200
+        if count > _MOST_AT_ONCE or self.made > _MOST_IN_ALL:
+            raise _TooManyError
+        copies, outcome = np.repeat(paths, len(probs), axis=0), np.arange(count) % len(probs)
+        copies[:, CHANCE] *= probs[outcome]
+        return copies, outcome
+
+    def _tidy(self, parts: list[Array]) -> Array:
+        paths = np.concatenate(parts)
+        paths = _merged(paths, self.span, self.events.largest) if len(paths) else paths
+        return paths[paths[:, CHANCE] > self.least]
+
+    def _jump(self, paths: Array, chain: Array, backward: bool) -> tuple[Array, Array]:
+        """Choose each path's next transition. Returns the paths and the sojourn before or after."""
+        environment, parts, sojourns = self.events.environment, [paths[:0]], [np.empty(0)]
+        for state in np.unique(paths[:, STATE]).astype(int):
+            own = paths[paths[:, STATE] == state]
+            for other in np.flatnonzero(chain[state]):
+                transition = (other, state) if backward else (state, other)
+                values, probs = environment._sojourns[transition]._atoms()
+                copies, outcome = self._branch(own, probs * chain[state, other])
+                copies[:, STATE], copies[:, KIND] = other, self.events.kind[transition]
+                parts.append(copies)
+                sojourns.append(values[outcome])
+                if sum(map(len, parts)) > _MOST_AT_ONCE:
+                    raise _TooManyError
+        return np.concatenate(parts), np.concatenate(sojourns)
+
+    def _claim(self, paths: Array, lag: Array) -> Array:
+        """Add the claims of each path's event, then let the age grow by `lag`."""
+        events = self.events
+        ages = snapped(paths[:, AGE], events.breakpoints, 1e-11 * self.span)
+        paths = np.column_stack([paths, ages])
+        paths[:, AGE] = ages + lag
+        for line in range(events.sizes.shape[1]):
+            parts = [paths[events.sizes[paths[:, KIND].astype(int), line] == 0]]
+            for worth, kinds in events.claims(line):
+                delays, probs = worth.law._atoms()
+                own = paths[np.isin(paths[:, KIND], kinds)]
+                over = own[:, -1] >= delays[-1]
+                copies, outcome = self._branch(own[~over], probs)
+                waits = delays[outcome] - copies[:, -1]
+                sizes = events.sizes[copies[:, KIND].astype(int), line] * (waits > 0)
+                copies[:, VALUE] += sizes * np.exp(-events.discount * np.maximum(waits, 0))
+                parts += [own[over], copies]
+            paths = np.concatenate(parts)
+        paths[:, KIND] = 0
+        return paths[:, :-1]
+
+    def finished(self) -> Array:
+        """Every path, from the start to t, or from the present back to the longest delay."""
+        view, environment = self.view, self.events.environment
+        chain, states = environment.transitions, np.arange(len(environment))
+        paths, done = np.zeros((len(states), 6)), []
+        paths[:, STATE] = paths[:, TAG] = states
+        if view.t is None:
+            chain, paths[:, CHANCE] = reversed_chain(chain, environment.stationary), 1
+        else:
+            paths[:, AGE], paths[:, TAG], paths[:, CHANCE] = view.t, 0, view.starts[0]
+        while len(paths):
+            if view.t is None:
+                paths = self._claim(*self._jump(paths, chain, True))
+                over = paths[:, AGE] >= self.span * (1 - 1e-11)
+            else:
+                paths[:, TAG] = paths[:, STATE]
+                paths, sojourns = self._jump(paths, chain, False)
+                paths[:, AGE] -= sojourns
+                over = paths[:, AGE] < -1e-11 * view.t
+            done.append(paths[over] * [0, 0, 1, 0, 1, 1])
+            paths = paths[~over]
+            if view.t is not None:
+                paths = self._claim(paths * [1, 1, 0, 1, 1, 1], np.zeros(1))
+            paths = self._tidy([paths])
+        return self._tidy(done)
+
+
+def listed_law(view: View, tol: float) -> Atoms | None:
+    """The law, or None if it is not discrete or has too many atoms."""
+    laws = [*sojourn_laws(view.events.environment), *(worth.law for worth in view.events.used)]
+    if not all(law._is_discrete() for law in laws) or (view.t is None and view.at == "time"):
+        return None
+    try:
+        paths = _Lister(view, tol).finished()
+    except _TooManyError:
+        return None
+    states = len(view.events.environment)
+    if len(paths) * states > _MOST_IN_ALL:
+        return None
+    pmf = paths[:, CHANCE, None] * (paths[:, TAG, None] == np.arange(states))
+    if view.t is not None:
+        pmf = pmf[:, view.weights > 0] / view.weights[view.weights > 0]
+    lost = np.abs(1 - pmf.sum(axis=0))
+    largest = paths[:, VALUE].max() if lost.max() < 1e-14 else math.inf
+    return Atoms.gathered(paths[:, VALUE], pmf, lost + 1e-14, largest)

@@ -1,0 +1,128 @@
+"""Phase-type sojourns: the product integral (12) of Rabehasaina and Woo, on opened phases."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from semiq._piecewise import Piecewise
+from semiq._types import Array
+from semiq.kernels._terms import CONSTANT, Terms, integrate
+from semiq.models._claims._ages import first_edges, fitted
+from semiq.models._claims._events import Events
+from semiq.models._claims._marks import Answer, Marks
+from semiq.models._engine.phases import Phases
+
+_TINY = 1e-200
+
+
+class PhaseRoute:
+    """y' = (G + Σ_kinds mark(x) J_kind) y, where J holds the rates of G that make an event."""
+
+    def __init__(self, events: Events, phases: Phases):
+        self.phases, self.size = phases, len(phases.state)
+        # A phase belongs to one state, so a jump between two phases is of one kind.
+        self.jumps = phases.exits @ phases.entries
+        self.kind = events.kind[np.ix_(phases.state, phases.state)]
+        self.exit_kind = events.kind[phases.state]
+        stays = events.environment.mean_sojourn
+        self.rate = max(1 / stays[stays > 0].min(), events.environment.jump_rate)
+
+    @cached_property
+    def _reversed(self) -> tuple[Array, Array]:
+        return self.phases.backward(self.phases.generator), self.phases.backward(self.jumps)
+
+    def _terms(self, marks: Marks, matrices: tuple[Array, Array], kind: Array, unit: bool) -> Terms:
+        """With `unit`, for the departure of block 0 from 1."""
+        generator, jumps = matrices
+        terms, size, kinds = Terms(), self.size, len(marks.events.sizes)
+        corners = size * np.arange(marks.blocks)[:, None]
+        rows, columns = np.nonzero(generator)
+        terms.add(rows + corners, columns + corners, generator[rows, columns], CONSTANT)
+        rows, columns = np.nonzero(jumps * marks.events.sizes.any(axis=1)[kind])
+        target, origin, mark, weight = np.array(marks.couplings).T[..., None]
+        rates, functions = weight * jumps[rows, columns], mark * kinds + kind[rows, columns]
+        terms.add(rows + size * target, columns + size * origin, rates, functions)
+        if unit:
+            terms.add(rows + size * target, size * marks.blocks, rates * (origin == 0), functions)
+        return terms
+
+    def _fits(self, marks: Marks, edges: Array, tol: float) -> Iterator[tuple[Piecewise, Array]]:
+        """The marks of some points at a time."""
+        chunk = max(4, min(512, 2**14 // (len(edges) * len(marks.events.sizes))) // 4 * 4)
+        for first in range(0, len(marks), chunk):
+            shape, error = fitted(marks.at(slice(first, first + chunk)), edges, self.rate, tol / 4)
+            edges, series = shape.edges, shape.coefficients
+            yield Piecewise(edges, series.reshape(len(series), -1, *series.shape[-2:])), error
+
+    def _run(
+        self,
+        marks: Marks,
+        terms: Terms,
+        edges: Array,
+        start: Array,
+        tol: float,
+        *,
+        to_present: bool,
+        unit: bool = False,
+    ) -> Answer:
+        """Carry the rows of `start` along the ages. The values end in (blocks, rows, phases)."""
+        start = np.pad(start, ((0, 0), (0, self.size * (marks.blocks - 1))))
+        values, errors = [], []
+        for functions, misfit in self._fits(marks, edges, tol):
+            y, error = integrate(
+                terms,
+                functions.mirrored() if to_present else functions,
+                np.broadcast_to(start, (len(misfit), *start.shape)),
+                tol=tol / 100,
+                floor=_TINY if marks.relative else 1,
+                mass=np.tile(self.phases.timed, marks.blocks),
+                block=self.size,
+            )
+            values.append(y.reshape(len(y), len(start), marks.blocks, self.size).swapaxes(1, 2))
+            errors.append(error + misfit)
+        y = np.concatenate(values)
+        y[:, 0] += unit
+        scale = np.abs(y).max(axis=(2, 3))
+        if marks.blocks == 1 and (unit or not marks.relative):
+            scale = np.maximum(scale, 1)
+        turns = np.abs(self.phases.generator.diagonal()).max() * functions.widths
+        steps = np.minimum(1 + turns / 2, 30 + self.size**2).sum()
+        entries = np.count_nonzero(self.jumps) + 24 * self.size
+        work = 1.5e-8 * steps * entries * len(start) + 2e-6 * functions.coefficients[0, ..., 0].size
+        return Answer(y, np.concatenate(errors)[:, None] * scale, work)
+
+    def long_run(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
+        """Given each state that can be seen, from the reversed chain."""
+        unit = marks.blocks > 1 or not marks.relative
+        terms = self._terms(marks, self._reversed, self.kind.T, unit)
+        start, edges = np.full((1, self.size), 1.0 - unit), first_edges(marks.events, marks.breakpoints(), horizon)
+        y, error, work = self._run(marks, terms, edges, start, tol, to_present=True, unit=unit)
+        readout = self.phases.readout(at)
+        values = y @ readout
+        if at == "transition":  # the event that has just happened
+            newest = marks(np.zeros(1))[..., 0]
+            for target, origin, mark, weight in marks.couplings:
+                marked = readout * newest[:, mark][:, self.exit_kind]
+                values[:, target] += weight * y[:, origin] @ marked
+            before = np.abs(y).max(axis=(2, 3))
+            error = error * np.maximum(np.abs(values).max(axis=(2, 3)) / (before + _TINY), 1)
+        return Answer(values, error, work)
+
+    def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
+        """Joint with the state at `t`, for each row of `starts`."""
+        phases, edges = self.phases, first_edges(marks.events, marks.breakpoints(), t)
+        if phases.timed.all():
+            terms = self._terms(marks, (phases.generator.T, self.jumps.T), self.kind.T, False)
+            y, error, work = self._run(
+                marks, terms, edges, starts @ phases.entries, tol, to_present=True
+            )
+            return Answer(y @ phases.membership, error * np.bincount(phases.state).max(), work)
+        # Events at time 0 itself have the age t, which must lie after any jump of the marks.
+        if (np.abs(marks.breakpoints() - t) <= 1e-12 * t).any():
+            edges = np.append(edges, t * (1 + 2e-11))
+        terms = self._terms(marks, (phases.generator, self.jumps), self.kind, False)
+        y, error, work = self._run(marks, terms, edges, phases.membership.T, tol, to_present=False)
+        return Answer(starts @ phases.entries @ y.swapaxes(2, 3), error, work)

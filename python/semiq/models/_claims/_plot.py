@@ -1,0 +1,43 @@
+"""Draw how the outstanding amount builds up from an empty start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from semiq._errors import import_extra
+from semiq._formatting import percent
+from semiq.models._claims._events import Events
+from semiq.models._claims._solution import QUANTITY
+from semiq.results import Distribution
+
+_TIMES = 16
+
+
+def settling_time(events: Events) -> float:
+    """About when the build-up is over: all but a hundredth of the claims are paid by then."""
+    ends = (float(worth.law.isf(0.01 * worth.law.sf(0))) for worth in events.used)
+    return max(1.1 * max(ends, default=0), 3 / events.environment.jump_rate)
+
+
+def draw_build_up(
+    outstanding: Callable[..., Distribution[Any]], lines: int, t: float, q: float, ax: Any
+) -> Any:
+    """`outstanding(t, line=...)` gives the distributions."""
+    if ax is None:
+        ax = import_extra("matplotlib.pyplot", "plot").gca()
+    times = t * np.linspace(0, 1, _TIMES + 1) ** 1.5
+    totals = [outstanding(time) for time in times]
+    risk = [total.ppf(q) for total in totals]
+    means = [total.mean() for total in totals]
+    (curve,) = ax.plot(times, means, label="reserve", linewidth=2)
+    ax.plot(times, risk, "--", color=curve.get_color(), label=f"VaR {percent(q)}")
+    ax.fill_between(times, means, risk, color=curve.get_color(), alpha=0.1, linewidth=0)
+    for line in range(lines if 1 < lines <= 8 else 0):
+        own = [outstanding(time, line=line).mean() for time in times]
+        ax.plot(times, own, linewidth=1, label=f"reserve, line {line}")
+    ax.set(xlabel="time since an empty start", ylabel=QUANTITY, xlim=(0, t), ylim=(0, None))
+    ax.legend()
+    return ax
