@@ -110,6 +110,8 @@ def resequencing_runs(
     starts: Array,
     skipped: int,
     count: int,
+    seed: int,
+) -> tuple[Array, Array]: ...
 def simulate_claims(
     start: Array,
     chain: Array,

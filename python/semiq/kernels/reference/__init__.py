@@ -22,6 +22,7 @@ from semiq.kernels.reference._product_integral import product_integral as produc
 from semiq.kernels.reference._renewal_collocation import renewal_collocation as renewal_collocation
 from semiq.kernels.reference._resequencing_runs import resequencing_runs as resequencing_runs
 from semiq.kernels.reference._sampler import draw as draw
+from semiq.kernels.reference._shifted_means import shifted_means as shifted_means
 from semiq.kernels.reference._simulate_claims import simulate_claims as simulate_claims
 from semiq.kernels.reference._simulate_occupancy import simulate_occupancy as simulate_occupancy
 from semiq.kernels.reference._shifted_means import shifted_means as shifted_means

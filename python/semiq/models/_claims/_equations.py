@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from semiq._markov import reversed_chain
 from semiq._types import Array
 from semiq.kernels._terms import Terms
 from semiq.models._claims._events import Events
@@ -21,21 +22,16 @@ class Equations:
     """
 
     def __init__(self, events: Events, links: Array, weights: Array, size: int):
-        self.size, self._table = size, events.environment._sojourns
-        slots, slot = _distinct(links[:, :2])
+        self.size, table = size, events.environment._sojourns
+        slots, self.slot_of = _distinct(links[:, :2])
         channels, channel = _distinct(links[:, 2:])
         self.rows, self._kinds = slots.T
-        self.laws, self._reads = [self._table.laws[k] for k in channels[:, 0]], channels[:, 1]
-        self._gather = sparse.csr_matrix((weights, (slot, channel)))
+        self.laws, self._reads = [table.laws[k] for k in channels[:, 0]], channels[:, 1]
+        self._gather = sparse.csr_matrix((weights, (self.slot_of, channel)))
         self._total = sparse.csr_matrix(np.arange(size)[:, None] == self.rows, dtype=float)
         weights = weights * (links[:, 0] < size)
         self._plain = Terms().add(links[:, 0], channel, weights)
         self._marked = Terms().add(links[:, 0], channel, weights, links[:, 1])
-
-    def waiting(self, times: Array) -> Array:
-        """(slots, times): the weight of the sojourns that last longer than each time."""
-        tails = {law: law._sf(times) for law in set(self.laws)}
-        return self._gather @ np.array([tails[law] for law in self.laws])
 
     def solve(
         self,
@@ -65,7 +61,7 @@ class Equations:
             source = source + _apply(self._total, by_slot[:, 0] * feed)
             own, terms = 1 + values[:, 0], self._marked
 
-        solved, seen = [], []
+        solved, seen = list[Array](), list[Array]()
         for block in range(marks.blocks):
             if block:
                 added = (
@@ -96,24 +92,62 @@ def _apply(matrix: sparse.csr_matrix, values: Array) -> Array:
     return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, -2)
 
 
-def from_the_past(events: Events, weights: Array) -> Equations:
-    """Row j is an event that enters j, with all before it; `weights[j, i]` leads to the last."""
+def from_the_past(events: Events, weights: Array | None = None) -> Equations:
+    """Row j is an event that enters j, with all before it.
+
+    `weights[j, i]` leads to the state before; by default it is the reversed chain.
+    """
+    environment = events.environment
+    if weights is None:
+        weights = reversed_chain(environment.transitions, environment.stationary)
     entered, left = np.nonzero(weights)
-    laws = events.environment._sojourns.index[left, entered]
+    laws = environment._sojourns.index[left, entered]
     links = np.column_stack([entered, events.kind[left, entered], laws, left])
     return Equations(events, links, weights[entered, left], len(weights))
 
 
-def to_the_end(events: Events) -> tuple[Equations, Array]:
-    """A row is an event of one kind that enters one state, with all after it; the last slots are
-    the starts, which bring no claim. Also returns the state of each slot."""
-    environment, kinds = events.environment, len(events.sizes)
-    left, entered = np.nonzero(environment.transitions)
-    arrivals, read = _distinct(np.column_stack([entered, events.kind[left, entered]]))
-    state = np.append(arrivals[:, 0], np.arange(len(environment)))
-    kind = np.append(arrivals[:, 1], np.full(len(environment), kinds - 1))
-    row, link = np.nonzero(state[:, None] == left)
-    laws = environment._sojourns.index[left, entered]
-    links = np.column_stack([row, kind[row], laws[link], read[link]])
-    weights = environment.transitions[left, entered][link]
-    return Equations(events, links, weights, len(arrivals)), state
+class ToTheEnd(Equations):
+    """A row is an event with all after it, up to time t; a column is the state then.
+
+    Events share a row if they are of one kind and enter one state or, where that makes fewer rows,
+    if they end sojourns of one law in one state. The last slots are the starts.
+    """
+
+    def __init__(self, events: Events):
+        environment = events.environment
+        left, entered = np.nonzero(environment.transitions)
+        probs, states = environment.transitions[left, entered], np.arange(len(environment))
+        laws, kinds = environment._sojourns.index[left, entered], events.kind[left, entered]
+        arrivals, arrival = _distinct(np.column_stack([entered, kinds]))
+        stays, stay = _distinct(np.column_stack([left, laws]))
+        # An entry is an event, or a start, that adds to a row; an exit is the sojourn after it.
+        if len(stays) <= len(arrivals):
+            size, shares = len(stays), np.bincount(stay, probs)
+            entries = stay, kinds, entered, probs / shares[stay]
+            exits = stays[:, 0], stays[:, 1], np.arange(size), shares
+        else:
+            size = len(arrivals)
+            entries = np.arange(size), arrivals[:, 1], arrivals[:, 0], np.ones(size)
+            exits = left, laws, arrival, probs
+        starts = size + states, 0 * states, states, np.ones(len(states))
+        row, kind, state, weight = map(np.concatenate, zip(entries, starts, strict=True))
+        leaves, law, read, share = exits
+        first, count = np.searchsorted(leaves, state), np.bincount(leaves)[state]
+        entry = np.repeat(np.arange(len(state)), count)
+        exit = (first - np.cumsum(count) + count)[entry] + np.arange(len(entry))
+        links = np.column_stack([row[entry], kind[entry], law[exit], read[exit]])
+        super().__init__(events, links, weight[entry] * share[exit], size)
+
+        self._sojourns, self._states = environment._sojourns.laws, len(states)
+        self._waiting = sparse.csr_matrix(
+            (
+                weight[entry] * share[exit],
+                (state[entry] * len(self.rows) + self.slot_of, law[exit]),
+            ),
+            (len(states) * len(self.rows), len(self._sojourns)),
+        )
+
+    def feed(self, times: Array) -> Array:
+        """(states, slots, times): the chance that no further event comes within each time."""
+        tails = np.array([law._sf(times) for law in self._sojourns])
+        return (self._waiting @ tails).reshape(self._states, len(self.rows), len(times))

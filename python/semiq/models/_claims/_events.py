@@ -59,8 +59,12 @@ class Events:
 
     def undiscounted(self, sizes: Array) -> Events:
         """The same events with other sizes and no discount."""
-        worths = tuple(Worth(worth.law, 0.0) for worth in self.worths)
+        worths = tuple(worth.undiscounted for worth in self.worths)
         return replace(self, sizes=sizes, worths=worths, discount=0.0)
+
+    def coarsened(self, bins: int, t: float | None) -> Events:
+        """With no delay of more than about 2 `bins` atoms."""
+        return replace(self, worths=tuple(worth.coarsened(bins, t) for worth in self.worths))
 
     @cached_property
     def recurrent(self) -> Events:

@@ -24,7 +24,7 @@ class _Sum(dict[Rates, Array]):
     """Σ weights[kind] · exp(-sum(rates) · age)."""
 
     def __add__(self, other: _Sum) -> _Sum:
-        return _Sum({key: self.get(key, 0) + other.get(key, 0) for key in {**self, **other}})
+        return _Sum({**self, **{key: self.get(key, 0) + more for key, more in other.items()}})
 
     def __mul__(self, other: _Sum) -> _Sum:
         total = _Sum()

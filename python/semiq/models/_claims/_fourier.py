@@ -15,7 +15,7 @@ from semiq.models._claims._spectrum import Spectrum
 from semiq.models._claims._tabulated import Curve
 
 _MARGIN = 0.04  # of the window, at each end; it must come out empty
-_SECONDS = 5.0  # of estimated work, after which a warning is better than more terms
+_SECONDS = 8.0  # of estimated work, after which a warning is better than more terms
 _MOST_TERMS = 2**16
 _NO_KINKS = Kinks(*np.empty((3, 0)))
 
@@ -26,6 +26,7 @@ class _Series:
 
     terms: Array
     error: Array
+    far: Array  # the part of it that lies beyond the terms sampled
     kinks: Kinks = _NO_KINKS
     masses: Array | None = None
 
@@ -47,7 +48,9 @@ class _Window:
             values, error = self.spectrum(np.array(fresh) * self.unit)
             self._known.update(zip(fresh, values - self.atom, strict=True))
             # Term k moves a probability by at most 4 / (πk) of its error.
-            self.noise = np.maximum(self.noise, (error * np.minimum(2**12 / np.array(fresh), 1)[:, None]).max(axis=0))
+            self.noise = np.maximum(
+                self.noise, (error * np.minimum(2**12 / np.array(fresh), 1)[:, None]).max(axis=0)
+            )
         return np.array([self._known[n] for n in k.tolist()])
 
     def _affordable(self) -> float:
@@ -73,7 +76,8 @@ class _Window:
         needed, rest = found
         terms = np.zeros((needed[-1], len(self.atom)), complex)
         terms[needed - 1] = self[needed]
-        return _Series(terms, math.log(top / 32) * rest + 2 * (np.abs(last[0]) + error[0]))
+        far = 2 * (np.abs(last[0]) + error[0])
+        return _Series(terms, math.log(top / 32) * rest + far, far)
 
     def _sampled(self) -> _Series:
         """Double the terms until a sample of the later ones is small, with the kinks taken out."""
@@ -81,29 +85,42 @@ class _Window:
         count, history = 128, list[_Series]()
         while True:
             terms = self[np.arange(1, count + 1)]
-            aim = np.maximum(self.tol / (10 if count < 2048 else 2), 10 * self.noise)
-            tried = [self._checked(terms, _NO_KINKS, 5)]
-            most = min(count // 2 + 100, 1000)
-            if (tried[0].error > aim).any() and self.start < 0:
-                tried.append(self._checked(terms, places.kinks(count * self.unit, most), 6))
-            series = min(tried, key=self._mixed_error)
-            slow = len(history) > 0 and self._mixed_error(series) > self._mixed_error(history[-1]) / 16
-            if (series.error > aim).any() and len(tried) > 1 and places.smooth and slow:
-                octaves = self._octaves_that_matter(count)
-                kinks = places.kinks(count * self.unit, most, count * self.unit * 2.0 ** (octaves - 2))
-                series = min(series, self._checked(terms, kinks, octaves), key=self._mixed_error)
-            history.append(series)
-            errors = [self._mixed_error(series) for series in history]
+            cheap = count < min(2048, self._affordable() / 8)
+            aim = np.maximum(self.tol / (10 if cheap else 1.5), 10 * self.noise)
+            history.append(self._best(terms, places, aim))
+            if (history[-1].error <= aim).all():
+                return history[-1]
+            errors = [self._mixed(series.error) for series in history]
             stalled = count >= 4096 and errors[-1] > errors[-3] / 2
-            if (series.error <= aim).all():
-                return series
+            # More terms do nothing for a singularity that is rougher than any term sampled.
+            stalled |= (
+                count >= 1024 and self._mixed(history[-1].far) > 0.3 * errors[-1] > errors[-2] / 5
+            )
             if stalled or 2 * count > min(self._affordable(), self._top / 2):
-                return min(history, key=self._mixed_error)
+                return history[int(np.argmin(errors))]
             count *= 2
 
-    def _mixed_error(self, series: _Series) -> float:
+    def _best(self, terms: Array, places: Places, aim: Array) -> _Series:
+        """Try no kinks, kinks of whole order, and ever longer ladders of fractional ones."""
+        best, count = self._checked(terms, _NO_KINKS, 5), len(terms)
+        band, most = count * self.unit, min(count // 2 + 100, 1000)
+        for ladder in ("none", "short", "long")[: 3 if places.smooth else 1]:
+            if (best.error <= aim).all() or self.start > 0 or self._affordable() < count:
+                break
+            octaves = 6
+            if ladder == "long":
+                near = self._mixed(best.far) < self._mixed(best.error) / 4
+                if near or len(self._known) + 300 > self._affordable():
+                    break
+                octaves = self._octaves_that_matter(count)
+            kinks = places.kinks(band, most, band * 2.0 ** (octaves - 2) * (ladder != "none"))
+            tried = self._checked(terms, kinks, octaves)
+            best = tried if self._mixed(tried.error) < self._mixed(best.error) else best
+        return best
+
+    def _mixed(self, error: Array) -> float:
         weights = self.spectrum.view.weights
-        return float(series.error @ weights[weights > 0])
+        return float(error @ weights[weights > 0])
 
     @staticmethod
     def _octave(first: int, count: int) -> Array:
@@ -120,13 +137,14 @@ class _Window:
         return 7 + int(np.flatnonzero(large).max(initial=0))
 
     def _checked(self, terms: Array, kinks: Kinks, octaves: int) -> _Series:
-        """Fit the kinks to half of a sample of later terms, and estimate the error from the rest."""
+        """Fit the kinks to half of a sample of later terms; the other half shows the error."""
         count = len(terms)
         firsts = [count << j for j in range(octaves) if j == 0 or count << j <= self._top / 2]
         sizes = [96, 64, 48] if len(kinks) else [32, 32, 16]
         sizes += [sizes[-1] // 2 + (len(kinks) // 40 * 2 if octaves > 6 else 0)] * len(firsts)
         samples = [self._octave(first, size) for first, size in zip(firsts, sizes, strict=False)]
         self[np.concatenate(samples)]
+        peak = self._peak(terms)
         masses, rounding = np.zeros((0, terms.shape[1])), 0.0
         if len(kinks):
             dense = np.arange(count // 2, count) + 1
@@ -142,13 +160,20 @@ class _Window:
         for first, k in zip(firsts, samples, strict=True):
             left = np.abs(self[k] - kinks.transforms(k * self.unit) @ masses)
             error += first * (left / k[:, None]).mean(axis=0)  # 4 / π of it at the very most
-        error += 2 * np.sqrt((left**2).mean(axis=0))  # for the octaves beyond the last
-        if count * self.unit * self.spectrum.blur[0] < 7:
-            # The transform may still come back, in peaks too narrow to be sampled. They cannot add
-            # more than the mass within one wavelength.
-            density = np.abs(fft.irfft(np.vstack([terms[:1].real, terms]).conj(), axis=0))
-            error += 2 * density.max(axis=0)
-        return _Series(terms, error, kinks, masses)
+        error += (far := 2 * np.sqrt((left**2).mean(axis=0)))
+        # The transform of a law that is nearly on a lattice comes back, in peaks that may be too
+        # narrow to be sampled. They cannot add more than the mass within one wavelength.
+        events = self.spectrum.events
+        if events.discount == 0:
+            error += self._peak(terms)
+        elif events.numbers(self.spectrum.view.t).sum() > 30:
+            error += peak * (count * self.unit * self.spectrum.blur[0] < 7)
+        return _Series(terms, error, far, kinks, masses)
+
+    @staticmethod
+    def _peak(terms: Array) -> Array:
+        """The most mass within the shortest wavelength."""
+        return 2 * np.abs(fft.irfft(np.vstack([terms[:1].real, terms]).conj(), axis=0)).max(axis=0)
 
     def curve(self, series: _Series) -> Curve:
         """P(Z > x) on the window."""
@@ -157,7 +182,11 @@ class _Window:
         waves = series.terms * np.exp(-1j * k * self.unit * self.start) / (1j * math.pi * k)
         values = np.stack(
             [
-                fft.fft(np.pad(waves * np.exp(-2j * math.pi / panels * node * k), ((1, 0), (0, 0))), panels, axis=0).real.T
+                fft.fft(
+                    np.pad(waves * np.exp(-2j * math.pi / panels * node * k), ((1, 0), (0, 0))),
+                    panels,
+                    axis=0,
+                ).real.T
                 for node in gauss_legendre()[0]
             ],
             axis=-1,

@@ -45,7 +45,7 @@ class Kinks:
         rows = np.hstack([self.transforms(frequencies), values]) * weights[:, None]
         # The ridge keeps masses from growing so large that they cancel beyond rounding.
         ridge = 1e-13 * math.sqrt(len(rows)) * np.eye(len(self), rows.shape[1])
-        upper = np.linalg.qr(np.vstack([rows.real, rows.imag, ridge]), "r")[: len(self)]
+        upper = linalg.qr(np.vstack([rows.real, rows.imag, ridge]), mode="r")[0][: len(self)]
         return linalg.solve_triangular(upper[:, : len(self)], upper[:, len(self) :])
 
     def above(self, x: Array, masses: Array, period: float) -> Array:
@@ -74,7 +74,9 @@ class Places:
 
     def __init__(self, view: View, high: float):
         events, t = view.events, view.t
-        sojourns = merged(np.empty(0), *(law._atoms()[0] for law in sojourn_laws(events.environment)))
+        sojourns = merged(
+            np.empty(0), *(law._atoms()[0] for law in sojourn_laws(events.environment))
+        )
         self.smooth = events.discount > 0 and len(events.breakpoints) == 0
         self.flat = events.discount == 0
         has_atoms = any(worth.law._atoms()[0].any() for worth in events.used)
@@ -91,7 +93,9 @@ class Places:
             for worth, kinds in events.claims(line):
                 waits = (worth.law._breakpoints()[:, None] - ages).ravel()
                 worths = np.exp(-events.discount * np.append(0, waits[waits > 0]))
-                singles.append(np.outer(np.unique(events.sizes[kinds, line]), merged(worths)).ravel())
+                singles.append(
+                    np.outer(np.unique(events.sizes[kinds, line]), merged(worths)).ravel()
+                )
         single = merged(*singles)
 
         self.by_claims, known = [np.zeros(1)], np.zeros(1)

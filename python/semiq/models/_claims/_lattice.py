@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
+import sys
 from functools import cached_property
 
 import numpy as np
 
-from semiq._markov import reversed_chain
 from semiq._piecewise import fit, merged
 from semiq._types import Array
-from semiq.models._claims._equations import Equations, from_the_past, to_the_end
+from semiq.models._claims._equations import Equations, ToTheEnd, from_the_past
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Marks
 from semiq.models._engine.lattice import Lattice, whole_steps
@@ -29,37 +29,48 @@ class LatticeRoute:
 
     @cached_property
     def _past(self) -> Equations:
-        chain = reversed_chain(self.environment.transitions, self.environment.stationary)
-        return from_the_past(self.events, chain)
+        return from_the_past(self.events)
 
     @cached_property
-    def _onward(self) -> tuple[Equations, Array]:
-        return to_the_end(self.events)
+    def _onward(self) -> ToTheEnd:
+        return ToTheEnd(self.events)
+
+    def most_atoms(self, marks: Marks) -> int:
+        """In a delay law: any number, as it is only read at the lattice's ages."""
+        return sys.maxsize
 
     def _chunks(self, marks: Marks, lattice: Lattice, lanes: int) -> list[Marks]:
         count = min(1 + len(marks) * lattice.length * lanes // 2**21, len(marks))
         return [marks.at(part) for part in np.array_split(np.arange(len(marks)), count)]
 
-    def _answer(self, values: Array, marks: Marks, length: int, lanes: int, error: float) -> Answer:
+    def _answer(
+        self,
+        values: Array,
+        marks: Marks,
+        length: int,
+        lanes: int,
+        solves: int = 1,
+        error: float = 0,
+    ) -> Answer:
         scale = np.abs(values).max(axis=(2, 3))
         if not marks.relative:
             scale = np.maximum(scale, 1)
-        return Answer(values, (error + 2e-16 * (4 + length)) * scale, 3e-7 * length * lanes)
+        work = solves * (1e-7 * length * lanes + marks.work(length))
+        return Answer(values, (error + 2e-16 * (4 + length)) * scale, work)
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`."""
-        equations, state = self._onward
+        equations = self._onward
         lattice = Lattice(self.step, int(whole_steps(np.array(t), self.step)) + 1)
         ages = snapped(t - lattice.nodes[::-1], marks.breakpoints(), 1e-12 * t)
-        waiting = equations.waiting(lattice.nodes + self.step / 2)
-        feed = np.eye(len(self.environment))[:, state, None] * waiting
-        lanes = len(state) * len(feed)
+        feed = equations.feed(lattice.nodes + self.step / 2)
+        lanes = feed[..., 0].size
         ends = [
-            equations.solve(lattice, part, part(ages), feed=feed)[1][..., equations.size :, -1].copy()
+            equations.solve(lattice, part, part(ages), feed=feed)[1][..., -len(feed) :, -1].copy()
             for part in self._chunks(marks, lattice, lanes)
         ]
         values = starts @ np.concatenate(ends).swapaxes(2, 3)
-        return self._answer(values, marks, lattice.length, lanes, 0)
+        return self._answer(values, marks, lattice.length, lanes)
 
     def long_run(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
         """Given each state that can be seen."""
@@ -78,10 +89,12 @@ class LatticeRoute:
 
         if at == "transition":
             newest = np.tile(np.arange(lattice.length) == lattice.length - 1, (len(stays), 1))
-            return self._answer(weighted(0, newest), marks, lattice.length, lanes, 0)
+            return self._answer(weighted(0, newest), marks, lattice.length, lanes)
 
         table, chain = self.environment._sojourns, self.environment.transitions
-        shares = np.array([(chain * (table.index == k)).sum(axis=1) for k in range(len(table.laws))])
+        shares = np.array(
+            [(chain * (table.index == k)).sum(axis=1) for k in range(len(table.laws))]
+        )
         shares = shares.T / np.where(stays > 0, stays, 1)[:, None]
         middles, end = lattice.nodes[::-1] + self.step / 2, lattice.length * self.step
         weights = shares @ [law._sf(middles) for law in table.laws]
@@ -97,8 +110,8 @@ class LatticeRoute:
         values = shape.integral() * sizes
         values[:, 0] += shares @ [law.stop_loss(end) for law in table.laws]
         error = float((shape.misfit() @ shape.widths).max()) / self.step
-        lanes *= order * len(shape.widths)
-        return self._answer(values[..., stays > 0], marks, lattice.length, lanes, error)
+        solves = order * len(shape.widths)
+        return self._answer(values[..., stays > 0], marks, lattice.length, lanes, solves, error)
 
     def offsets(self, marks: Marks) -> Array:
         """Panels of one step, within which no event's mark jumps."""

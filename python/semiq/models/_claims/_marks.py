@@ -45,6 +45,7 @@ class Marks(ABC):
     events: Events
     parameters: Array = np.zeros(1)  # the first axis runs over the points
     blocks = 1
+    unit = 1.0  # of the amounts in a moment
     couplings: Sequence[Coupling] = (Coupling(0, 0, 0, 1.0),)
     relative = True  # whether errors count in proportion to each block, or to 1
     follows_survival = True  # whether, with no discount, marks change only as P(L > age) does
@@ -66,8 +67,18 @@ class Marks(ABC):
         chosen.parameters = self.parameters[points]
         return chosen
 
+    def on(self, events: Events) -> Marks:
+        """The same marks for events with other delays."""
+        other = copy(self)
+        other.events = events
+        return other
+
     def breakpoints(self) -> Array:
         return self.events.breakpoints
+
+    def work(self, ages: int) -> float:
+        """About how many seconds one point's marks take at this many ages."""
+        return 2e-8 * ages * self.events.sizes.size
 
     def matrices(self, marks: Array) -> Array:
         """(points, blocks, blocks): what events with these marks (points, marks) add."""
@@ -87,13 +98,22 @@ class Transform(Marks):
     def __call__(self, ages: Array) -> Array:
         s, sizes = self.parameters, self.events.sizes
         marks = np.zeros((len(s), len(sizes), len(ages)), s.dtype)
-        for line in np.flatnonzero(s.any(axis=0)):
+        for line in np.flatnonzero(s.any(axis=0)).tolist():
             for worth, kinds in self.events.claims(line):
                 distinct, where = np.unique(sizes[kinds, line], return_inverse=True)
                 own = worth.transform(np.outer(s[:, line], distinct).ravel(), ages)
-                own = own.reshape(len(s), -1, len(ages))[:, where]
-                marks[:, kinds] += own * (1 + marks[:, kinds])
+                own = own.reshape(len(s), -1, len(ages))
+                for kind, size in zip(kinds, where, strict=True):
+                    marks[:, kind] += own[:, size] * (1 + marks[:, kind])
         return marks[:, None]
+
+    def work(self, ages: int) -> float:
+        events, total = self.events, super().work(ages)
+        for line, s in enumerate(np.abs(self.parameters).max(axis=0)):
+            for worth, kinds in events.claims(line):
+                sizes = np.unique(events.sizes[kinds, line])
+                total += len(sizes) * worth.work(s * sizes[-1], ages)
+        return total
 
     def beyond(self, ages: Array) -> Array:
         events, total = self.events, np.zeros(len(ages))
@@ -112,33 +132,28 @@ class Modulus(Marks):
 
     A claim that is outstanding with probability p, and then has the transform χ, has a mark of
     modulus at most 1 - p (1 - p) (1 - Re χ) - p² (1 - |χ|²) / 2. `parameters` has the shape
-    (points, 2, kinds, lines) and holds lower bounds of the two brackets for ages up to `oldest`.
+    (points, 2, kinds, lines) and holds lower bounds of the two brackets up to `old_age`.
     """
 
     relative = False
 
     def __init__(self, events: Events, brackets: Array):
         self.events, self.parameters = events, brackets
-        self._oldest = {worth: self.oldest(worth) for worth in events.used}
-
-    @staticmethod
-    def oldest(worth: Worth) -> float:
-        return float(worth.law.isf(0.01 * worth.law.sf(0)))
 
     def __call__(self, ages: Array) -> Array:
         marks = np.ones((len(self), len(self.events.sizes), len(ages)))
         for line in range(self.events.sizes.shape[1]):
             for worth, kinds in self.events.claims(line):
-                p = worth.law._sf(ages) * (ages < self._oldest[worth])
+                p = worth.law._sf(ages) * (ages < worth.old_age)
                 turn, spread = self.parameters[:, :, kinds, line, None].swapaxes(0, 1)
                 marks[:, kinds] *= 1 - p * (1 - p) * turn - p * p * spread / 2
         return marks[:, None] - 1
 
     def beyond(self, ages: Array) -> Array:
-        return np.where(ages < max(self._oldest.values()), np.inf, 0)
+        return np.where(ages < max(worth.old_age for worth in self.events.used), np.inf, 0)
 
     def breakpoints(self) -> Array:
-        return np.union1d(self.events.breakpoints, list(self._oldest.values()))
+        return np.union1d(self.events.breakpoints, [worth.old_age for worth in self.events.used])
 
 
 class Moments(Marks):
@@ -158,7 +173,9 @@ class Moments(Marks):
         index = {exponent: k for k, exponent in enumerate(self.exponents)}
         # The index is linear in the exponent.
         self.couplings = [
-            Coupling(k, k - index[own], index[own] - 1, float(math.prod(map(math.comb, whole, own))))
+            Coupling(
+                k, k - index[own], index[own] - 1, float(math.prod(map(math.comb, whole, own)))
+            )
             for k, whole in enumerate(self.exponents)
             for own in product(*(range(n + 1) for n in whole))
             if any(own)
@@ -218,7 +235,9 @@ class Workload(Marks):
 
     def __init__(self, events: Events):
         self.events = events
-        self.unit = events.largest * max((worth.law.mean() for worth in events.used), default=0) or 1
+        self.unit = (
+            events.largest * max((worth.law.mean() for worth in events.used), default=0) or 1
+        )
 
     def __call__(self, ages: Array) -> Array:
         marks = np.zeros((len(self.events.sizes), len(ages)))

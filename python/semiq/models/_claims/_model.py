@@ -37,9 +37,10 @@ class ClaimsProcess(Model):
     """Claims that are incurred but not yet reported or paid, in several lines.
 
     Each jump of `environment` is an event. One that enters state j at time T adds `size[j][k]` to
-    line k, to be paid after a delay L. It is outstanding at t while T ≤ t < T + L, and is then worth
-    size · exp(-discount · (T + L - t)). With no discount this is an infinite-server queue with batch
-    arrivals. The model is that of Rabehasaina and Woo (2020), with any semi-Markov environment.
+    line k, to be paid after a delay L. The claim is outstanding at t while T ≤ t < T + L, and is
+    then worth size · exp(-discount · (T + L - t)). With no discount this is an infinite-server
+    queue with batch arrivals. The model is that of Rabehasaina and Woo (2020), with any
+    semi-Markov environment.
 
     `size` is one number, one for each state, or a table of states by lines. `delay` is one law or
     one for each line. For a single line, `transition_delay` may take its place: a table of laws by
@@ -51,7 +52,7 @@ class ClaimsProcess(Model):
       long run.
     - `at`: in the long run, "time" for an arbitrary moment or "transition" for just after an event.
     - `discount_to`: "t" values the claims at t, and "start" at time 0.
-    - `tol`: the error allowed in a probability; a moment or a transform is within 10 `tol` of itself.
+    - `tol`: the error allowed in a probability; moments and transforms are within 10 `tol`.
     - `method`: "auto", "product integral", "lattice" or "renewal".
     """
 
@@ -79,14 +80,16 @@ class ClaimsProcess(Model):
         if delay is None:
             table = LawTable.read(transition_delay, "transition_delay", len(environment), "entered")
         elif _is_list(delay):
-            laws = tuple(as_law(law, f"delay[{k}]", finite_mean=False) for k, law in enumerate(delay))
+            laws = tuple(
+                as_law(law, f"delay[{k}]", finite_mean=False) for k, law in enumerate(delay)
+            )
         sizes = _size_table(size, len(environment), None if laws is None else len(laws))
         if table is None:
             laws = laws or (as_law(delay, "delay", finite_mean=False),) * sizes.shape[1]
         elif sizes.shape[1] > 1:
             raise ModelError(
-                f"transition_delay takes one line, but size has {sizes.shape[1]}; give one size for "
-                "each state, or use delay"
+                f"transition_delay takes one line, but size has {sizes.shape[1]}; give one size "
+                "for each state, or use delay"
             )
         self._set(environment=environment, size=sizes, delay=laws, _by_transition=table)
         self._set(discount=_checks.number(discount, "discount"))
@@ -102,7 +105,9 @@ class ClaimsProcess(Model):
         return self.size.shape[1]
 
     def _arguments(self) -> dict[str, Any]:
-        delays = {"delay": self.delay} if self.delay else {"transition_delay": self.transition_delay}
+        delays = (
+            {"delay": self.delay} if self.delay else {"transition_delay": self.transition_delay}
+        )
         sizes = {"environment": self.environment, "size": self.size}
         return {**sizes, **delays, "discount": self.discount}
 
@@ -207,7 +212,9 @@ class ClaimsProcess(Model):
         view = self._view([self._line(line)], t, at, None, "t", method)
         for law in (worth.law for worth in view.events.used):
             if law.moment(1 if view.t is not None else 2) == math.inf:
-                what, remedy = ("variance", "a finite t") if view.t is None else ("mean", "a lighter tail")
+                what, remedy = (
+                    ("variance", "a finite t") if view.t is None else ("mean", "a lighter tail")
+                )
                 raise ModelError(
                     f"the mean workload of line {line} is infinite, as the delay {law!r} has an "
                     f"infinite {what}; use {remedy}"
@@ -234,8 +241,8 @@ class ClaimsProcess(Model):
         points, tol = _checks.numbers(s, "s", allow_complex=True), _checks.tolerance(tol)
         if points.size == 0 or points.shape[-1:] not in ((), (self.lines,)):
             raise ModelError(
-                f"s has shape {points.shape}, but there are {self.lines} lines; give one number for "
-                "each line, or an array whose last axis runs over the lines"
+                f"s has shape {points.shape}, but there are {self.lines} lines; give one number "
+                "for each line, or an array whose last axis runs over the lines"
             )
         if not np.isfinite(points).all():
             raise ModelError(f"s must be finite, but is {_checks.shown(points)}")
@@ -257,10 +264,14 @@ class ClaimsProcess(Model):
         factors, tol = self._factors(lines), _checks.tolerance(tol)
         points = _checks.numbers(h, "h", allow_complex=True)
         if points.size == 0 or not (np.isfinite(points) & (points.real > 0)).all():
-            raise ModelError(f"h must be finite with a real part above 0, but is {_checks.shown(h)}")
+            raise ModelError(
+                f"h must be finite with a real part above 0, but is {_checks.shown(h)}"
+            )
         chosen = sorted(set(factors)) or [0]
         events, orders = self._events.in_lines(chosen), [factors.count(k) for k in chosen]
-        found = [_matrices.laplace(events, orders, h, forcing, tol) for h in points.ravel().tolist()]
+        found = [
+            _matrices.laplace(events, orders, h, forcing, tol) for h in points.ravel().tolist()
+        ]
         warn_accuracy("the Laplace transform", max(error for _, error in found), 10 * tol)
         return np.array([matrix for matrix, _ in found]).reshape(points.shape + found[0][0].shape)
 
@@ -282,7 +293,9 @@ class ClaimsProcess(Model):
         names = [f"{i}>{j}" for i in environment.states for j in environment.states]
         changes = {"environment": Environment(chain, sojourn, names), "size": self.size[current]}
         if table := self._by_transition:
-            changes["transition_delay"] = [table[pair] for pair in zip(previous, current, strict=True)]
+            changes["transition_delay"] = [
+                table[pair] for pair in zip(previous, current, strict=True)
+            ]
         return self.replace(**changes)
 
     def simulate(
@@ -321,7 +334,7 @@ class ClaimsProcess(Model):
         return _checks.whole_number(line, name, high=self.lines - 1)
 
     def _factors(self, lines: Any) -> list[int]:
-        listed = lines if _is_list(lines) and getattr(lines, "ndim", 1) else [lines]
+        listed = lines if _is_list(lines) and getattr(lines, "ndim", None) != 0 else [lines]
         return sorted(self._line(line, "each of lines") for line in listed)
 
     def _chosen(self, line: Lines) -> Sequence[int]:
@@ -339,7 +352,9 @@ class ClaimsProcess(Model):
         if _checks.choice(discount_to, "discount_to", ("t", "start")) == "t" or not self.discount:
             return 1.0
         if t is None:
-            raise ModelError("discount_to='start' needs a finite t, as the long run is worth 0 then")
+            raise ModelError(
+                "discount_to='start' needs a finite t, as the long run is worth 0 then"
+            )
         return math.exp(-self.discount * t)
 
     def _view(
@@ -354,7 +369,11 @@ class ClaimsProcess(Model):
         """The view of these lines, by default from each state as the start."""
         _checks.choice(at, "at", ("time", "transition"))
         _checks.choice(method, "method", METHODS)
-        t = None if t is None or (isinstance(t, float) and t == math.inf) else _checks.number(t, "t")
+        t = (
+            None
+            if t is None or (isinstance(t, float) and t == math.inf)
+            else _checks.number(t, "t")
+        )
         if t is not None and at == "transition":
             raise ModelError("at='transition' is for the long run; leave out either it or t")
         events = self._events.in_lines(lines or [0])

@@ -57,9 +57,9 @@ class _Lister:
     def _jump(self, paths: Array, chain: Array, backward: bool) -> tuple[Array, Array]:
         """Choose each path's next transition. Returns the paths and the sojourn before or after."""
         environment, parts, sojourns = self.events.environment, [paths[:0]], [np.empty(0)]
-        for state in np.unique(paths[:, STATE]).astype(int):
+        for state in np.unique(paths[:, STATE]).astype(int).tolist():
             own = paths[paths[:, STATE] == state]
-            for other in np.flatnonzero(chain[state]):
+            for other in np.flatnonzero(chain[state]).tolist():
                 transition = (other, state) if backward else (state, other)
                 values, probs = environment._sojourns[transition]._atoms()
                 copies, outcome = self._branch(own, probs * chain[state, other])

@@ -12,7 +12,7 @@ from semiq._types import Array
 from semiq.kernels._terms import CONSTANT, Terms, integrate
 from semiq.models._claims._ages import first_edges, fitted
 from semiq.models._claims._events import Events
-from semiq.models._claims._marks import Answer, Marks
+from semiq.models._claims._marks import Answer, Marks, Transform
 from semiq.models._engine.phases import Phases
 
 _TINY = 1e-200
@@ -34,6 +34,14 @@ class PhaseRoute:
     def _reversed(self) -> tuple[Array, Array]:
         return self.phases.backward(self.phases.generator), self.phases.backward(self.jumps)
 
+    def most_atoms(self, marks: Marks) -> int:
+        """In a delay law, each of which takes a panel."""
+        if len(marks) > 1:
+            return 128 if marks.events.discount else 1000
+        if isinstance(marks, Transform) and marks.events.discount:
+            return 1000
+        return max(1000, 200_000 // (len(marks.couplings) * len(marks.events.sizes)))
+
     def _terms(self, marks: Marks, matrices: tuple[Array, Array], kind: Array, unit: bool) -> Terms:
         """With `unit`, for the departure of block 0 from 1."""
         generator, jumps = matrices
@@ -41,7 +49,7 @@ class PhaseRoute:
         corners = size * np.arange(marks.blocks)[:, None]
         rows, columns = np.nonzero(generator)
         terms.add(rows + corners, columns + corners, generator[rows, columns], CONSTANT)
-        rows, columns = np.nonzero(jumps * marks.events.sizes.any(axis=1)[kind])
+        rows, columns = np.nonzero(jumps * marks.events.sizes.max(axis=1)[kind])
         target, origin, mark, weight = np.array(marks.couplings).T[..., None]
         rates, functions = weight * jumps[rows, columns], mark * kinds + kind[rows, columns]
         terms.add(rows + size * target, columns + size * origin, rates, functions)
@@ -91,14 +99,17 @@ class PhaseRoute:
         turns = np.abs(self.phases.generator.diagonal()).max() * functions.widths
         steps = np.minimum(1 + turns / 2, 30 + self.size**2).sum()
         entries = np.count_nonzero(self.jumps) + 24 * self.size
-        work = 1.5e-8 * steps * entries * len(start) + 2e-6 * functions.coefficients[0, ..., 0].size
+        work = 2e-8 * steps * entries * len(start) + marks.work(24 * len(functions.widths))
         return Answer(y, np.concatenate(errors)[:, None] * scale, work)
 
     def long_run(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
         """Given each state that can be seen, from the reversed chain."""
         unit = marks.blocks > 1 or not marks.relative
         terms = self._terms(marks, self._reversed, self.kind.T, unit)
-        start, edges = np.full((1, self.size), 1.0 - unit), first_edges(marks.events, marks.breakpoints(), horizon)
+        start, edges = (
+            np.full((1, self.size), 1.0 - unit),
+            first_edges(marks.events, marks.breakpoints(), horizon),
+        )
         y, error, work = self._run(marks, terms, edges, start, tol, to_present=True, unit=unit)
         readout = self.phases.readout(at)
         values = y @ readout

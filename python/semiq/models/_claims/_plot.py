@@ -18,7 +18,7 @@ _TIMES = 16
 
 def settling_time(events: Events) -> float:
     """About when the build-up is over: all but a hundredth of the claims are paid by then."""
-    ends = (float(worth.law.isf(0.01 * worth.law.sf(0))) for worth in events.used)
+    ends = (worth.old_age for worth in events.used)
     return max(1.1 * max(ends, default=0), 3 / events.environment.jump_rate)
 
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from semiq._markov import reversed_chain
 from semiq._piecewise import gauss_nodes, geometric, merged
 from semiq._types import Array
 from semiq.models._claims._ages import first_edges, fitted, sojourn_laws
-from semiq.models._claims._equations import Equations, from_the_past, to_the_end
+from semiq.models._claims._equations import Equations, ToTheEnd, from_the_past
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Marks
 from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid, echoes, refine
@@ -24,19 +24,48 @@ _PROBES = 8
 _MOST_PANELS = 1500
 
 
+class _Mesh(NamedTuple):
+    grid: Grid
+    check: Grid  # the same panels at a lower order
+    error: float  # 0, or what was reached where refining had to stop
+
+
+class _Scaled:
+    """A solver whose functions are divided by what their errors count against."""
+
+    def __init__(self, solve: Solver, marks: Marks):
+        self.solve, self._floor = solve, 1e-290 if marks.relative else 1
+
+    def sizes(self, answer: Array) -> Array:
+        return np.maximum(np.abs(answer).max(axis=(2, 3)), self._floor)
+
+    def __call__(self, grid: Grid, points: Array) -> tuple[Array, Array]:
+        answer, y = self.solve(grid, points)
+        y = y.reshape(*y.shape[:2], -1, len(grid.edges) - 1, grid.order)
+        # An error in a transform is carried on in proportion; one in a moment is added to.
+        local = np.maximum(np.abs(y).max(axis=(2, 4), keepdims=True), self._floor)
+        if y.shape[1] > 1:
+            local = local.max(axis=3, keepdims=True)
+        return answer, (y / local).reshape(*y.shape[:3], -1)
+
+
 class RenewalRoute:
     def __init__(self, events: Events):
         self.events, self.environment = events, events.environment
         self.laws = sojourn_laws(self.environment)
+        self._meshes: dict[tuple[float, int, bytes], _Mesh] = {}
 
     @cached_property
     def _past(self) -> Equations:
-        chain = reversed_chain(self.environment.transitions, self.environment.stationary)
-        return from_the_past(self.events, chain)
+        return from_the_past(self.events)
 
     @cached_property
-    def _onward(self) -> tuple[Equations, Array]:
-        return to_the_end(self.events)
+    def _onward(self) -> ToTheEnd:
+        return ToTheEnd(self.events)
+
+    def most_atoms(self, marks: Marks) -> int:
+        """In a delay law, each of which takes a panel."""
+        return 128 if len(marks) > 1 else 256
 
     def long_run(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
         """Given each state that can be seen. The grid runs over x = -age."""
@@ -53,7 +82,8 @@ class RenewalRoute:
             values[:, 0] += beyond
             return values[..., stays > 0] / stays[stays > 0], y
 
-        return self._refined(solve, marks, self._past, self._edges_back(marks, horizon, tol), tol)
+        edges = partial(self._edges_back, marks, horizon, tol)
+        return self._refined(solve, marks, self._past, -horizon, edges, tol)
 
     def laplace(self, marks: Marks, h: complex, tol: float) -> Answer:
         """The matrices' Laplace transforms in t.
@@ -73,46 +103,41 @@ class RenewalRoute:
 
         ladder = geometric(min(4 / abs(h), horizon), horizon, 2)
         edges = merged(self._edges_back(marks, horizon, tol), -ladder)
-        return self._refined(solve, marks, equations, edges, tol)
+        return self._refined(solve, marks, equations, -horizon, lambda: edges, tol)
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`. The grid runs over x = age."""
-        equations, state = self._onward
-        columns = np.eye(len(self.environment))[:, state, None]
+        equations = self._onward
 
         def solve(grid: Grid, points: Array) -> tuple[Array, Array]:
             chosen, ages = marks.at(points), grid.inner_nodes
-            feed = columns * equations.waiting(ages)
+            feed = equations.feed(ages)
             y, seen = equations.solve(grid, chosen, chosen(ages), feed=feed)
             just_after = np.searchsorted(grid.edges, t) * grid.order
-            return starts @ seen[..., equations.size :, just_after].swapaxes(2, 3), y
+            return starts @ seen[..., -starts.shape[1] :, just_after].swapaxes(2, 3), y
 
-        edges = np.array([0, 1e-30 / self.environment.jump_rate])
-        if t > 0:
+        def edges() -> Array:
+            """With a last panel beyond t, whose first node counts an event at t itself."""
+            if t == 0:
+                return np.array([0, 1e-30 / self.environment.jump_rate])
             kinks = echoes(np.append(0, marks.breakpoints()), self.laws, t)
             shortest = min(law.mean() for law in self.laws if law.mean() > 0)
             settling = geometric(min(2 * shortest, t), t, 4)
-            edges = self._affordable(self._mark_edges(marks, t, tol), kinks, settling)
-            edges = np.append(edges[edges < t * (1 - 1e-11)], [t, t * (1 + 1e-9)])
-        return self._refined(solve, marks, equations, edges, tol)
+            inner = merged(self._mark_edges(marks, t, tol), kinks, settling)
+            return np.append(inner[inner < t * (1 - 1e-11)], [t, t * (1 + 1e-9)])
+
+        return self._refined(solve, marks, equations, t, edges, tol)
 
     def _mark_edges(self, marks: Marks, end: float, tol: float) -> Array:
         probes = marks.at(_spread(np.arange(len(marks))))
         rate = self.environment.jump_rate
-        return fitted(probes, first_edges(marks.events, marks.breakpoints(), end), rate, 10 * tol)[0].edges
+        return fitted(probes, first_edges(marks.events, marks.breakpoints(), end), rate, 10 * tol)[
+            0
+        ].edges
 
     def _edges_back(self, marks: Marks, horizon: float, tol: float) -> Array:
         kinks = -echoes(-marks.breakpoints()[marks.breakpoints() <= horizon], self.laws, 0)
-        return -self._affordable(self._mark_edges(marks, horizon, tol), kinks)[::-1]
-
-    def _affordable(self, *lists: Array) -> Array:
-        """All these edges, or as many as the weights leave room for."""
-        edges = merged(*lists)
-        while len(edges) > _MOST_PANELS or Grid(edges).weight_count(self.laws) > MOST_WEIGHTS:
-            if len(edges) < 4:
-                break
-            edges = np.append(edges[:-1:2], edges[-1])
-        return edges
+        return -merged(self._mark_edges(marks, horizon, tol), kinks)[::-1]
 
     def _stay_weights(self, grid: Grid) -> tuple[Array, Array]:
         """By state, weights on the nodes for ∫ y(-age) P(sojourn > age) d age, and the rest of that
@@ -137,60 +162,81 @@ class RenewalRoute:
         return weights, beyond
 
     def _refined(
-        self, solve: Solver, marks: Marks, equations: Equations, edges: Array, tol: float
+        self,
+        solve: Solver,
+        marks: Marks,
+        equations: Equations,
+        end: float,
+        first_grid: Callable[[], Array],
+        tol: float,
     ) -> Answer:
-        """Refine the grid for a few of the points, check it for all, and go on with the worst."""
-        points, scale = np.arange(len(marks)), max(law.mean() for law in self.laws)
-        fine: dict[int, tuple[Grid, Array, Array, Array]] = {}
-        probes, values, errors = _spread(points), None, np.zeros((len(marks), marks.blocks))
+        """Refine the grid for a few of the points, check it for all, and go on with the worst.
 
-        def scaled(grid: Grid, chosen: Array) -> tuple[Array, Array, Array]:
-            """The answer, the size of each block, and the functions in proportion."""
-            answer, y = solve(grid, chosen)
-            floor = 1e-290 if marks.relative else 1
-            sizes = np.maximum(np.abs(answer).max(axis=(2, 3)), floor)
-            y = y.reshape(*sizes.shape, -1, len(grid.edges) - 1, grid.order)
-            local = np.maximum(np.abs(y).max(axis=(2, 4), keepdims=True), floor)
-            if marks.blocks > 1:
-                local = np.maximum(local.max(axis=3, keepdims=True), sizes[..., None, None, None])
-            return answer, sizes, (y / local).reshape(*sizes.shape, -1, len(grid.nodes))
+        The grid is kept, as its weights cost more than a solve and later points are much alike.
+        """
+        scaled = _Scaled(solve, marks)
+        lanes = len(equations.laws) * (len(self.environment) if end > 0 else 1)
+        # Many points cannot each afford the finest grid.
+        most = int(np.clip(5e7 * len(self.laws) / lanes, 2e6, MOST_WEIGHTS))
+        most = most if len(marks) > 1 else MOST_WEIGHTS
+        key = (end, most, marks.breakpoints().tobytes())
+        points, found = np.arange(len(marks)), self._meshes.get(key)
+        mesh = found or self._refine(scaled, _spread(points), first_grid(), most, tol)
+        values, errors = self._on(mesh, scaled, points, len(equations.rows))
+        for _ in range(2):
+            reached = (errors / scaled.sizes(values)).max(axis=1)
+            failed = np.flatnonzero(reached > tol)
+            if not len(failed) or mesh.error:
+                break
+            worst = failed[np.argsort(-reached[failed])[: _PROBES // 2]]
+            mesh = self._refine(
+                scaled, np.union1d(worst, _spread(failed)), mesh.grid.edges, most, tol
+            )
+            values[failed], errors[failed] = self._on(mesh, scaled, failed, len(equations.rows))
+        self._meshes = {**dict(list(self._meshes.items())[-2:]), key: mesh}
+        band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)
+        work = 4e-10 * band * lanes + panels * (7e-6 * lanes + 3e-7 * equations.size**3)
+        return Answer(values, errors, work + marks.work(len(mesh.grid.nodes)))
+
+    def _refine(self, scaled: _Scaled, probes: Array, edges: Array, most: int, tol: float) -> _Mesh:
+        grids: dict[int, Grid] = {}
+        sizes = np.ones(1)
 
         def for_probes(grid: Grid) -> tuple[Array, Array]:
-            answer, sizes, y = scaled(grid, probes)
-            fine[grid.order] = grid, answer, sizes, y
-            return answer / next(iter(fine.values()))[2][..., None, None], y
+            nonlocal sizes
+            answer, functions = scaled(grid, probes)
+            grids[grid.order] = grid
+            sizes = sizes if grid.order == CHECK_ORDER else scaled.sizes(answer)
+            return answer / sizes[..., None, None], functions
 
-        for _ in range(3):
-            grid, error = refine(for_probes, edges, self.laws, tol / 2)
-            edges, check = grid.edges, fine[CHECK_ORDER][0]
-            _, answer, sizes, y = fine[grid.order]
-            values = np.empty((len(marks), *answer.shape[1:]), answer.dtype) if values is None else values
-            if len(probes) == len(points):
-                values[points], errors[points] = answer, error * sizes
-                break
-            reached = np.empty(len(points))
-            slots = len(equations.rows) * answer.shape[-1]
-            for part in np.array_split(points, 1 + len(points) * slots * len(grid.nodes) // 2**20):
-                values[part], sizes, y = scaled(grid, part)
-                gap = np.abs(values[part] - solve(check, part)[0]).max(axis=(2, 3)) / sizes
-                shape = grid.piecewise(y)
-                blame = (shape.misfit() * np.minimum(shape.widths / scale, 1)).max(axis=(2, 3))
-                errors[part] = np.maximum(3 * gap, blame / 10) * sizes
-                reached[np.searchsorted(points, part)] = (errors[part] / sizes).max(axis=1)
-            failed = reached > max(tol, 2 * error)
-            if not failed.any():
-                break
-            points, order = points[failed], np.argsort(-reached[failed])
-            probes = np.union1d(points[order[: _PROBES // 2]], _spread(points))
-        band = Grid(edges).weight_count(self.laws) / len(self.laws)
-        lanes = len(equations.laws) * y.shape[2] / equations.size
-        work = 1.5e-9 * band * lanes + len(edges) * (2e-5 * lanes + 1e-6 * equations.size**3)
-        return Answer(np.asarray(values), errors, work)
+        while len(edges) > 3 and (
+            len(edges) > _MOST_PANELS or Grid(edges).weight_count(self.laws) > most
+        ):
+            edges = np.append(edges[:-2:2], edges[-2:])
+        grid, error = refine(for_probes, edges, self.laws, tol / 2, most_weights=most)
+        return _Mesh(grids[grid.order], grids[CHECK_ORDER], error * (error > tol))
+
+    def _on(self, mesh: _Mesh, scaled: _Scaled, points: Array, slots: int) -> tuple[Array, Array]:
+        """The answer and its error, estimated as `refine` does."""
+        grid, scale = mesh.grid, max(law.mean() for law in self.laws)
+        numbers = len(points) * slots * len(self.environment) * len(grid.nodes)
+        answers, errors = [], []
+        for part in np.array_split(points, min(1 + numbers // 2**21, len(points))):
+            answer, functions = scaled(grid, part)
+            shape, sizes = grid.piecewise(functions), scaled.sizes(answer)
+            blame = (shape.misfit() * np.minimum(shape.widths / scale, 1)).max(axis=(2, 3))
+            # Neighbouring points err alike, so the lower order is run for the worst and a few more.
+            some = np.union1d(np.arange(0, len(part), 6), blame.max(axis=1).argmax())
+            gaps = np.abs(answer[some] - scaled.solve(mesh.check, part[some])[0]).max(axis=(2, 3))
+            answers.append(answer)
+            error = np.maximum(blame / 10, 3 * (gaps / sizes[some]).max(axis=0))
+            errors.append(np.maximum(error, max(mesh.error, 1e-15)) * sizes)
+        return np.concatenate(answers), np.concatenate(errors)
 
 
 def _spread(points: Array) -> Array:
     """A few of the points, more of them early ones."""
-    if len(points) <= 2 * _PROBES:
+    if len(points) <= _PROBES:
         return points
-    ranks = np.append(np.geomspace(1, len(points), _PROBES), np.linspace(1, len(points), 5))
+    ranks = np.append(np.geomspace(1, len(points), _PROBES - 2), np.array([1, 2]) * len(points) / 3)
     return points[np.unique(np.rint(ranks).astype(int) - 1)]

@@ -51,16 +51,12 @@ class _Amount(Solution):
             return law, f"{view.method} and inversion of the generating function"
         if law := listed_law(view, self.tol):
             return law, "enumeration of paths"
-        curve = invert(Spectrum(view, self.tol / 100), self.tol)
+        curve = invert(Spectrum(view, self.tol / 30), self.tol)
         return curve, f"{view.method} and Fourier inversion"
 
     @property
     def method(self) -> str:  # type: ignore[override]
         return self.found[1]
-
-    @property
-    def largest(self) -> float:
-        return self.found[0].largest
 
     def scaled_moments(self, order: int, falling: bool = False) -> tuple[Array, Array, float]:
         """Moments 0 to at least `order` in units of the third value, and their errors."""
@@ -96,6 +92,10 @@ class _Amount(Solution):
 
 
 class _RealAmount(_Amount, ContinuousSolution):
+    @property
+    def largest(self) -> float:  # type: ignore[override]
+        return self.found[0].largest
+
     def sf(self, x: Array) -> Array:
         return self.found[0].sf(x)
 
@@ -108,11 +108,15 @@ class _RealAmount(_Amount, ContinuousSolution):
     def atoms(self) -> Array:
         return self.found[0].atoms
 
+    @property
+    def steps(self) -> Array | None:
+        return self.found[0].atoms if isinstance(self.found[0], Atoms) else None
+
     def stop_loss(self, x: Array) -> Array:
         return self.found[0].stop_loss(x)
 
 
-class _WholeAmount(_RealAmount, CountSolution):
+class _WholeAmount(_RealAmount, CountSolution):  # type: ignore[override]
     """A law on the whole numbers. If it had to be smoothed, it is read between them."""
 
     def sf(self, x: Array) -> Array:

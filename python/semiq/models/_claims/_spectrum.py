@@ -70,7 +70,9 @@ class Spectrum:
         while len(lows):
             if sum(map(len, found)) + len(lows) > most:
                 return None
-            bounds, error = self.bound(lows * (2 * math.pi / period), highs * (2 * math.pi / period))
+            bounds, error = self.bound(
+                lows * (2 * math.pi / period), highs * (2 * math.pi / period)
+            )
             idle = (bounds <= np.maximum(self.tol / 2, 2 * error)).all(axis=1)
             rest = np.maximum(rest, (np.abs(bounds) + error)[idle].max(axis=0, initial=0))
             lows, highs = lows[~idle], highs[~idle]
@@ -123,7 +125,9 @@ def _brackets(worth: Worth, lows: Array, highs: Array) -> Array:
         return np.zeros((2, *lows.shape))
     ages = np.zeros(1)
     if worth.rate is None:
-        ages = np.append(ages, law.isf(law.sf(0) * np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01])))
+        ages = np.append(
+            ages, law.isf(law.sf(0) * np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01]))
+        )
     z = np.linspace(lows, highs, 13, axis=-1)
     chi = 1 + (worth.transform(1j * z.ravel(), ages) / law._sf(ages)).reshape(*lows.shape, -1)
     # Between two samples Re χ exceeds both by at most gap² / 8, as |χ''| ≤ 1.

@@ -68,7 +68,9 @@ class Curve:
         parts = np.array_split(x * _TIE if len(self.atoms) else x, 1 + len(x) // 2**14)
         inside = np.hstack([self.shape(part) for part in parts]).T.clip(0, 1 - self.atom)
         before = x <= max(self.shape.edges[0], 0)
-        return np.where(before[:, None], 1 - self.atom, inside * (x < self.shape.edges[-1])[:, None])
+        return np.where(
+            before[:, None], 1 - self.atom, inside * (x < self.shape.edges[-1])[:, None]
+        )
 
     def stop_loss(self, x: Array) -> Array:
         early = np.outer(np.maximum(self.shape.edges[0] - x, 0), 1 - self.atom)

@@ -77,7 +77,9 @@ def _families(sizes: Array, most: float) -> list[tuple[float, Array]]:
         else:
             family.append(size)
     steps = [_step(np.array(family), most) or 1.0 for family in families]
-    return [(h, np.rint(sizes / h) * np.isin(sizes, f)) for h, f in zip(steps, families, strict=True)]
+    return [
+        (h, np.rint(sizes / h) * np.isin(sizes, f)) for h, f in zip(steps, families, strict=True)
+    ]
 
 
 def _log_points(view: View, families: list[tuple[float, Array]]) -> float:

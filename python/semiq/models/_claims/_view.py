@@ -22,6 +22,8 @@ from semiq.models._engine.phases import open_phases
 
 METHODS = ("auto", "product integral", "lattice", "renewal")
 
+Route = PhaseRoute | LatticeRoute | RenewalRoute
+
 _MOST_PHASES = 200  # beyond this, collocation is the faster
 _MOST_STEPS = 200_000
 
@@ -58,7 +60,7 @@ class View:
     def _renewal(self) -> RenewalRoute:
         return RenewalRoute(self.events)
 
-    def _route(self, marks: Marks, end: float) -> PhaseRoute | LatticeRoute | RenewalRoute:
+    def _route(self, marks: Marks, end: float) -> Route:
         if self._phases and end > 0:
             return self._phases
         if self._lattice:
@@ -74,15 +76,44 @@ class View:
 
     def solve(self, marks: Marks, tol: float) -> Answer:
         """Joint with each state at a finite time; given each state seen in the long run."""
+        if self.t is None and not self._forced and _exponential.applies(marks):
+            values = _exponential.long_run(marks, self.at)
+            return Answer(values[None, :, None], 2e-15 * values.max(axis=1)[None], 0)
         with np.errstate(over="ignore", invalid="ignore"):
-            if self.t is not None:
-                return self._route(marks, self.t).transient(marks, self.t, self.starts, tol)
-            if not self._forced and _exponential.applies(marks):
-                values = _exponential.long_run(marks, self.at)
-                return Answer(values[None, :, None], 2e-15 * values.max(axis=1)[None], 0)
-            horizon = Horizon.of(marks, tol)
-            answer = self._route(marks, horizon.age).long_run(marks, self.at, horizon.age, tol)
-            return horizon.completed(answer, marks)
+            horizon = None if self.t is not None else Horizon.of(marks, tol)
+            route = self._route(marks, horizon.age if horizon else self.t or 0)
+            answer = self._within_reach(route, marks, horizon, tol)
+            # Over very many sojourns the product integral loses more to rounding than collocation.
+            if (
+                isinstance(route, PhaseRoute)
+                and not self._forced
+                and _excess(answer, marks, tol) > 10
+            ):
+                stiff = route.rate * (horizon.age if horizon else self.t or 0) > 1e5
+                if stiff and len(self.events.environment) <= 12:
+                    other = self._within_reach(self._renewal, marks, horizon, tol)
+                    if _excess(other, marks, tol) < _excess(answer, marks, tol):
+                        answer, self._phases, self.method = other, None, "renewal"
+            return answer
+
+    def _within_reach(
+        self, route: Route, marks: Marks, horizon: Horizon | None, tol: float
+    ) -> Answer:
+        """Solve, with fewer atoms in the delays if the route cannot follow them all."""
+
+        def solved(marks: Marks) -> Answer:
+            if horizon is None:
+                return route.transient(marks, self.t or 0, self.starts, tol)
+            return horizon.completed(route.long_run(marks, self.at, horizon.age, tol), marks)
+
+        bins = route.most_atoms(marks) // 2
+        if all(len(worth.law._atoms()[0]) <= 2 * bins for worth in marks.events.used):
+            return solved(marks)
+        fine, rough = (
+            solved(marks.on(marks.events.coarsened(n, self.t))) for n in (bins, bins // 2)
+        )
+        gap = np.abs(fine.values - rough.values).max(axis=(2, 3))
+        return Answer(fine.values, fine.error + gap, fine.work + rough.work)
 
     @cached_property
     def weights(self) -> Array:
@@ -90,7 +121,7 @@ class View:
         if self.t is None:
             environment = self.environment
             return environment.time_stationary if self.at == "time" else environment.stationary
-        chances = self.solve(Transform(self.events, np.zeros(1)), 1e-12).values[0, 0, 0]
+        chances = self.solve(Transform(self.events, np.zeros(1)), 1e-11).values[0, 0, 0]
         chances = np.where(chances > 1e-13, chances, 0)
         return chances / chances.sum()
 
@@ -128,3 +159,9 @@ class View:
         events = self.events
         number = events.numbers(self.t).sum()
         return Moments(events, orders, (events.largest or 1) * max(number, 1), falling)
+
+
+def _excess(answer: Answer, marks: Marks, tol: float) -> float:
+    """The largest error, as a multiple of what was asked."""
+    sizes = np.maximum(np.abs(answer.values).max(axis=(2, 3)), 1e-190 if marks.relative else 1)
+    return float((answer.error / sizes).max() / tol)

@@ -13,6 +13,7 @@ from semiq._piecewise import ORDER, fit, gauss_legendre, gauss_nodes, geometric,
 from semiq._types import Array
 from semiq.laws import Law
 from semiq.laws._gamma import exponential_rate
+from semiq.models._claims._coarse import coarsened
 
 _FEW_ATOMS = 24
 _TURN = 5.0  # of exp(zU) over a panel, within which a polynomial matches it to 1e-12
@@ -26,7 +27,20 @@ class Worth:
         self.law, self.discount = law, discount
         self.rate = exponential_rate(law) if law._phase_type() is not None else None
         self.is_smooth = len(law._breakpoints()) == 0
-        self._projections: dict[tuple[int, bytes], tuple[Array, Array]] = {}
+        self._projections: dict[tuple[int, bytes], Array] = {}
+        self._coarse: dict[tuple[int, float | None], Worth] = {}
+
+    @cached_property
+    def undiscounted(self) -> Worth:
+        return Worth(self.law, 0.0) if self.discount else self
+
+    def coarsened(self, bins: int, t: float | None) -> Worth:
+        if len(self.law._atoms()[0]) <= 2 * bins:
+            return self
+        if (found := self._coarse.get((bins, t))) is None:
+            found = Worth(coarsened(self.law, bins, t), self.discount)
+            self._coarse = {**dict(list(self._coarse.items())[-5:]), (bins, t): found}
+        return found
 
     def span(self, t: float | None) -> float:
         """How long a claim is outstanding on average, as far as that counts by time `t`."""
@@ -40,6 +54,11 @@ class Worth:
         if self.discount == 0:
             return self.law.mean()
         return float(self.law._tail_transform(np.array([self.discount]))[0])
+
+    @cached_property
+    def old_age(self) -> float:
+        """By this age all but a hundredth of the claims are paid."""
+        return float(self.law.isf(0.01 * self.law.sf(0)))
 
     @cached_property
     def panels(self) -> Array:
@@ -89,53 +108,69 @@ class Worth:
                 worth = np.exp(-self.discount * (delay - ages[ages < delay]))
                 total[:, ages < delay] += probability * np.expm1(z[:, None] * worth)
             return total
-        edges, moments = self._projection(float(np.abs(z).max()), ages)
-        top = np.exp(-self.discount * edges[:-1])
-        weights = _panel_transforms(z, top, -top * np.expm1(-self.discount * np.diff(edges)))
-        if np.iscomplexobj(weights):
-            return weights.real @ moments + 1j * (weights.imag @ moments)
-        return weights @ moments
+        edges = self._wait_panels(float(np.abs(z).max()))
+        moments, top = self._projection(edges, ages), np.exp(-self.discount * edges[:-1])
+        width = -top * np.expm1(-self.discount * np.diff(edges))
+        parts = np.array_split(z, min(1 + len(z) * len(top) // 4000, len(z)))
+        # Real and imaginary parts go through one real product.
+        products = [moments.T @ _panel_transforms(part, top, width).view(float) for part in parts]
+        return np.hstack(products).view(z.dtype).T
+
+    def work(self, z: float, ages: int) -> float:
+        """About how many seconds `transform` takes for one z of this size."""
+        if self.discount == 0:
+            return 0.0
+        if self.law._is_discrete() and len(self.law._atoms()[0]) <= _FEW_ATOMS:
+            return 4e-8 * ages * len(self.law._atoms()[0])
+        return len(self._wait_panels(z)) * (6e-7 + 3e-9 * (1 if self.rate else ages))
 
     @cached_property
     def reach(self) -> float:
         """The largest |z| at which `transform` is cheap and can be followed along the ages."""
         if self.discount == 0 or self.is_smooth:
             return _FASTEST
-        return 1000 / -math.expm1(-self.discount * self.panels[-1])
+        return (1000 if len(self.law._breakpoints()) < 3 else 300) / -math.expm1(
+            -self.discount * self.panels[-1]
+        )
 
     @cached_property
     def _waits(self) -> Array:
         """Panels of the wait L - r on which its density is smooth whatever the age r is."""
-        law, longest = self.law, 0.5 / self.discount
-        end = min(self.panels[-1], math.log(_FASTEST * 1e14) / self.discount)
-        known = self.panels[[0, -1]]
+        law, known = self.law, self.panels[[0, -1]]
         if self.is_smooth:
             known = fit(law._pdf, self.panels, area=1e-14, relative=1e-12, most=1000).edges
         allowed = np.minimum.accumulate(np.diff(known)[::-1])[::-1]
         edges = [0.0]
-        while edges[-1] < end:
+        while edges[-1] < min(known[-1], math.log(_FASTEST * 1e14) / self.discount):
+            # The density of U has a singularity at 0, which a panel may come the nearer to the less
+            # it holds: polynomials converge like tanh(α width / 4)ⁿ.
+            weight = float(law._sf(np.array(edges[-1:]))[0]) * (1 + edges[-1] / self.old_age)
+            if weight < 1e-15:
+                break
+            longest = 4 * math.atanh(min((1e-13 / weight) ** (1 / ORDER), 0.6)) / self.discount
             width = allowed[np.searchsorted(known, edges[-1], "right") - 1]
             edges.append(edges[-1] + min(max(width, edges[-1] / 500), longest))
         return np.array(edges)
 
-    def _projection(self, fastest: float, ages: Array) -> tuple[Array, Array]:
-        """Panels of the wait, and E[P_n(s); panel] of shape (panels · ORDER, ages).
+    def _wait_panels(self, fastest: float) -> Array:
+        """The transform is exact for any z if the density is smooth on each panel. If it is not,
+        the panels must be narrow enough for exp(zU)."""
+        if self.is_smooth:
+            return self._waits
+        fastest = 2 ** math.ceil(math.log2(min(max(fastest, 1), 4 * self.reach)))
+        falls = -np.diff(np.exp(-self.discount * self._waits))
+        return subdivide(self._waits, 1 + (1.3 * fastest * falls / _TURN).astype(int))
 
-        Here s runs over [-1, 1] in step with U. The transform is exact for any z if the density is
-        smooth on each panel; otherwise the panels must be narrow enough for exp(zU).
-        """
-        level = 0 if self.is_smooth else math.ceil(math.log2(min(max(fastest, 1), 4 * self.reach)))
-        key = (level, ages.tobytes())
+    def _projection(self, edges: Array, ages: Array) -> Array:
+        """E[P_n(s); panel] as (panels · ORDER, ages), where s runs over [-1, 1] in step with U."""
+        key = (len(edges), ages.tobytes())
         if (found := self._projections.get(key)) is None:
-            if self.is_smooth:
-                found = self._waits, self._project_density(self._waits, ages)
-            else:
-                falls = -np.diff(np.exp(-self.discount * self._waits))
-                edges = subdivide(self._waits, 1 + (1.3 * 2**level * falls / _TURN).astype(int))
-                pieces = np.array_split(ages, 1 + len(ages) * len(edges) // 50_000)
-                found = edges, np.hstack([self._project(edges, piece) for piece in pieces])
-            held = sum(moments.size for _, moments in list(self._projections.values()))
-            self._projections = {**(self._projections if held < 2e6 else {}), key: found}
+            project = self._project_density if self.is_smooth else self._project
+            pieces = 1 + len(ages) * (len(edges) + len(self.law._atoms()[0])) // 50_000
+            parts = np.array_split(ages, min(pieces, len(ages)))
+            found = np.hstack([project(edges, part) for part in parts])
+            held = sum(moments.size for moments in list(self._projections.values()))
+            self._projections = {**(self._projections if held < 4e6 else {}), key: found}
         return found
 
     def _project_density(self, edges: Array, ages: Array) -> Array:
@@ -153,14 +188,21 @@ class Worth:
         age, atom = np.nonzero(values > ages[:, None])
         waits, masses = (values[atom] - ages[age])[:, None], probs[atom, None]
         moments = self._gather(edges, age, waits, masses, len(ages))
-        if not self.law._is_discrete():
-            own = self.law._density.edges - ages[:, None]
-            cuts = np.sort(np.hstack([np.tile(edges, (len(ages), 1)), own.clip(0, edges[-1])]))
-            age, k = np.nonzero((np.diff(cuts) > 0) & (cuts[:, :-1] < own[:, -1:]))
-            waits, widths = gauss_nodes(cuts[age, k], cuts[age, k + 1])
-            masses = widths * self.law._pdf((waits + ages[age, None]).ravel()).reshape(waits.shape)
-            moments += self._gather(edges, age, waits, masses, len(ages))
-        return moments
+        if self.law._is_discrete():
+            return moments
+        own = (self.law._density.edges - ages[:, None]).clip(0, edges[-1])
+        cuts = np.sort(np.hstack([np.tile(edges, (len(ages), 1)), own]))
+        whole = np.isin(cuts[:, :-1], edges) & np.isin(cuts[:, 1:], edges)
+        age, k = np.nonzero(~whole & (np.diff(cuts) > 0))
+        waits, widths = gauss_nodes(cuts[age, k], cuts[age, k + 1])
+        masses = widths * self.law._pdf((waits + ages[age, None]).ravel()).reshape(waits.shape)
+        uncut = self._project_density(edges, ages).reshape(-1, ORDER, len(ages))
+        uncut[np.searchsorted(edges, cuts[age, k], "right") - 1, :, age] = 0
+        return (
+            moments
+            + uncut.reshape(moments.shape)
+            + self._gather(edges, age, waits, masses, len(ages))
+        )
 
     def _gather(self, edges: Array, age: Array, waits: Array, masses: Array, count: int) -> Array:
         """Add up rows of point masses, each of which lies within one panel."""
@@ -186,27 +228,30 @@ def _series() -> Array:
 
 
 def _panel_transforms(z: Array, top: Array, width: Array) -> Array:
-    """Legendre coefficients of exp(zU) - 1 on each [top - width, top], as (z, panels · ORDER).
+    """Legendre coefficients of exp(zU) - 1 on each [top - width, top], as (panels · ORDER, z).
 
     They are spherical Bessel functions of w = z · width / 2: a power series where w is small, and
     else a recurrence, whose growing error meets only the negligible last terms of the density.
     """
-    middle, w = z[:, None] * (top - width / 2), z[:, None] * (width / 2)
-    table = np.empty((*w.shape, ORDER), z.dtype)
+    middle, w = np.outer(top - width / 2, z), np.outer(width / 2, z)
+    table = np.empty((ORDER, *w.shape), z.dtype)
     near = np.abs(w) <= 4
-    powers = np.cumprod(np.broadcast_to(w[near], (len(_series()), near.sum())), axis=0)
-    series = powers.T @ _series() * np.exp(middle[near])[:, None]
-    series[:, 0] += np.expm1(middle[near])
-    table[near] = series
+    powers = np.empty((len(_series()), near.sum()), z.dtype)
+    powers[0] = w[near]
+    for k in range(1, len(powers)):
+        np.multiply(powers[k - 1], powers[0], out=powers[k])
+    growth = np.expm1(middle[near])
+    series = (_series().T @ powers.view(float)).view(z.dtype) * (1 + growth)
+    series[0] += growth
+    table[:, near] = series
 
     w, middle = w[~near], middle[~near]
-    high, low = np.exp(middle + w), np.exp(middle - w)
+    high, low, inverse = np.exp(middle + w), np.exp(middle - w), 1 / w
     bessel = np.empty((ORDER, len(w)), z.dtype)
-    inverse = 1 / w
     previous, bessel[0] = (high + low) * inverse / 2, (high - low) * inverse / 2
     for n in range(ORDER - 1):
         bessel[n + 1] = previous - (2 * n + 1) * inverse * bessel[n]
         previous = bessel[n]
     bessel[0] -= 1
-    table[~near] = bessel.T * (2 * np.arange(ORDER) + 1)
-    return table.reshape(len(z), -1)
+    table[:, ~near] = bessel * (2 * np.arange(ORDER) + 1)[:, None]
+    return np.ascontiguousarray(table.swapaxes(0, 1)).reshape(-1, len(z))
