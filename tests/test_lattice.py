@@ -52,6 +52,13 @@ def test_recursion_matches_its_definition(length, unit, shortest, backend):
     assert backend.ran == {"lattice_recursion"}
 
 
+def test_a_channel_that_no_term_reads_is_a_plain_convolution(backend):
+    rng = np.random.default_rng(0)
+    law, source = random_law(rng, np.arange(300)), rng.random((1, 1, 1, 400))
+    _, v = Lattice(0.1, 400).solve([law], [0], Terms(), 1, np.zeros((1, 1, 1)), source=source)
+    np.testing.assert_allclose(v[0, 0, 0], np.convolve(source[0, 0, 0], law.probs)[:400])
+
+
 def test_a_growing_solution_keeps_its_relative_accuracy(backend):
     law, lattice = sq.Discrete(np.arange(1, 1001), np.full(1000, 1e-3)), Lattice(1.0, 6000)
     exact = np.exp(0.05 * (lattice.nodes - 6000))

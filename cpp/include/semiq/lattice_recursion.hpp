@@ -137,6 +137,12 @@ class LatticePoint {
       for (Index column = 0; column < system_.columns; ++column) step(column, x);
       if (!instant_.empty()) settle(x);
     }
+    for (Index column = 0; column < system_.columns; ++column) {
+      for (Index c = 0; c < count_; ++c) {
+        if (law(c).instant == 0) continue;
+        Line::Map(v(column, c), length_) += law(c).instant * Line::Map(read(column, c), length_);
+      }
+    }
   }
 
  private:
@@ -211,7 +217,6 @@ class LatticePoint {
     solve_in_place(table_.data(), size, width);
     for (Index column = 0; column < system_.columns; ++column) {
       for (Index r = 0; r < size; ++r) y(column, r)[x] = table_[r * width + size + column];
-      for (Index c = 0; c < count_; ++c) v(column, c)[x] += law(c).instant * read(column, c)[x];
     }
   }
 
