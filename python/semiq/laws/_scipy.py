@@ -13,7 +13,7 @@ from scipy import special
 from semiq import _limits
 from semiq._checks import nearest, number, shown
 from semiq._errors import ModelError
-from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
+from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric, merged, subdivide
 from semiq._types import Array, Sampler
 from semiq.laws._base import Law
 from semiq.laws._continuous import LogNormal, Lomax, Uniform, Weibull
@@ -88,8 +88,30 @@ class SciPyLaw(Law):
     def _cdf(self, x: Array) -> Array:
         return _call(self.distribution, "cdf", x / self.factor)
 
-    def _sf(self, x: Array) -> Array:
+    def _own_sf(self, x: Array) -> Array:
         return np.nan_to_num(np.clip(_call(self.distribution, "sf", x / self.factor), 0, 1))
+
+    @cached_property
+    def _upper_tail(self) -> Piecewise | None:
+        """The integral of the density, where SciPy's sf is 1 - cdf and so has no digits left."""
+        if self._support()[1] < math.inf:
+            return None
+        edges = self._edges[self._own_sf(self._edges) < 0.01]
+        if len(edges) < 2:
+            return None
+        density = fit(self._pdf, edges, relative=1e-12, area=1e-60, most=1000)
+        tail = density.antiderivative(from_right=True)
+        integrated, own = tail(edges), self._own_sf(edges)
+        gap = np.abs(integrated - own)
+        lost = (gap > 1e-6 * integrated) & (integrated > 1e-20)
+        return tail if lost.any() and gap.max() < 1e-13 else None
+
+    def _sf(self, x: Array) -> Array:
+        values = self._own_sf(x)
+        if (small := values < 1e-3).any() and (tail := self._upper_tail) is not None:
+            small &= x >= tail.edges[0]
+            values[small] = np.maximum(tail(x[small]), 0) * (x[small] < tail.edges[-1])
+        return values
 
     def _pdf(self, x: Array) -> Array:
         return np.nan_to_num(_call(self.distribution, "pdf", x / self.factor)) / self.factor
