@@ -339,6 +339,13 @@ def test_error_is_on_the_safe_side_in_any_unit(seed):
     assert np.abs(found - exact).max() <= error + small <= 1.001e-6
 
 
+def test_a_scipy_tail_that_is_one_minus_the_cdf_keeps_its_digits():
+    # The log-logistic tail 1 / (1 + t⁴) has the integral 1 / (3 t³) far out.
+    sojourn = queue(sq.Gamma(1.5, mean=0.2), stats.fisk(4)).sojourn()
+    assert sojourn.sf(1e6) == pytest.approx(5 / 3e18, rel=1e-5, abs=0)
+    assert sojourn.error <= 1e-8
+
+
 def test_transient_states_are_left_out():
     whole = queue([GENERAL[0], MARKOV[0]], [sq.Lomax(1.1, 1), SMOOTH[0]], [[0.5, 0.5], [0, 1]])
     np.testing.assert_allclose(tails(whole)[0], tails(queue(MARKOV[0], SMOOTH[0]))[0], atol=1e-12)

@@ -30,9 +30,7 @@ def error_scales(curve: Piecewise, last_kink: float, least: Array | float = 0.0)
 
 def allowance(curve: Piecewise, scales: Array, goal: float, steps: Array) -> Array:
     """The error that each panel may have, but no less than rounding leaves after so many steps."""
-    noise = (
-        10 * EPSILON * (40 + steps) * np.maximum(curve.coefficients[..., 0], scales / _TAIL_SLACK)
-    )
+    noise = EPSILON * (400 + steps) * np.maximum(curve.coefficients[..., 0], scales / _TAIL_SLACK)
     return np.maximum(goal * scales, noise)
 
 

@@ -79,14 +79,18 @@ class Rounding(Backlog):
 
     def __init__(self, traffic: Traffic, tol: float, start: float):
         super().__init__(traffic, tol, start)
-        self._end = traffic.horizon(self.goal / 10)
+        # A step must not be so long that the time between arrivals is lost in it.
+        self._end = min(traffic.horizon(self.goal / 10), 1e11 / traffic.rate)
+        cut = float(traffic.envelope(np.array([self._end]))[0])
         most = max(min(2**20, MOST_NUMBERS // 10 // numbers_per_point(traffic)), 96)
         length, before = min(2**13, most), math.inf
         while True:
             self._timed, coarse = self.solve(length), self.solve(length // 3)
             t = np.append(self._timed.edges[self._timed.edges > start], start)
             gap = float(np.abs(self._timed(t) - coarse(t)).max())
-            self.error = min(2 * gap + self._blur(length) + self.goal / 10, 1)
+            self.error = min(
+                2 * gap + self._blur(length) + cut + traffic.rounding_error(self._end), 1
+            )
             # An error that does not fall is a jump, which no lattice removes.
             if self.error <= tol or length == most or self.error > before / 2:
                 break
