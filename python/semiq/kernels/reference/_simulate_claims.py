@@ -71,10 +71,10 @@ def simulate_claims(
             while len(k):
                 wait = paid - now[run, k]
                 still = wait > 2 * _TIE * paid
-                run, kind, k, paid, wait = (part[still] for part in (run, kind, k, paid, wait))
-                np.add.at(values, (run, k), sizes[kind, line] * np.exp(-discount * wait))
-                still = k + 1 < per_run
-                run, kind, k, paid = (part[still] for part in (run, kind, k + 1, paid))
+                worth = sizes[kind[still], line] * np.exp(-discount * wait[still])
+                np.add.at(values, (run[still], k[still]), worth)
+                still &= k + 1 < per_run
+                run, kind, k, paid = run[still], kind[still], k[still] + 1, paid[still]
         return values.ravel(), path[rows[:, None], happened].ravel(), times.shape[1]
 
     found, count = [], 1

@@ -35,9 +35,12 @@ class Horizon:
     """The age at which the long run is cut off.
 
     Where the events beyond it still count, as with heavy tails, they are independent of the present
-    state and all but Poisson, so only the integral of their marks is needed.
+    state and all but Poisson, so only the integral of their marks is needed. That is nearly so from
+    the age `settled` on, and a route that takes the integral out from there has little left to lose
+    to rounding.
     """
 
+    settled: float
     age: float
     far: float  # where that integral ends
     error: float
@@ -56,18 +59,19 @@ class Horizon:
                 break
         far = _first(beyond <= tol / 10)
         if far < 10:
-            return cls(ages[far], ages[far], beyond[far])
+            return cls(ages[far], ages[far], ages[far], beyond[far])
         doubt = beyond * _memory(environment, ages) * (1 + beyond)
         cut = min(_first(doubt <= tol / 10), far)
-        return cls(ages[cut], ages[far], doubt[cut] + beyond[far])
+        settled = min(max(_first(doubt <= 1e-2), 10), cut)
+        return cls(ages[settled], ages[cut], ages[far], doubt[cut] + beyond[far])
 
-    def completed(self, answer: Answer, marks: Marks) -> Answer:
-        """The answer with the events beyond the horizon."""
+    def completed(self, answer: Answer, marks: Marks, since: float) -> Answer:
+        """The answer with the integral of the marks from the age `since` on."""
         values, error = answer.values, answer.error
-        if self.far > self.age:
-            edges = geometric(self.age, self.far, 2)
+        if self.far > since:
+            edges = geometric(since, self.far, 2)
             inner = marks.breakpoints()
-            edges = merged(edges, inner[(inner > self.age) & (inner < self.far)])
+            edges = merged(edges, inner[(inner > since) & (inner < self.far)])
             ages, widths = (part.ravel() for part in gauss_nodes(edges[:-1], edges[1:]))
             chunks = np.array_split(np.arange(len(marks)), 1 + len(marks) * len(ages) // 100_000)
             sums = [marks.at(chunk)(ages) @ widths @ marks.events.rates for chunk in chunks]

@@ -25,8 +25,9 @@ class _Series:
     """Terms 1, 2, ... of the transform, and the kinks that stand for the later ones."""
 
     terms: Array
-    error: Array
+    error: Array  # from the terms left out
     far: Array  # the part of it that lies beyond the terms sampled
+    noise: Array  # the error from the terms kept
     kinks: Kinks = _NO_KINKS
     masses: Array | None = None
 
@@ -38,34 +39,58 @@ class _Window:
         self.spectrum, self.tol = spectrum, tol
         self.period = (high - low) / (1 - 2 * _MARGIN)
         self.start, self.unit = low - _MARGIN * self.period, 2 * math.pi / self.period
-        self.atom, self.noise = spectrum.at_zero
+        self.atom = spectrum.at_zero[0]
+        self._errors: dict[int, Array] = {}
         self._known: dict[int, Array] = {}
         events = spectrum.events
         self._top = int(min(worth.reach for worth in events.used) / events.sizes.max() / self.unit)
 
     def __getitem__(self, k: Array) -> Array:
         if fresh := sorted(set(k.tolist()) - self._known.keys()):
-            values, error = self.spectrum(np.array(fresh) * self.unit)
+            values, errors = self.spectrum(np.array(fresh) * self.unit)
             self._known.update(zip(fresh, values - self.atom, strict=True))
-            # Term k moves a probability by at most 4 / (πk) of its error.
-            self.noise = np.maximum(
-                self.noise, (error * np.minimum(2**12 / np.array(fresh), 1)[:, None]).max(axis=0)
-            )
+            self._errors.update(zip(fresh, errors, strict=True))
         return np.array([self._known[n] for n in k.tolist()])
+
+    def _terms(self, k: Array) -> tuple[Array, Array]:
+        """These terms, and what their errors can do to a probability: 4 / πk of each."""
+        terms, errors = self[k], np.array([self._errors[n] for n in k.tolist()])
+        return terms, 4 / math.pi / k @ errors + 2 * self.spectrum.at_zero[1] + 1e-14
 
     def _affordable(self) -> float:
         return min(_SECONDS / self.spectrum.work, _MOST_TERMS, 2**21 / len(self.atom))
 
     def series(self) -> _Series:
+        if self.spectrum.events.discount == 0:
+            return self._smoothed()
         return self._proven() or self._sampled()
+
+    def _smoothed(self) -> _Series:
+        """For a law of too many atoms: the heaviest are taken out, and the others blurred."""
+        self[np.arange(1, 65)]
+        k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), 64) + 1)
+        terms, noise = self._terms(k)
+        kinks, masses = _NO_KINKS, np.zeros((0, len(noise)))
+        if self.start < 0 and self._mixed(self.atom) > 1e-12:
+            kinks = self._places().kinks(0, min(len(k) // 8, 1000))
+            rows = np.random.default_rng(0).permutation(len(k))[:4000]
+            masses = kinks.fitted(k[rows] * self.unit, terms[rows], np.ones(len(rows)))
+        terms = terms - kinks.sum(k * self.unit, masses)
+        return _Series(terms, 0.6 * _peak(terms), 0 * noise, noise, kinks, masses)
+
+    def _places(self) -> Places:
+        return Places(self.spectrum.view, self.start + self.period * (1 - _MARGIN))
 
     def _proven(self) -> _Series | None:
         """Where so many claims are outstanding that the transform provably dies out."""
         least = self.spectrum.blur[1]
-        if least == 0 or (self.atom > np.maximum(self.tol / 100, 2 * self.noise)).any():
+        if (
+            least == 0
+            or (self.atom > np.maximum(self.tol / 100, 2 * self.spectrum.at_zero[1])).any()
+        ):
             return None
         # From here on no claim's transform recovers, so the last bound holds for ever.
-        top = max(int(min(1.5 / least / self.unit, self._top, 2**40)), 64)
+        top = max(int(min(1.5 / least / self.unit, self._top / 2.1, 2**40)), 64)
         ends = np.array([top, 2 * top]) * self.unit
         last, error = self.spectrum.bound(ends[:1], ends[1:])
         if (last > np.maximum(self.spectrum.tol, 2 * error)).any():
@@ -75,19 +100,18 @@ class _Window:
             return None
         needed, rest = found
         terms = np.zeros((needed[-1], len(self.atom)), complex)
-        terms[needed - 1] = self[needed]
+        terms[needed - 1], noise = self._terms(needed)
         far = 2 * (np.abs(last[0]) + error[0])
-        return _Series(terms, math.log(top / 32) * rest + far, far)
+        return _Series(terms, math.log(top / 32) * rest + far, far, noise)
 
     def _sampled(self) -> _Series:
         """Double the terms until a sample of the later ones is small, with the kinks taken out."""
-        places = Places(self.spectrum.view, self.start + self.period * (1 - _MARGIN))
-        count, history = 128, list[_Series]()
+        places, count, history = self._places(), 128, list[_Series]()
         while True:
-            terms = self[np.arange(1, count + 1)]
+            terms, noise = self._terms(np.arange(1, count + 1))
             cheap = count < min(2048, self._affordable() / 8)
-            aim = np.maximum(self.tol / (10 if cheap else 1.5), 10 * self.noise)
-            history.append(self._best(terms, places, aim))
+            aim = np.maximum(self.tol / (10 if cheap else 1.5), noise)
+            history.append(self._best(terms, noise, places, aim))
             if (history[-1].error <= aim).all():
                 return history[-1]
             errors = [self._mixed(series.error) for series in history]
@@ -96,27 +120,26 @@ class _Window:
             stalled |= (
                 count >= 1024 and self._mixed(history[-1].far) > 0.3 * errors[-1] > errors[-2] / 5
             )
+            stalled |= self.spectrum.spent > _SECONDS / (1.5 if places.smooth else 4)
             if stalled or 2 * count > min(self._affordable(), self._top / 2):
                 return history[int(np.argmin(errors))]
             count *= 2
 
-    def _best(self, terms: Array, places: Places, aim: Array) -> _Series:
-        """Try no kinks, kinks of whole order, and ever longer ladders of fractional ones."""
-        best, count = self._checked(terms, _NO_KINKS, 5), len(terms)
-        band, most = count * self.unit, min(count // 2 + 100, 1000)
-        for ladder in ("none", "short", "long")[: 3 if places.smooth else 1]:
-            if (best.error <= aim).all() or self.start > 0 or self._affordable() < count:
-                break
-            octaves = 6
-            if ladder == "long":
-                near = self._mixed(best.far) < self._mixed(best.error) / 4
-                if near or len(self._known) + 300 > self._affordable():
-                    break
+    def _best(self, terms: Array, noise: Array, places: Places, aim: Array) -> _Series:
+        """Try no kinks, then kinks, then kinks that reach far up if the error lies there."""
+        count = len(terms)
+        band, most = count * self.unit, min(count // 2 + 150, 1000)
+        # Where a delay has kinks, a term costs in proportion to its frequency squared.
+        tried = [self._checked(terms, noise, _NO_KINKS, 5 if places.smooth else 3)]
+        if (tried[0].error > aim).any() and self.start < 0 and self._affordable() > count:
+            kinks = places.kinks(band, most, 32 * band if places.smooth else 0)
+            tried.append(self._checked(terms, noise, kinks, 7 if places.smooth else 3))
+            far = self._mixed(tried[1].far) > self._mixed(tried[1].error) / 8
+            if (tried[1].error > aim).any() and far and places.smooth and self._affordable() > 1500:
                 octaves = self._octaves_that_matter(count)
-            kinks = places.kinks(band, most, band * 2.0 ** (octaves - 2) * (ladder != "none"))
-            tried = self._checked(terms, kinks, octaves)
-            best = tried if self._mixed(tried.error) < self._mixed(best.error) else best
-        return best
+                kinks = places.kinks(band, most, band * 2.0 ** (octaves - 2), both_sides=True)
+                tried.append(self._checked(terms, noise, kinks, octaves))
+        return min(tried, key=lambda series: self._mixed(series.error))
 
     def _mixed(self, error: Array) -> float:
         weights = self.spectrum.view.weights
@@ -133,47 +156,42 @@ class _Window:
             return 6
         values = self[np.concatenate([self._octave(first, 4) for first in firsts])]
         sizes = np.abs(values).reshape(len(firsts), 4, -1).max(axis=1)
-        large = (sizes > np.maximum(self.tol / 30, 3 * self.noise)).any(axis=1)
+        large = (
+            sizes > self.tol / 20 / self.spectrum.view.weights[self.spectrum.view.weights > 0]
+        ).any(axis=1)
         return 7 + int(np.flatnonzero(large).max(initial=0))
 
-    def _checked(self, terms: Array, kinks: Kinks, octaves: int) -> _Series:
+    def _checked(self, terms: Array, noise: Array, kinks: Kinks, octaves: int) -> _Series:
         """Fit the kinks to half of a sample of later terms; the other half shows the error."""
         count = len(terms)
         firsts = [count << j for j in range(octaves) if j == 0 or count << j <= self._top / 2]
-        sizes = [96, 64, 48] if len(kinks) else [32, 32, 16]
-        sizes += [sizes[-1] // 2 + (len(kinks) // 40 * 2 if octaves > 6 else 0)] * len(firsts)
-        samples = [self._octave(first, size) for first, size in zip(firsts, sizes, strict=False)]
+        # An octave needs more terms than it has kinks to tell apart.
+        own = np.histogram(np.abs(kinks.rates) / self.unit, [*firsts, math.inf])[0]
+        least = [64, 48, 32, 16] if len(kinks) else [32, 32, 16, 8]
+        sizes = np.pad(least, (0, len(firsts)), "edge")[: len(firsts)] + 2 * own
+        sizes = np.maximum(sizes, len(kinks) // 2 ** np.arange(len(firsts)))
+        samples = [self._octave(first, size) for first, size in zip(firsts, sizes, strict=True)]
         self[np.concatenate(samples)]
-        peak = self._peak(terms)
-        masses, rounding = np.zeros((0, terms.shape[1])), 0.0
+        masses = np.zeros((0, terms.shape[1]))
         if len(kinks):
-            dense = np.arange(count // 2, count) + 1
-            if len(dense) > 1000:
-                dense = np.random.default_rng(0).choice(dense, 1000, replace=False)
+            dense = np.random.default_rng(0).permutation(np.arange(count // 2, count) + 1)[:1000]
             k = np.concatenate([dense, *(sample[::2] for sample in samples)])
             masses = kinks.fitted(k * self.unit, self[k], np.minimum(k / count, 1.5) ** 3)
-            samples, rounding = [sample[1::2] for sample in samples], 2e-15 * np.abs(masses).sum(0)
-            parts = np.array_split(np.arange(1, count + 1), 1 + count // 1024)
-            terms = terms - np.vstack([kinks.transforms(k * self.unit) @ masses for k in parts])
+            samples = [sample[1::2] for sample in samples]
 
-        error = np.zeros(terms.shape[1]) + rounding
+        error = 2e-15 * np.abs(masses).sum(axis=0)
         for first, k in zip(firsts, samples, strict=True):
-            left = np.abs(self[k] - kinks.transforms(k * self.unit) @ masses)
+            left = np.abs(self[k] - kinks.sum(k * self.unit, masses))
             error += first * (left / k[:, None]).mean(axis=0)  # 4 / π of it at the very most
         error += (far := 2 * np.sqrt((left**2).mean(axis=0)))
         # The transform of a law that is nearly on a lattice comes back, in peaks that may be too
         # narrow to be sampled. They cannot add more than the mass within one wavelength.
-        events = self.spectrum.events
-        if events.discount == 0:
-            error += self._peak(terms)
-        elif events.numbers(self.spectrum.view.t).sum() > 30:
-            error += peak * (count * self.unit * self.spectrum.blur[0] < 7)
-        return _Series(terms, error, far, kinks, masses)
-
-    @staticmethod
-    def _peak(terms: Array) -> Array:
-        """The most mass within the shortest wavelength."""
-        return 2 * np.abs(fft.irfft(np.vstack([terms[:1].real, terms]).conj(), axis=0)).max(axis=0)
+        if self.spectrum.events.numbers(self.spectrum.view.t).sum() > 30:
+            error += _peak(terms) * math.exp(
+                -((count * self.unit * self.spectrum.blur[0]) ** 2) / 4
+            )
+        terms = terms - kinks.sum(np.arange(1, count + 1) * self.unit, masses)
+        return _Series(terms, error, far, noise, kinks, masses)
 
     def curve(self, series: _Series) -> Curve:
         """P(Z > x) on the window."""
@@ -205,8 +223,13 @@ class _Window:
             level, end = level - series.masses.sum(axis=0), end + above[-1]
         values += np.outer(level, (edges[-1] - x) / self.period) - end[:, None]
         survival = Piecewise.from_values(edges, values.reshape(len(values), len(edges) - 1, -1))
-        error = series.error + (4 + math.log(count)) * self.noise + 1e-14
+        error = series.error + series.noise
         return Curve(survival, self.atom, np.unique(kinks.places[kinks.orders == 0]), error)
+
+
+def _peak(terms: Array) -> Array:
+    """The most mass within the shortest wavelength."""
+    return 2 * np.abs(fft.irfft(np.vstack([terms[:1].real, terms]).conj(), axis=0)).max(axis=0)
 
 
 def invert(spectrum: Spectrum, tol: float) -> Curve:

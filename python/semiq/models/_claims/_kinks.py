@@ -19,7 +19,6 @@ from semiq.models._claims._ages import sojourn_laws
 from semiq.models._claims._view import View
 
 _MOST_PLACES = 1200
-_RUNG = 2.3  # the ratio of rates that share out a singularity of fractional order
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +38,11 @@ class Kinks:
         shapes, shape = np.unique(self.rates + 1j * self.orders, return_inverse=True)
         s = 1j * frequencies[:, None]
         return np.exp(s * places)[:, place] * ((1 - s / shapes.real) ** -shapes.imag)[:, shape]
+
+    def sum(self, frequencies: Array, masses: Array) -> Array:
+        """The transform of these masses (kinks, columns), as (frequencies, columns)."""
+        parts = np.array_split(frequencies, 1 + len(frequencies) // 512)
+        return np.vstack([self.transforms(part) @ masses for part in parts])
 
     def fitted(self, frequencies: Array, values: Array, weights: Array) -> Array:
         """(kinks, columns): the masses that come closest to these values."""
@@ -64,62 +68,79 @@ class Kinks:
 
     def edges(self, width: float) -> Array:
         """Panels that follow each kink down from this width."""
-        steps = np.abs(self.rates) * width > 4
-        graded = self.places[steps, None] + np.array([2, 2 * _RUNG]) / self.rates[steps, None]
+        steps = np.abs(self.rates) * self.orders * width > 4
+        graded = self.places[steps, None] + np.array([2, 5]) / self.rates[steps, None]
         return merged(self.places, graded.ravel())
 
 
 class Places:
-    """Where the law of a view's amount may be rough: by the number of claims that add up there."""
+    """Where the law of a view's amount may be rough.
+
+    Each claim with a density of its own makes a kink one order smoother. `by_order[n]` holds the
+    places that n such steps first reach, and `_lost` is how many of the steps may fail to count.
+    """
 
     def __init__(self, view: View, high: float):
         events, t = view.events, view.t
-        sojourns = merged(
-            np.empty(0), *(law._atoms()[0] for law in sojourn_laws(events.environment))
-        )
-        self.smooth = events.discount > 0 and len(events.breakpoints) == 0
+        laws = sojourn_laws(events.environment)
+        sojourns = merged(np.empty(0), *(law._atoms()[0] for law in laws))
         self.flat = events.discount == 0
+        self.smooth = not self.flat and len(events.breakpoints) == 0
+        # A delay's atom gives a density only through an age that has one, and is the claim's own.
         has_atoms = any(worth.law._atoms()[0].any() for worth in events.used)
+        shared_ages = len(sojourns) > 0 or (events.sizes > 0).sum(axis=1).max() > 1
         exact_ages = view.at == "transition" or (t is not None and len(sojourns) > 0)
-        self.lowest = 0 if self.flat or (has_atoms and exact_ages) else 1
+        self._lost = (
+            100 if self.flat or (has_atoms and shared_ages) else int(has_atoms and exact_ages)
+        )
+        self._lowest = 0 if self.flat or (has_atoms and exact_ages) else 1
 
-        # A claim's worth is rough where a kink of its delay meets an age that stands out.
-        ages = merged(np.array([0, t or 0]), events.breakpoints[:30])
+        # A claim's worth is rough at its size, and where a kink of its delay meets a special age.
+        ages = np.append([0, t or 0], events.breakpoints[: 30 * shared_ages])
         shifts = np.append(0, sojourns[:5, None] * np.arange(1, 12))
-        ages = merged((ages[:, None] + shifts).ravel(), (ages[:, None] - shifts).ravel())
+        ages = merged((ages[:, None] + np.append(shifts, -shifts)).ravel())
         ages = ages[(ages >= 0) & (ages <= (math.inf if t is None else t))]
-        singles = [np.empty(0)]
+        sizes, worths = np.unique(events.sizes[events.sizes > 0]), [np.empty(0)]
         for line in range(events.sizes.shape[1]):
             for worth, kinds in events.claims(line):
                 waits = (worth.law._breakpoints()[:, None] - ages).ravel()
-                worths = np.exp(-events.discount * np.append(0, waits[waits > 0]))
-                singles.append(
-                    np.outer(np.unique(events.sizes[kinds, line]), merged(worths)).ravel()
-                )
-        single = merged(*singles)
+                factors = merged(np.exp(-events.discount * waits[waits > 0]))
+                worths.append(np.outer(np.unique(events.sizes[kinds, line]), factors).ravel())
+        # Averaging over the age smooths a jump of the delay's density once more.
+        steps = [sizes, merged(*worths)]
+        if has_atoms or shared_ages or exact_ages:
+            steps = [merged(*steps)]
 
-        self.by_claims, known = [np.zeros(1)], np.zeros(1)
-        while len(self.by_claims) < 40 and len(self.by_claims[-1]) * len(single) < 1e6:
-            sums = merged((self.by_claims[-1][:, None] + single).ravel())
+        self.by_order, known = [np.zeros(1)], np.zeros(1)
+        while len(self.by_order) < 40 and len(known) * sum(map(len, steps)) < 2e6:
+            pairs = zip(self.by_order[::-1], steps, strict=False)
+            sums = merged(*((places[:, None] + step).ravel() for places, step in pairs))
             after = np.searchsorted(known, sums * (1 - 1e-12)).clip(max=len(known) - 1)
             sums = sums[(np.abs(known[after] - sums) > 1e-12 * sums) & (sums < high)]
             if len(known) + len(sums) > _MOST_PLACES:
                 break
-            self.by_claims.append(sums)
+            self.by_order.append(sums)
             known = np.union1d(known, sums)
 
-    def kinks(self, band: float, most: int, reach: float = 0) -> Kinks:
-        """At most `most` kinks for frequencies above `band`, and fractional ones up to `reach`."""
-        for deepest in range(len(self.by_claims) if self.flat else 8, -1, -1):
+    def kinks(self, band: float, most: int, reach: float = 0, both_sides: bool = False) -> Kinks:
+        """At most `most` kinks for frequencies above `band`.
+
+        A ladder of rates up to `reach` can follow detail finer than the band, and singularities of
+        fractional order. Those lie below each place, or on `both_sides` if tiny worths are common.
+        """
+        for deepest in range(len(self.by_order) if self.flat else 8, -1, -1):
             parts = [np.empty((0, 3))]
-            for claims, places in enumerate(self.by_claims[: deepest + 1]):
-                lowest = max(claims, 1) if self.smooth else max(self.lowest, claims == 0)
+            for steps, places in enumerate(self.by_order[: deepest + 1]):
+                side = -1 if steps else 1
+                lowest = max(steps - self._lost, self._lowest, steps == 0)
                 orders = range(lowest, 1 if self.flat else deepest + 1)
-                shapes = [(band / 8 * (-1 if claims else 1), order) for order in orders]
-                if reach > band and claims <= deepest / 2:
-                    count = 2 + math.log(reach / band) / math.log(_RUNG) / max(claims, 1)
-                    rates = band / 3 * _RUNG ** np.arange(math.ceil(count))
-                    shapes += [(rate, 1) for rate in rates] + [(-r, 1) for r in rates if claims]
+                shapes = [(side * band / 8 if order else 1.0, order) for order in orders]
+                if reach > band and steps <= deepest / 2:
+                    # The rungs spread out as the transform falls, which it does like ω^-steps.
+                    rate = band / 4
+                    while rate < 2 * band * (reach / band) ** (1 / max(steps, 1)):
+                        shapes += [(side * rate, 1)] + [(rate, 1)] * (both_sides and steps > 0)
+                        rate *= min(1.35 * max(rate / band, 1) ** 0.15, 2.3)
                 parts += [np.column_stack(np.broadcast_arrays(places, *shape)) for shape in shapes]
             table = np.concatenate(parts)
             if len(table) <= most:

@@ -10,6 +10,8 @@ import numpy as np
 
 from semiq._piecewise import fit, merged
 from semiq._types import Array
+from semiq.environment import Environment
+from semiq.models._claims._ages import Horizon
 from semiq.models._claims._equations import Equations, ToTheEnd, from_the_past
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Marks
@@ -21,6 +23,20 @@ def snapped(ages: Array, marks: Array, blur: float | Array) -> Array:
     marks = np.append(0.0, marks)
     nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, ages)]
     return np.where(np.abs(ages - nearest) <= blur, nearest, ages)
+
+
+def offsets(kinks: Array, step: float) -> Array:
+    """Panels of one step, within which no age on the lattice passes one of the `kinks`."""
+    phases = kinks / step - whole_steps(kinks, step)
+    inner = np.sort(phases[(phases > 1e-9) & (phases < 1 - 1e-9)])
+    return merged(np.array([0, 1]), inner[np.diff(inner, prepend=0) > 1e-9]) * step
+
+
+def staying(environment: Environment, ages: Array) -> Array:
+    """(states, ages): the density of the time since the last event, given the state."""
+    table, chain, stays = environment._sojourns, environment.transitions, environment.mean_sojourn
+    shares = np.array([(chain * (table.index == k)).sum(axis=1) for k in range(len(table.laws))])
+    return shares.T @ [law._sf(ages) for law in table.laws] / np.where(stays > 0, stays, 1)[:, None]
 
 
 class LatticeRoute:
@@ -72,8 +88,11 @@ class LatticeRoute:
         values = starts @ np.concatenate(ends).swapaxes(2, 3)
         return self._answer(values, marks, lattice.length, lanes)
 
-    def long_run(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
+    def long_run(self, marks: Marks, at: str, horizon: Horizon, tol: float) -> Answer:
         """Given each state that can be seen."""
+        return horizon.completed(self._up_to(marks, at, horizon.age, tol), marks, horizon.age)
+
+    def _up_to(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
         lattice = Lattice(self.step, math.ceil(horizon / self.step))
         lanes, stays = len(self._past.rows), self.environment.mean_sojourn
 
@@ -91,34 +110,21 @@ class LatticeRoute:
             newest = np.tile(np.arange(lattice.length) == lattice.length - 1, (len(stays), 1))
             return self._answer(weighted(0, newest), marks, lattice.length, lanes)
 
-        table, chain = self.environment._sojourns, self.environment.transitions
-        shares = np.array(
-            [(chain * (table.index == k)).sum(axis=1) for k in range(len(table.laws))]
-        )
-        shares = shares.T / np.where(stays > 0, stays, 1)[:, None]
-        middles, end = lattice.nodes[::-1] + self.step / 2, lattice.length * self.step
-        weights = shares @ [law._sf(middles) for law in table.laws]
-        edges = self.offsets(marks)
+        weights = staying(self.environment, lattice.nodes[::-1] + self.step / 2)
+        edges = offsets(marks.breakpoints(), self.step)
         sizes = np.abs(weighted(edges[1] / 2, weights)).max(axis=(2, 3), keepdims=True)
         sizes = np.maximum(sizes, 1e-290 if marks.relative else 1 / self.step)
 
-        def at_offsets(offsets: Array) -> Array:
-            return np.stack([weighted(offset, weights) / sizes for offset in offsets], axis=-1)
+        def at_offsets(ages: Array) -> Array:
+            return np.stack([weighted(age, weights) / sizes for age in ages], axis=-1)
 
         order = 1 if self._is_flat(marks) else 16
         shape = fit(at_offsets, edges, area=tol * self.step / 30, order=order, most=40)
         values = shape.integral() * sizes
-        values[:, 0] += shares @ [law.stop_loss(end) for law in table.laws]
+        values[:, 0] += 1 - self.step * weights.sum(axis=1)
         error = float((shape.misfit() @ shape.widths).max()) / self.step
         solves = order * len(shape.widths)
         return self._answer(values[..., stays > 0], marks, lattice.length, lanes, solves, error)
-
-    def offsets(self, marks: Marks) -> Array:
-        """Panels of one step, within which no event's mark jumps."""
-        kinks = marks.breakpoints()
-        phases = kinks / self.step - whole_steps(kinks, self.step)
-        inner = np.sort(phases[(phases > 1e-9) & (phases < 1 - 1e-9)])
-        return merged(np.array([0, 1]), inner[np.diff(inner, prepend=0) > 1e-9]) * self.step
 
     def _is_flat(self, marks: Marks) -> bool:
         """Whether the marks are constant between their jumps."""

@@ -22,6 +22,7 @@ from semiq.models._claims._events import Events
 from semiq.models._claims._worth import Worth
 
 MOST_COUPLINGS = 50_000
+TINY = 1e-200
 
 
 class Coupling(NamedTuple):
@@ -75,6 +76,10 @@ class Marks(ABC):
 
     def breakpoints(self) -> Array:
         return self.events.breakpoints
+
+    def floor(self) -> float:
+        """A size that errors may count against in the long run."""
+        return TINY if self.relative else 1
 
     def work(self, ages: int) -> float:
         """About how many seconds one point's marks take at this many ages."""
@@ -181,6 +186,13 @@ class Moments(Marks):
             if any(own)
         ]
 
+    def floor(self) -> float:
+        events = self.events
+        areas = np.array([worth.area if worth in events.used else 0 for worth in events.worths])
+        means = events.rates @ (events.sizes * areas[events.delay_of]) / self.unit
+        means = means if len(self.orders) > 1 else means.sum()
+        return max(float(np.prod(np.minimum(means, 1) ** self.orders)) / 100, TINY)
+
     def size_powers(self, line: int, highest: int) -> Array:
         """(highest, kinds): the powers from 1 of each size."""
         drops = np.arange(highest)[:, None] * self.falling
@@ -244,6 +256,14 @@ class Workload(Marks):
         for worth, kinds in self.events.claims(0):
             marks[kinds] = worth.law._stop_loss(ages) * self.events.sizes[kinds] / self.unit
         return marks[None, None]
+
+    def floor(self) -> float:
+        events = self.events
+        means = (
+            events.rates[kinds] @ events.sizes[kinds, 0] * worth.law.moment(2) / 2
+            for worth, kinds in events.claims(0)
+        )
+        return max(sum(means) / self.unit / 100, TINY)
 
     def beyond(self, ages: Array) -> Array:
         total = np.zeros(len(ages))

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
 from semiq._markov import reversed_chain
+from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged
 from semiq._types import Array
 from semiq.models._claims._ages import sojourn_laws
-from semiq.models._claims._lattice import snapped
-from semiq.models._claims._tabulated import Atoms
+from semiq.models._claims._lattice import offsets, snapped, staying
+from semiq.models._claims._tabulated import Atoms, Curve
 from semiq.models._claims._view import View
+from semiq.models._engine.lattice import common_step
 
 _MOST_AT_ONCE = 3_000_000
 _MOST_IN_ALL = 30_000_000
@@ -91,14 +94,21 @@ class _Lister:
         paths[:, KIND] = 0
         return paths[:, :-1]
 
-    def finished(self) -> Array:
-        """Every path, from the start to t, or from the present back to the longest delay."""
+    def finished(self, newest: Array | None = None) -> Array:
+        """Every path, from the start to t, or from the present back to the longest delay.
+
+        The long run begins with `newest`: rows of the age, the state entered and the chance of the
+        last event, by default one that has just happened.
+        """
         view, environment = self.view, self.events.environment
         chain, states = environment.transitions, np.arange(len(environment))
         paths, done = np.zeros((len(states), 6)), []
         paths[:, STATE] = paths[:, TAG] = states
         if view.t is None:
             chain, paths[:, CHANCE] = reversed_chain(chain, environment.stationary), 1
+            if newest is not None:
+                paths = np.zeros((len(newest), 6))
+                paths[:, [AGE, STATE, TAG, CHANCE]] = newest[:, [0, 1, 1, 2]]
         else:
             paths[:, AGE], paths[:, TAG], paths[:, CHANCE] = view.t, 0, view.starts[0]
         while len(paths):
@@ -117,22 +127,64 @@ class _Lister:
             paths = self._tidy([paths])
         return self._tidy(done)
 
+    def law(self, newest: Array | None = None) -> Atoms:
+        """The probabilities may fall short of 1 by the paths too unlikely to follow."""
+        view, paths, states = self.view, self.finished(newest), len(self.events.environment)
+        if len(paths) * states > _MOST_IN_ALL:
+            raise _TooManyError
+        pmf = paths[:, CHANCE, None] * (paths[:, TAG, None] == np.arange(states))
+        if view.t is not None:
+            pmf = pmf[:, view.weights > 0] / view.weights[view.weights > 0]
+        elif view.at == "time":
+            pmf = pmf[:, self.events.environment.mean_sojourn > 0]
+        lost = np.abs(1 - pmf.sum(axis=0))
+        largest = paths[:, VALUE].max() if lost.max() < 1e-14 else math.inf
+        return Atoms.gathered(paths[:, VALUE], pmf, lost + 1e-14, largest)
 
-def listed_law(view: View, tol: float) -> Atoms | None:
-    """The law, or None if it is not discrete or has too many atoms."""
-    laws = [*sojourn_laws(view.events.environment), *(worth.law for worth in view.events.used)]
-    if not all(law._is_discrete() for law in laws) or (view.t is None and view.at == "time"):
+    def time_average(self, step: float) -> Curve:
+        """Between events and payments the amount only grows with the discount, which spreads each
+        atom evenly in its logarithm."""
+        environment, discount = self.events.environment, self.events.discount
+        longest = max(law._support()[1] for law in sojourn_laws(environment))
+        if longest > 1e4 * step:
+            raise _TooManyError
+        steps = np.arange(round(longest / step)) * step
+        chances = staying(environment, steps + step / 2) * step
+        state, k = np.nonzero(chances)
+        edges, pieces = offsets(self.events.breakpoints, step), []
+        for low, high in pairwise(edges):
+            law = self.law(np.column_stack([steps[k] + (low + high) / 2, state, chances[state, k]]))
+            pieces.append((law, discount * (high - low) / 2, (high - low) / step))
+
+        zero = np.sum([share * law.pmf[law.atoms == 0].sum(0) for law, _, share in pieces], axis=0)
+        ends = [law.atoms * math.exp(side * half) for law, half, _ in pieces for side in (-1, 1)]
+        knots = merged(*ends, np.zeros(1))
+        if len(knots) * len(zero) > _MOST_AT_ONCE / 8 or len(knots) < 2:
+            raise _TooManyError
+        knots = merged(knots, geometric(knots[1], knots[-1], 1.2))
+        x = gauss_nodes(knots[:-1], knots[1:], 8)[0].ravel()
+        survival = np.zeros((len(x), len(zero)))
+        for law, half, share in pieces:
+            # The mean of P(log Z > y) over a window of y is a difference of stop-loss premiums.
+            logs = Atoms(np.log(law.atoms[law.atoms > 0]), law.pmf[law.atoms > 0], law.error)
+            if len(logs.atoms):
+                premiums = logs.stop_loss(np.log(x) - half) - logs.stop_loss(np.log(x) + half)
+                survival += premiums * logs.pmf.sum(axis=0) * (share / 2 / half)
+        shape = Piecewise.from_values(knots, survival.T.reshape(len(zero), -1, 8))
+        error = np.sum([share * (law.error + 1e-13 / half) for law, half, share in pieces], axis=0)
+        return Curve(shape, zero, np.empty(0), error + 1e-11)
+
+
+def listed_law(view: View, tol: float) -> Atoms | Curve | None:
+    """The law, or None if the paths cannot be listed."""
+    sojourns = sojourn_laws(view.events.environment)
+    if not all(law._is_discrete() for law in [*sojourns, *(w.law for w in view.events.used)]):
         return None
     try:
-        paths = _Lister(view, tol).finished()
+        if view.t is not None or view.at == "transition":
+            return _Lister(view, tol).law()
+        if view.events.discount and (step := common_step(sojourns)):
+            return _Lister(view, tol).time_average(step)
     except _TooManyError:
-        return None
-    states = len(view.events.environment)
-    if len(paths) * states > _MOST_IN_ALL:
-        return None
-    pmf = paths[:, CHANCE, None] * (paths[:, TAG, None] == np.arange(states))
-    if view.t is not None:
-        pmf = pmf[:, view.weights > 0] / view.weights[view.weights > 0]
-    lost = np.abs(1 - pmf.sum(axis=0))
-    largest = paths[:, VALUE].max() if lost.max() < 1e-14 else math.inf
-    return Atoms.gathered(paths[:, VALUE], pmf, lost + 1e-14, largest)
+        pass
+    return None

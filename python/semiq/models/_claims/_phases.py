@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from semiq._piecewise import Piecewise
+from semiq._piecewise import Piecewise, merged
 from semiq._types import Array
 from semiq.kernels._terms import CONSTANT, Terms, integrate
-from semiq.models._claims._ages import first_edges, fitted
+from semiq.models._claims._ages import Horizon, first_edges, fitted
 from semiq.models._claims._events import Events
-from semiq.models._claims._marks import Answer, Marks, Transform
+from semiq.models._claims._marks import TINY, Answer, Marks, Transform
 from semiq.models._engine.phases import Phases
-
-_TINY = 1e-200
 
 
 class PhaseRoute:
@@ -45,7 +44,7 @@ class PhaseRoute:
     def _terms(self, marks: Marks, matrices: tuple[Array, Array], kind: Array, unit: bool) -> Terms:
         """With `unit`, for the departure of block 0 from 1."""
         generator, jumps = matrices
-        terms, size, kinds = Terms(), self.size, len(marks.events.sizes)
+        terms, size, kinds = Terms(), self.size, len(marks.events.sizes) + 1
         corners = size * np.arange(marks.blocks)[:, None]
         rows, columns = np.nonzero(generator)
         terms.add(rows + corners, columns + corners, generator[rows, columns], CONSTANT)
@@ -57,12 +56,18 @@ class PhaseRoute:
             terms.add(rows + size * target, size * marks.blocks, rates * (origin == 0), functions)
         return terms
 
-    def _fits(self, marks: Marks, edges: Array, tol: float) -> Iterator[tuple[Piecewise, Array]]:
-        """The marks of some points at a time."""
+    def _fits(
+        self, marks: Marks, edges: Array, settled: float, tol: float
+    ) -> Iterator[tuple[Piecewise, Array]]:
+        """The marks of some points at a time. After the kinds comes their sum by rate, which is
+        zero up to the age `settled`."""
         chunk = max(4, min(512, 2**14 // (len(edges) * len(marks.events.sizes))) // 4 * 4)
         for first in range(0, len(marks), chunk):
             shape, error = fitted(marks.at(slice(first, first + chunk)), edges, self.rate, tol / 4)
             edges, series = shape.edges, shape.coefficients
+            trend = np.tensordot(series, marks.events.rates, (2, 0))
+            trend *= (edges[:-1] >= settled * (1 - 1e-12))[:, None]
+            series = np.concatenate([series, trend[:, :, None]], axis=2)
             yield Piecewise(edges, series.reshape(len(series), -1, *series.shape[-2:])), error
 
     def _run(
@@ -74,18 +79,20 @@ class PhaseRoute:
         tol: float,
         *,
         to_present: bool,
+        floor: float,
         unit: bool = False,
+        settled: float = math.inf,
     ) -> Answer:
         """Carry the rows of `start` along the ages. The values end in (blocks, rows, phases)."""
         start = np.pad(start, ((0, 0), (0, self.size * (marks.blocks - 1))))
         values, errors = [], []
-        for functions, misfit in self._fits(marks, edges, tol):
+        for functions, misfit in self._fits(marks, edges, settled, tol):
             y, error = integrate(
                 terms,
                 functions.mirrored() if to_present else functions,
                 np.broadcast_to(start, (len(misfit), *start.shape)),
                 tol=tol / 100,
-                floor=_TINY if marks.relative else 1,
+                floor=floor,
                 mass=np.tile(self.phases.timed, marks.blocks),
                 block=self.size,
             )
@@ -93,24 +100,40 @@ class PhaseRoute:
             errors.append(error + misfit)
         y = np.concatenate(values)
         y[:, 0] += unit
-        scale = np.abs(y).max(axis=(2, 3))
-        if marks.blocks == 1 and (unit or not marks.relative):
-            scale = np.maximum(scale, 1)
+        scale = np.maximum(np.abs(y).max(axis=(2, 3)), floor)
         turns = np.abs(self.phases.generator.diagonal()).max() * functions.widths
         steps = np.minimum(1 + turns / 2, 30 + self.size**2).sum()
         entries = np.count_nonzero(self.jumps) + 24 * self.size
         work = 2e-8 * steps * entries * len(start) + marks.work(24 * len(functions.widths))
         return Answer(y, np.concatenate(errors)[:, None] * scale, work)
 
-    def long_run(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
+    def _take_out_trend(self, terms: Terms, marks: Marks, unit: bool) -> None:
+        """Divide y by what a Poisson stream of the same events would give."""
+        target, origin, mark, weight = np.array(marks.couplings).T[..., None]
+        phase, kinds = np.arange(self.size), len(marks.events.sizes)
+        rows, functions = phase + self.size * target, mark * (kinds + 1) + kinds
+        rates = -weight * self.phases.timed
+        terms.add(rows, phase + self.size * origin, rates, functions)
+        terms.add(rows, self.size * marks.blocks, rates * (origin == 0) * unit, functions)
+
+    def long_run(self, marks: Marks, at: str, horizon: Horizon, tol: float) -> Answer:
         """Given each state that can be seen, from the reversed chain."""
         unit = marks.blocks > 1 or not marks.relative
         terms = self._terms(marks, self._reversed, self.kind.T, unit)
-        start, edges = (
+        if horizon.settled < horizon.age:
+            self._take_out_trend(terms, marks, unit)
+        edges = first_edges(marks.events, marks.breakpoints(), horizon.age)
+        y, error, work = self._run(
+            marks,
+            terms,
+            merged(edges, np.array([horizon.settled])),
             np.full((1, self.size), 1.0 - unit),
-            first_edges(marks.events, marks.breakpoints(), horizon),
+            tol,
+            to_present=True,
+            floor=marks.floor(),
+            unit=unit,
+            settled=horizon.settled,
         )
-        y, error, work = self._run(marks, terms, edges, start, tol, to_present=True, unit=unit)
         readout = self.phases.readout(at)
         values = y @ readout
         if at == "transition":  # the event that has just happened
@@ -119,21 +142,20 @@ class PhaseRoute:
                 marked = readout * newest[:, mark][:, self.exit_kind]
                 values[:, target] += weight * y[:, origin] @ marked
             before = np.abs(y).max(axis=(2, 3))
-            error = error * np.maximum(np.abs(values).max(axis=(2, 3)) / (before + _TINY), 1)
-        return Answer(values, error, work)
+            error = error * np.maximum(np.abs(values).max(axis=(2, 3)) / (before + TINY), 1)
+        return horizon.completed(Answer(values, error, work), marks, horizon.settled)
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`."""
         phases, edges = self.phases, first_edges(marks.events, marks.breakpoints(), t)
+        run = partial(self._run, marks, tol=tol, floor=TINY if marks.relative else 1)
         if phases.timed.all():
             terms = self._terms(marks, (phases.generator.T, self.jumps.T), self.kind.T, False)
-            y, error, work = self._run(
-                marks, terms, edges, starts @ phases.entries, tol, to_present=True
-            )
+            y, error, work = run(terms, edges, starts @ phases.entries, to_present=True)
             return Answer(y @ phases.membership, error * np.bincount(phases.state).max(), work)
         # Events at time 0 itself have the age t, which must lie after any jump of the marks.
         if (np.abs(marks.breakpoints() - t) <= 1e-12 * t).any():
             edges = np.append(edges, t * (1 + 2e-11))
         terms = self._terms(marks, (phases.generator, self.jumps), self.kind, False)
-        y, error, work = self._run(marks, terms, edges, phases.membership.T, tol, to_present=False)
+        y, error, work = run(terms, edges, phases.membership.T, to_present=False)
         return Answer(starts @ phases.entries @ y.swapaxes(2, 3), error, work)

@@ -10,7 +10,7 @@ import numpy as np
 
 from semiq._piecewise import gauss_nodes, geometric, merged
 from semiq._types import Array
-from semiq.models._claims._ages import first_edges, fitted, sojourn_laws
+from semiq.models._claims._ages import Horizon, first_edges, fitted, sojourn_laws
 from semiq.models._claims._equations import Equations, ToTheEnd, from_the_past
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Marks
@@ -67,7 +67,7 @@ class RenewalRoute:
         """In a delay law, each of which takes a panel."""
         return 128 if len(marks) > 1 else 256
 
-    def long_run(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
+    def long_run(self, marks: Marks, at: str, horizon: Horizon, tol: float) -> Answer:
         """Given each state that can be seen. The grid runs over x = -age."""
         stays = self.environment.mean_sojourn
 
@@ -82,8 +82,9 @@ class RenewalRoute:
             values[:, 0] += beyond
             return values[..., stays > 0] / stays[stays > 0], y
 
-        edges = partial(self._edges_back, marks, horizon, tol)
-        return self._refined(solve, marks, self._past, -horizon, edges, tol)
+        edges = partial(self._edges_back, marks, horizon.age, tol)
+        answer = self._refined(solve, marks, self._past, -horizon.age, edges, tol)
+        return horizon.completed(answer, marks, horizon.age)
 
     def laplace(self, marks: Marks, h: complex, tol: float) -> Answer:
         """The matrices' Laplace transforms in t.

@@ -22,11 +22,12 @@ class Spectrum:
     def __init__(self, view: View, tol: float):
         self.view, self.events, self.tol = view, view.events, tol
         self.work = 0.0  # about how many seconds the last points took, each
+        self.spent = 0.0  # and all of them together
 
     def _given_state(self, marks: Transform | Modulus) -> tuple[Array, Array]:
         answer = self.view.solve(marks, self.tol)
         values, error = self.view.given_state(answer)
-        self.work = answer.work
+        self.work, self.spent = answer.work, self.spent + answer.work * len(marks)
         return values[:, 0], error[:, 0]
 
     def __call__(self, frequencies: Array) -> tuple[Array, Array]:
@@ -104,12 +105,8 @@ class Spectrum:
         numbers = events.numbers(self.view.t)
         for line in range(events.sizes.shape[1]):
             for worth, kinds in events.claims(line):
-                law = worth.law
-                typical = min(worth.span(None) / law.sf(0), law.isf(law.sf(0) / 2))
-                if self.view.t is not None and law._atoms()[0].any():
-                    typical = min(typical, self.view.t)
-                each = events.sizes[kinds, line] * min(events.discount * typical / 3.5, 0.2)
-                variance += max(numbers[kinds, line].sum(), 1) * np.mean(each**2)
+                each = events.sizes[kinds, line] * worth.spread(self.view.t)
+                variance += numbers[kinds, line] @ each**2
                 least = min(least, each.min())
         return math.sqrt(variance), least
 
@@ -121,8 +118,9 @@ def _brackets(worth: Worth, lows: Array, highs: Array) -> Array:
         turn = 2 * np.minimum(np.sin(lows / 2) ** 2, np.sin(highs / 2) ** 2)
         return np.array([np.where(revives, 0, turn), np.zeros_like(lows)])
     law = worth.law
-    if law._atoms()[0].any() or highs.max() > worth.reach:  # χ may turn fast with the age
-        return np.zeros((2, *lows.shape))
+    values, probs = law._atoms()
+    if probs[values > 0].max(initial=0) > 1e-3 or highs.max() > worth.reach:
+        return np.zeros((2, *lows.shape))  # χ may turn too fast with the age to be sampled
     ages = np.zeros(1)
     if worth.rate is None:
         ages = np.append(

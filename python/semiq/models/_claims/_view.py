@@ -13,7 +13,7 @@ from semiq._types import Array
 from semiq.models._claims import _exponential
 from semiq.models._claims._ages import Horizon, sojourn_laws
 from semiq.models._claims._events import Events
-from semiq.models._claims._lattice import LatticeRoute
+from semiq.models._claims._lattice import LatticeRoute, offsets
 from semiq.models._claims._marks import Answer, Marks, Moments, Transform
 from semiq.models._claims._phases import PhaseRoute
 from semiq.models._claims._renewal import RenewalRoute
@@ -62,13 +62,20 @@ class View:
 
     def _route(self, marks: Marks, end: float) -> Route:
         if self._phases and end > 0:
-            return self._phases
+            # Batches make the differential equation implicit, which is slow for many points.
+            if self._forced or len(marks) == 1 or self._phases.phases.timed.all():
+                return self._phases
+            self.method = "renewal"
         if self._lattice:
             steps = end / self._lattice.step
             if self.t is None and self.at == "time":
                 # Collocation averages over the phase at no cost, if the marks are smooth.
                 smooth = len(marks.events.breakpoints) == 0
-                steps = np.inf if smooth else (100 + steps) * 16 * len(self._lattice.offsets(marks))
+                steps = (
+                    np.inf
+                    if smooth
+                    else (100 + steps) * 16 * len(offsets(marks.breakpoints(), self._lattice.step))
+                )
             if self._forced or steps <= _MOST_STEPS * (10 if len(marks) == 1 else 1):
                 self.method = "lattice"
                 return self._lattice
@@ -104,7 +111,7 @@ class View:
         def solved(marks: Marks) -> Answer:
             if horizon is None:
                 return route.transient(marks, self.t or 0, self.starts, tol)
-            return horizon.completed(route.long_run(marks, self.at, horizon.age, tol), marks)
+            return route.long_run(marks, self.at, horizon, tol)
 
         bins = route.most_atoms(marks) // 2
         if all(len(worth.law._atoms()[0]) <= 2 * bins for worth in marks.events.used):

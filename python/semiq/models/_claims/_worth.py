@@ -96,6 +96,14 @@ class Worth:
             step *= 2
         return sums[:, where]
 
+    def spread(self, t: float | None) -> float:
+        """About the standard deviation of U among the claims outstanding at `t`."""
+        end = min(self.old_age, t or math.inf)
+        edges = np.append(0, geometric(end / 64, end, 4))
+        ages, widths = (part.ravel() for part in gauss_nodes(edges[:-1], edges[1:]))
+        mean, square = self.powers(np.array([1, 2]), ages) @ widths / (self.law._sf(ages) @ widths)
+        return math.sqrt(max(square - mean**2, (self.discount * end / 100) ** 2 * (mean > 0.999)))
+
     def transform(self, z: Array, ages: Array) -> Array:
         """E exp(zU) - 1, of shape (z, ages)."""
         if self.discount == 0:
@@ -122,7 +130,9 @@ class Worth:
             return 0.0
         if self.law._is_discrete() and len(self.law._atoms()[0]) <= _FEW_ATOMS:
             return 4e-8 * ages * len(self.law._atoms()[0])
-        return len(self._wait_panels(z)) * (6e-7 + 3e-9 * (1 if self.rate else ages))
+        return len(self._wait_panels(z)) * (
+            6e-7 + (3e-9 if self.is_smooth else 8e-9) * (1 if self.rate else ages)
+        )
 
     @cached_property
     def reach(self) -> float:
