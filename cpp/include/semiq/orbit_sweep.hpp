@@ -5,12 +5,13 @@
 //   Φ = (F - inflow) (-upper - s)⁻¹                        `upper` (m × m) is triangular
 //   Z ← Φ exits + D + offset + pulse(s) source
 //
-// Four rows travel together in SIMD lanes, and only entries that are not zero cost time.
+// Rows travel together in SIMD lanes, and only entries that are not zero cost time.
 #pragma once
 
 #include <Eigen/Dense>
 #include <algorithm>
 #include <complex>
+#include <cstdint>
 #include <vector>
 
 #include "semiq/parallel.hpp"
@@ -37,18 +38,17 @@ struct Problem {
 
 namespace detail {
 
-inline constexpr Index width = 4;
-using Lane = Eigen::Array<double, width, 1>;
-
+template <int Width>
 struct Lanes {
+  using Lane = Eigen::Array<double, Width, 1>;
   Lane re = Lane::Zero(), im = Lane::Zero();
 
-  void add(Complex factor, const Lanes& x) {
-    re += factor.real() * x.re - factor.imag() * x.im;
-    im += factor.real() * x.im + factor.imag() * x.re;
+  EIGEN_ALWAYS_INLINE void add(double a, double b, const Lanes& x) {
+    re += a * x.re - b * x.im;
+    im += a * x.im + b * x.re;
   }
-  Lanes times(Complex factor) const {
-    return {factor.real() * re - factor.imag() * im, factor.real() * im + factor.imag() * re};
+  EIGEN_ALWAYS_INLINE Lanes times(double a, double b) const {
+    return {a * re - b * im, a * im + b * re};
   }
 };
 
@@ -59,105 +59,99 @@ class Columns {
     for (Index j = 0; j < columns; ++j) {
       for (Index i = 0; i < (above_diagonal ? j : rows); ++i) {
         const Complex value = matrix[i * columns + j];
-        if (value != 0.0) entries_.push_back({i, value});
+        if (value == 0.0) continue;
+        row_.push_back(static_cast<std::int32_t>(i));
+        re_.push_back(value.real());
+        im_.push_back(value.imag());
         real_ = real_ && value.imag() == 0;
       }
-      ends_.push_back(entries_.size());
+      ends_.push_back(size());
     }
   }
 
-  EIGEN_ALWAYS_INLINE Lanes add_product(Lanes sum, const Lanes* x, Index column) const {
-    const Entry *entry = entries_.data() + ends_[column],
-                *end = entries_.data() + ends_[column + 1];
+  template <class L>
+  EIGEN_ALWAYS_INLINE void add_product(L& sum, const L* x, Index column) const {
+    const Index first = ends_[column], last = ends_[column + 1];
     if (real_) {
-      for (; entry != end; ++entry) {
-        sum.re += entry->value.real() * x[entry->row].re;
-        sum.im += entry->value.real() * x[entry->row].im;
+      for (Index k = first; k < last; ++k) {
+        sum.re += re_[k] * x[row_[k]].re;
+        sum.im += re_[k] * x[row_[k]].im;
       }
     } else {
-      for (; entry != end; ++entry) sum.add(entry->value, x[entry->row]);
+      for (Index k = first; k < last; ++k) sum.add(re_[k], im_[k], x[row_[k]]);
     }
-    return sum;
   }
 
-  Index size() const { return entries_.size(); }
+  Index size() const { return row_.size(); }
 
  private:
-  struct Entry {
-    Index row;
-    Complex value;
-  };
-  std::vector<Entry> entries_;
-  std::vector<std::size_t> ends_{0};
+  std::vector<std::int32_t> row_;
+  std::vector<double> re_, im_;
+  std::vector<Index> ends_{0};
   bool real_ = true;
 };
 
-inline std::vector<Lanes> load(const Complex* matrix, Index rows, Index columns, Index block) {
-  std::vector<Lanes> lanes(columns);
-  for (Index r = 0; r < std::min(width, rows - block * width); ++r) {
-    for (Index j = 0; j < columns; ++j) {
-      lanes[j].re[r] = matrix[(block * width + r) * columns + j].real();
-      lanes[j].im[r] = matrix[(block * width + r) * columns + j].imag();
-    }
-  }
-  return lanes;
-}
-
-inline void store(const Lanes* lanes, Index rows, Index columns, Index block, Complex* matrix) {
-  for (Index r = 0; r < std::min(width, rows - block * width); ++r) {
-    for (Index j = 0; j < columns; ++j) {
-      matrix[(block * width + r) * columns + j] = {lanes[j].re[r], lanes[j].im[r]};
-    }
-  }
-}
-
+template <int Width>
 class Sweep {
  public:
+  using L = Lanes<Width>;
+
   explicit Sweep(const Problem& problem)
       : p_(problem),
         routes_(p_.routes, p_.channels, p_.phases + p_.states),
         upper_(p_.upper, p_.phases, p_.phases, true),
         exits_(p_.exits, p_.phases, p_.states) {}
 
-  Index blocks() const { return (p_.rows + width - 1) / width; }
+  Index blocks() const { return (p_.rows + Width - 1) / Width; }
 
   double flops() const {
     const double entries = routes_.size() + upper_.size() + exits_.size() + 4 * p_.phases;
-    return 6.0 * width * blocks() * entries * p_.steps * p_.orbits;
+    return Width * blocks() * entries * p_.steps * p_.orbits;
+  }
+
+  void store(const L* lanes, Index columns, Index block, Complex* matrix) const {
+    for (Index r = 0; r < std::min<Index>(Width, p_.rows - block * Width); ++r) {
+      for (Index j = 0; j < columns; ++j) {
+        matrix[(block * Width + r) * columns + j] = {lanes[j].re[r], lanes[j].im[r]};
+      }
+    }
   }
 
   // Calls visit(node, Z, Φ) at each point of the orbits first .. last - 1, for one block of rows.
   template <class Visit>
   void run(Index block, Index first, Index last, const Visit& visit) const {
     const Index m = p_.phases, d = p_.states, nodes = p_.steps * p_.orbits;
-    const auto drain = load(p_.inflow, p_.rows, m, block),
-               start = load(p_.start, p_.rows, d, block);
-    const auto offset = load(p_.offset, p_.rows, d, block);
-    const auto source = load(p_.source, p_.rows, d, block);
-    std::vector<Lanes> z, sent(p_.channels), phi(m);
-    std::vector<double> re(m), im(m);
+    const auto drain = load(p_.inflow, m, block, -1), start = load(p_.start, d, block, 1);
+    const auto offset = load(p_.offset, d, block, 1), source = load(p_.source, d, block, 1);
+    std::vector<L> z, sent(p_.channels), phi(m);
+    Eigen::ArrayXd rate_re(m), rate_im(m), inverse(m);
+    for (Index k = 0; k < m; ++k) {
+      rate_re[k] = p_.upper[k * (m + 1)].real();
+      rate_im[k] = p_.upper[k * (m + 1)].imag();
+    }
     for (Index orbit = first, done = 0; orbit < last; ++orbit) {
       z = start;
       for (Index node = orbit; node < nodes; node += p_.orbits) {
         if (++done % 256 == 0) check_interrupt();
-        for (Index u = 0; u < p_.channels; ++u) {
-          sent[u] = z[p_.origin[u]].times(p_.gains[u * nodes + node]);
-        }
         const Complex s = p_.points[node], pulse = p_.pulse[node];
-        for (Index k = 0; k < m; ++k) {
-          const Complex gap = p_.upper[k * (m + 1)] + s;
-          const double inverse = 1 / (gap.real() * gap.real() + gap.imag() * gap.imag());
-          re[k] = -gap.real() * inverse;
-          im[k] = gap.imag() * inverse;
+        inverse = 1 / ((rate_re + s.real()).square() + (rate_im + s.imag()).square());
+        for (Index u = 0; u < p_.channels; ++u) {
+          const Complex gain = p_.gains[u * nodes + node];
+          sent[u] = z[p_.origin[u]].times(gain.real(), gain.imag());
         }
         for (Index k = 0; k < m; ++k) {
-          const Lanes f = routes_.add_product({-drain[k].re, -drain[k].im}, sent.data(), k);
-          phi[k] = upper_.add_product(f, phi.data(), k).times({re[k], im[k]});
+          L sum = drain[k];
+          routes_.add_product(sum, sent.data(), k);
+          upper_.add_product(sum, phi.data(), k);
+          phi[k] = sum.times(-(rate_re[k] + s.real()) * inverse[k],
+                             (rate_im[k] + s.imag()) * inverse[k]);
         }
         for (Index j = 0; j < d; ++j) {
-          z[j] =
-              exits_.add_product(routes_.add_product(offset[j], sent.data(), m + j), phi.data(), j);
-          if (pulse != 0.0) z[j].add(pulse, source[j]);
+          L sum = offset[j];
+          routes_.add_product(sum, sent.data(), m + j);
+          exits_.add_product(sum, phi.data(), j);
+          if (pulse != 0.0) sum.add(pulse.real(), pulse.imag(), source[j]);
+          z[j] = sum;
         }
         visit(node, z.data(), phi.data());
       }
@@ -165,23 +159,56 @@ class Sweep {
   }
 
  private:
+  std::vector<L> load(const Complex* matrix, Index columns, Index block, double sign) const {
+    std::vector<L> lanes(columns);
+    for (Index r = 0; r < std::min<Index>(Width, p_.rows - block * Width); ++r) {
+      for (Index j = 0; j < columns; ++j) {
+        lanes[j].re[r] = sign * matrix[(block * Width + r) * columns + j].real();
+        lanes[j].im[r] = sign * matrix[(block * Width + r) * columns + j].imag();
+      }
+    }
+    return lanes;
+  }
+
   const Problem& p_;
   Columns routes_, upper_, exits_;
 };
+
+template <int Width>
+void integrate(const Problem& p, const Complex* weights, const double* poles, Index tests,
+               Complex* out) {
+  using L = Lanes<Width>;
+  const Sweep<Width> sweep(p);
+  parallel_for(sweep.blocks(), sweep.flops(), [&](Index block) {
+    std::vector<L> sums(tests * p.phases);
+    sweep.run(block, 0, p.orbits, [&](Index node, const L*, const L* phi) {
+      const Complex weight = weights[node], s = p.points[node];
+      if (weight == 0.0) return;
+      for (Index test = 0; test < tests; ++test) {
+        const double re = s.real() + poles[test], im = s.imag(), inverse = 1 / (re * re + im * im);
+        const double a = (weight.real() * re + weight.imag() * im) * inverse;
+        const double b = (weight.imag() * re - weight.real() * im) * inverse;
+        for (Index k = 0; k < p.phases; ++k) sums[test * p.phases + k].add(a, b, phi[k]);
+      }
+    });
+    for (Index test = 0; test < tests; ++test) {
+      sweep.store(sums.data() + test * p.phases, p.phases, block, out + test * p.rows * p.phases);
+    }
+  });
+}
 
 }  // namespace detail
 
 // out (steps - skipped, orbits, rows, states): Z at the points after the first `skipped` steps.
 inline void orbit_values(const Problem& p, Index skipped, Complex* out) {
-  using namespace detail;
-  const Sweep sweep(p);
+  const detail::Sweep<2> sweep(p);
   const Index groups = std::min<Index>(p.orbits, 4), first_kept = skipped * p.orbits;
-  parallel_for(sweep.blocks() * groups, sweep.flops(), [&](Index task) {
+  parallel_for(sweep.blocks() * groups, 2 * sweep.flops(), [&](Index task) {
     const Index block = task / groups, group = task % groups;
     sweep.run(block, group * p.orbits / groups, (group + 1) * p.orbits / groups,
-              [&](Index node, const Lanes* z, const Lanes*) {
+              [&](Index node, const auto* z, const auto*) {
                 if (node < first_kept) return;
-                store(z, p.rows, p.states, block, out + (node - first_kept) * p.rows * p.states);
+                sweep.store(z, p.states, block, out + (node - first_kept) * p.rows * p.states);
               });
   });
 }
@@ -189,25 +216,7 @@ inline void orbit_values(const Problem& p, Index skipped, Complex* out) {
 // out (tests, rows, phases): Σ Φ(s) weights(s) / (s + poles[test]), with weights (steps, orbits).
 inline void orbit_integrals(const Problem& p, const Complex* weights, const double* poles,
                             Index tests, Complex* out) {
-  using namespace detail;
-  const Sweep sweep(p);
-  const double flops = sweep.flops() + 8.0 * tests * p.phases * p.rows * p.steps * p.orbits;
-  parallel_for(sweep.blocks(), flops, [&](Index block) {
-    std::vector<Lanes> sums(tests * p.phases);
-    sweep.run(block, 0, p.orbits, [&](Index node, const Lanes*, const Lanes* phi) {
-      const Complex weight = weights[node], s = p.points[node];
-      if (weight == 0.0) return;
-      for (Index test = 0; test < tests; ++test) {
-        const double re = s.real() + poles[test], im = s.imag(), inverse = 1 / (re * re + im * im);
-        const Complex factor((weight.real() * re + weight.imag() * im) * inverse,
-                             (weight.imag() * re - weight.real() * im) * inverse);
-        for (Index k = 0; k < p.phases; ++k) sums[test * p.phases + k].add(factor, phi[k]);
-      }
-    });
-    for (Index test = 0; test < tests; ++test) {
-      store(sums.data() + test * p.phases, p.rows, p.phases, block, out + test * p.rows * p.phases);
-    }
-  });
+  (p.rows <= 4 ? detail::integrate<4> : detail::integrate<12>)(p, weights, poles, tests, out);
 }
 
 }  // namespace semiq::orbits

@@ -108,7 +108,7 @@ class _Builder:
             raise ModelError(f"missing {tag!r}, which is one of {', '.join(_makers(tag))}")
         maker = _maker(tag, table.pop(tag))
         if maker is named_scipy_law and where.startswith("increment"):
-            maker = named_signed_law
+            return self.call(named_signed_law, table, where, depth)
         if maker is laws.Empirical and "samples" not in table:
             _check_keys(table, {"samples": False, "file": True, "column": True})
             if not all(isinstance(entry, str) for entry in table.values()):

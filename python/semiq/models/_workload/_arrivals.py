@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semiq._checks import frozen
 from semiq._matrix_exponential import MatrixExponential
 from semiq._types import Array
 from semiq.kernels.reference._elimination import solve_m_matrix
@@ -65,7 +66,7 @@ class ModulatedArrivals:
 
     @cached_property
     def transitions(self) -> Array:
-        return self._green * self.rates
+        return frozen(self._green * self.rates)
 
     def moments(self, order: int) -> Array:
         return (
@@ -81,7 +82,7 @@ class ModulatedArrivals:
         left, entered = np.nonzero(self.transitions)
         legs = [
             Leg(j, -1, PhaseMove(MatrixExponential(same[i], waiting, exits[j])))
-            for i, j in zip(left, entered, strict=True)
+            for i, j in zip(left.tolist(), entered.tolist(), strict=True)
         ]
         # The legs from one state are always taken together, so the first can carry them all.
         leads = np.diff(left, prepend=-1) > 0

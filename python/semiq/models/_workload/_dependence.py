@@ -17,7 +17,7 @@ from semiq.laws._table import law_list
 from semiq.models._workload._interruptions import net_service
 from semiq.models._workload._moves import STILL, LawMove, Move
 
-Parts = list[tuple[complex, int, Move]]
+Parts = list[tuple[complex, int, Move]]  # a mixture of (weight, sign, move)
 
 
 class Extra(NamedTuple):
@@ -49,7 +49,7 @@ class Dependence(Frozen):
         return Extra()
 
     def _net(self, service: Law, state: int, discount: complex, tol: float) -> Parts:
-        """Service less the extra time, weighted by exp(-discount · extra), as (weight, sign, move)."""
+        """Service less the extra time, weighted by exp(-discount · extra)."""
         return [(1.0, 1, LawMove(service))]
 
     def _large(self, service: Law, state: int) -> list[tuple[float, Law]]:
@@ -98,7 +98,7 @@ class Proportional(Dependence):
         return {"fractions": self.fractions, "probs": self.probs}
 
     def _extra(self, state: int) -> Extra:
-        return Extra(self.probs @ self.fractions, self.probs @ self.fractions**2)
+        return Extra(float(self.probs @ self.fractions), float(self.probs @ self.fractions**2))
 
     def _net(self, service: Law, state: int, discount: complex, tol: float) -> Parts:
         return [

@@ -15,7 +15,7 @@ from semiq._piecewise import geometric
 from semiq._types import Array
 from semiq.kernels.reference._panel_convolution import ORDER
 from semiq.models._workload import _mesh
-from semiq.models._workload._layout import FAR, Layout
+from semiq.models._workload._layout import FAR, Layout, is_slow
 from semiq.models._workload._level import Level, scaled_moment
 from semiq.models._workload._question import Mesh, OutOfReach, Question
 from semiq.models._workload._step import Step
@@ -115,16 +115,16 @@ class Direct:
     name = "direct"
 
     def __init__(self, step: Step, question: Question, tol: float):
-        self._layout = layout = Layout(step, question)
-        matrices = len(layout.first.measures) + len(layout.second.measures)
+        matrices = sum(len({leg[1:] for leg in legs}) for legs in (step.first, step.second))
         by_laws = math.sqrt(_MOST_ENTRIES / matrices) / ORDER
-        by_states = _MOST_ENTRIES / (9 * (ORDER * step.size) ** 2) if layout.is_slow else math.inf
-        most = int(min(_MOST_PANELS, by_laws, by_states))
+        by_states = _MOST_ENTRIES / (9 * (ORDER * step.size) ** 2)
+        most = int(min(_MOST_PANELS, by_laws, by_states if is_slow(step, question) else math.inf))
         if most < 24:
             raise OutOfReach(
                 f"{step.size} states with {matrices} distinct laws are too many for the direct "
                 "method; merge states, let them share laws, or use phase-type laws"
             )
+        self._layout = layout = Layout(step, question)
         self._tol = tol
         self._bulk = _Levels(layout, most, tol, deep=False)
         self._deep = _Levels(layout, most, min(tol, 1e-7), deep=True)

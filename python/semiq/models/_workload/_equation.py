@@ -28,6 +28,7 @@ from semiq.kernels.reference._orbit_sweep import Sweep
 from semiq.models._workload._question import OutOfReach
 
 _RANGE = 1e14  # how far the ray runs beyond the scales of the model, at each end
+_MOST_WORK = 2e11
 _MOST_POINTS = 8e6  # times the number of gains
 
 
@@ -52,6 +53,7 @@ class Equation:
     retention: float = 1.0
     shift: float = 0.0
     depth: int = 0  # the steps of the shift after which a product is negligible
+    setback: float = 0.0  # how far left of 0 the ray of a shifted equation starts
     source: Array | None = None  # V holds source · exp(-s · initial) too
     initial: float = 0.0
 
@@ -70,21 +72,12 @@ class Solution:
     def _turn_phases(self) -> None:
         """Go over to phases in which T is triangular."""
         e, count = self.equation, len(self.equation.rates)
-        if e.shift:
-            # T is a generator. Its null vector comes first, so that rounding cannot move its pole.
-            first = np.linalg.qr(np.ones((count, 1)), "complete")[0].astype(complex)
-            rest = triangular((first.T @ e.rates @ first)[1:, 1:])[1]
-            first[:, 1:] = first[:, 1:] if rest is None else first[:, 1:] @ rest
-            upper, basis = np.triu(first.conj().T @ e.rates @ first), first
-            upper[0, 0] = 0
-        else:
-            upper, basis = triangular(e.rates)
-        self._upper, self._basis = upper, basis
+        self._upper, self._basis = triangular(e.rates)
+        basis = self._basis
         self._routes, self._exits, self._inflow = e.routes, e.exits, e.inflow
         if basis is not None:
             self._routes = np.hstack([e.routes[:, :count] @ basis, e.routes[:, count:]])
             self._exits, self._inflow = basis.conj().T @ e.exits, e.inflow @ basis
-            self._inflow[:, 0] *= not e.shift
 
     def _lay_ray(self) -> None:
         """Points spaced evenly in log s. Those of a scaled equation are each other's orbits."""
@@ -97,12 +90,16 @@ class Solution:
         steps = math.ceil(span / leap) if leap < span else 1
         if max(steps, e.depth) * orbits * (len(e.origin) + len(e.mass)) > _MOST_POINTS:
             raise OutOfReach("its products are too long at these parameters")
+        if max(steps, e.depth) * orbits * len(e.rates) * np.count_nonzero(e.routes) > _MOST_WORK:
+            raise OutOfReach("it has too many states and phases")
         self._stride = int(widest / spacing) if orbits == 1 else 1
         self._spacing = spacing * self._stride
         ray = low * np.exp(spacing * np.arange(steps * orbits)) * np.exp(1j * e.angle)
         self._ray = ray[:: self._stride]
         sides = [ray] if self._is_real else [ray, ray.conj()]
-        points = [self._orbits(side) if e.shift else side.reshape(steps, -1) for side in sides]
+        points = [
+            self._orbits(side - e.setback) if e.shift else side.reshape(steps, -1) for side in sides
+        ]
         self._sides = [(p, e.gains(p.ravel()).reshape(-1, *p.shape)) for p in points]
         self._skipped = e.depth - 1 if e.shift else 0
 
@@ -138,9 +135,12 @@ class Solution:
         if not count:
             return np.empty(0), np.empty(0), np.empty(0)
         paces = np.abs(e.rates).max(axis=1) + e.shift
-        low, high = 0.3 / e.length, 3 * paces.max()
-        poles = low * (high / low) ** np.linspace(0, 1, max(2 + int(math.log(high / low) / 3), 3))
-        rows, sums = np.eye(count + 1), 0
+        low, high = 0.3 / e.length + 2 * e.setback, 3 * paces.max()
+        gaps = max(1 + int(math.log(high / low) / 3), 2)
+        poles = low * (high / low) ** (np.arange(gaps + 1) / gaps)
+        if e.shift:  # the contour goes round 0, and so gives Φ(0) as well
+            poles = np.append(poles, 0)
+        rows, sums = np.eye(count + 1), np.zeros((len(poles), count + 1, count), complex)
         for (points, gains), sign in zip(self._sides, (1, -1), strict=False):
             weights = np.zeros(points.shape, complex)
             on_ray = self._ray if sign > 0 else self._ray.conj()
@@ -148,12 +148,11 @@ class Solution:
             sums += active().orbit_integrals(self._sweep(points, gains, rows), weights, poles)
         sums = sums if self._basis is None else sums @ self._basis.conj().T
         sums = sums.imag if self._is_real else sums / 2j
-        sums = sums * (self._spacing / math.pi * (paces + poles[:, None, None]))
-        conditions = sums.transpose(0, 2, 1).reshape(-1, count + 1)
+        sums = sums * (self._spacing / math.pi)
+        scaled = sums[: gaps + 1] * (paces + poles[: gaps + 1, None, None])
+        conditions = scaled.transpose(0, 2, 1).reshape(-1, count + 1)
         if e.shift:
-            points = self._orbits(self._ray[:1])
-            sweep = self._sweep(points, e.gains(points.ravel()).reshape(-1, *points.shape), rows)
-            total = active().orbit_values(sweep, self._skipped)[0, 0].sum(axis=1).real
+            total = (rows[:, 1:] @ e.ends - sums[-1] @ e.exits).sum(axis=1)
             conditions = np.vstack([conditions, total - rows[0]])
         if not np.isfinite(conditions).all():
             raise OutOfReach("its products overflow at these parameters")
@@ -165,7 +164,7 @@ class Solution:
         return unknown, (noise / sizes) @ np.abs(right), (noise / sizes) @ right.conj()
 
     @cached_property
-    def _on_ray(self) -> tuple[Array, Array, float, Array]:
+    def _on_ray(self) -> tuple[Array, list[Array], float, Array]:
         """The tails' transform as a term G(0) / (s + c) and a remainder that dies out at both ends.
 
         Returns G(0), the remainder times s on each side, c, and the error by state.
@@ -176,13 +175,17 @@ class Solution:
             both = active().orbit_values(self._sweep(points, gains, self._rows), self._skipped)
             both = both.reshape(-1, 2, len(e.mass))[:: self._stride]
             z, slip = both[:, 0], both[:, 1]
+            if e.setback:  # from here on, the tails are those times exp(setback · x)
+                factor = (s / (s - e.setback))[:, None]
+                z, slip = e.mass - factor * (e.mass - z), factor * slip
             positive = e.mass - (z[-1].real if self._is_real else z[-1])
-            remainders.append(e.mass - z - (s / (s + c))[:, None] * positive)
+            remainders.append(np.outer(s / (s + c), -positive))
+            remainders[-1] += e.mass - z
             # What has not died out a decade before each end shows what the ends leave out.
             early = int(math.log(10) / self._spacing)
             ends = np.abs(remainders[-1][[0, early, -early]]).max(axis=0)
-            error += 4 * np.abs(slip.view(float)).max(axis=0).reshape(-1, 2).max(axis=1) + 2 * ends
-        return positive, np.array(remainders), c, error + 1e-14 * np.abs(e.mass)
+            error += 4 * np.abs(slip[:: 1 + early // 8]).max(axis=0) + 2 * ends
+        return positive, remainders, c, error + (3e-14 + 5e-17 * len(points)) * np.abs(e.mass)
 
     @property
     def error(self) -> Array:
@@ -192,11 +195,11 @@ class Solution:
     def tails(self, x: Array) -> Array:
         """Bromwich's integral, if the ray lies in the left half-plane."""
         positive, _, c, _ = self._on_ray
+        x = np.minimum(x, 1e30 * self.equation.length)
         with np.errstate(under="ignore"):
-            return (
-                active().exponential_sum(self._ray, self._amplitudes, x)
-                + np.exp(-c * x)[:, None] * positive
-            ).T
+            values = active().exponential_sum(self._ray, self._amplitudes, x).T
+            values += positive[:, None] * np.exp(-c * x)
+            return values * np.exp(-self.equation.setback * x) if self.equation.setback else values
 
     @cached_property
     def _amplitudes(self) -> Array:
@@ -205,9 +208,9 @@ class Solution:
     def __call__(self, s: Array) -> tuple[Array, Array]:
         """Z at any points, and its error by state."""
         e = self.equation
-        inside = np.abs(np.angle(s)) <= e.angle - e.leeway + 1e-12
+        inside = (np.abs(np.angle(s)) <= e.angle - e.leeway + 1e-12) | (s == 0)
         values, error = np.empty((len(e.mass), len(s)), complex), self.error
-        values[:, inside] = self._by_cauchy(s[inside])
+        values[:, inside] = self._by_cauchy(s[inside, None])
         if not inside.all():
             values[:, ~inside], slip = self._by_products(s[~inside])
             error = error + 4 * slip
@@ -216,12 +219,11 @@ class Solution:
     def _by_cauchy(self, s: Array) -> Array:
         positive, remainders, c, _ = self._on_ray
         lower = remainders[0].conj() if self._is_real else remainders[1]
-        parts = []
-        for some in np.array_split(s[:, None], 1 + len(s) * len(self._ray) // 2**20):
-            rest = (some / (some - self._ray)) @ remainders[0] - (
-                some / (some - self._ray.conj())
-            ) @ lower
-            parts.append(some / (some + c) * positive + rest * (self._spacing / (2j * math.pi)))
+        parts, ray = [], self._ray
+        for some in np.array_split(s, 1 + len(s) * len(ray) // 2**20):
+            w = some + self.equation.setback
+            rest = (some / (w - ray)) @ remainders[0] - (some / (w - ray.conj())) @ lower
+            parts.append(some / (w + c) * positive + rest * (self._spacing / (2j * math.pi)))
         return (self.equation.mass - np.concatenate(parts)).T
 
     def _by_products(self, s: Array) -> tuple[Array, Array]:

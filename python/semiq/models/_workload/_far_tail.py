@@ -23,7 +23,10 @@ class FarTail:
         self.step, self.question = step, question
         self.drains = step.retention == 1 and question.start is None
         # Laws with an exponential moment leave no trace out here.
-        self.rises = [rise for rise in step.rises() if rise.law._decay_rate() == 0]
+        self.rises: dict[Law, Array] = {}
+        for rise in step.rises():
+            if rise.law._decay_rate() == 0:
+                self.rises[rise.law] = self.rises.get(rise.law, 0) + rise.by_transition(step.size)
 
     def _carried(self, rates: Array, kept: float) -> Array:
         """By state, the sum over all past steps of what each brought by transition at `rates`, of
@@ -32,7 +35,7 @@ class FarTail:
         if self.drains:
             return question.mass * (question.mass @ rates).sum() / self.step.drain
         if question.start is None or question.customer is None:
-            return np.linalg.solve(np.eye(size) - kept * chain.T, question.mass @ rates)
+            return np.linalg.solve(np.eye(size) - kept * chain.T, np.abs(question.mass) @ rates)
         both = np.block([[chain, rates], [np.zeros_like(chain), kept * chain]])
         return question.start @ np.linalg.matrix_power(both, question.customer - 1)[:size, size:]
 
@@ -40,9 +43,9 @@ class FarTail:
         """Whether the moment is infinite, by state."""
         needed = order + self.drains
         heavy = [
-            rise.weights
-            for rise in self.rises
-            if rise.law._log_moments(np.array([needed]))[0] == np.inf
+            weights
+            for law, weights in self.rises.items()
+            if law._log_moments(np.array([needed]))[0] == np.inf
         ]
         if not heavy or order == 0:
             return np.zeros(self.step.size, bool)
@@ -53,7 +56,7 @@ class FarTail:
     def tails(self, x: Array) -> Array:
         """P(W > x, state): to first order if the workload drains, and else its leading term."""
         total = np.zeros((self.step.size, len(x)))
-        for law, weights in self.rises:
+        for law, weights in self.rises.items():
             total += np.outer(self._carried(weights, 0), self._profile(law)(x))
         return total
 
@@ -65,7 +68,7 @@ class FarTail:
         edges = np.arange(0, 70.0, 0.5)
         logs, weights = (part.ravel() for part in gauss_nodes(edges[:-1], edges[1:]))
         total = np.zeros(self.step.size)
-        for law, rates in self.rises:
+        for law, rates in self.rises.items():
             with np.errstate(divide="ignore", under="ignore"):
                 terms = np.exp(order * logs + np.log(self._profile(law)(horizon * np.exp(logs))))
             area = weights @ terms

@@ -53,7 +53,7 @@ class Fluid:
         if not 0 < rising <= max(MOST_PHASES, 4 * size):
             raise OutOfReach("it has no rising phases, or too many")
 
-        # Rows and columns: the rising phases, the falling ones, and the states, which take no time.
+        # Rows and columns: rising phases, falling phases, and states, which take no time.
         count = rising + falling
         flows = np.zeros((count + size, count + size))
         flows[rising:count, rising:count], flows[rising:count, count:] = form.rates, form.exits
@@ -69,7 +69,7 @@ class Fluid:
         visits = exits @ np.linalg.inv(np.eye(size) - still) if still.any() else exits
         rates = flows[:count, :count] + visits @ entry
 
-        # Q has this null vector: the mass that each phase leads to, which is 1 if nothing is signed.
+        # Q has this null vector: the mass that each phase leads to, 1 unless links are signed.
         masses = np.linalg.solve(-flows[:count, :count], exits.sum(axis=1))
         up, down = slice(rising), slice(rising, count)
         psi = _first_return(rates, masses, rising)

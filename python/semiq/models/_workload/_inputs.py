@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semiq._errors import ModelError
+from semiq._limits import within_limit
 from semiq._types import Array
 from semiq.kernels.reference._workload_path import Recursion
 from semiq.laws import Deterministic, Discrete, Law, Mixture
@@ -22,6 +23,11 @@ from semiq.models._workload._step import Step
 from semiq.models._workload._steps import increment_step, queue_step
 
 
+def limit_states(size: int, name: str) -> None:
+    """With a law for each transition, a step's size grows as the cube of the states."""
+    within_limit(f"the number of states with {name}", size, 200, "merge states")
+
+
 @dataclass(frozen=True, eq=False)
 class Times:
     """A service time by state, and the time to the next arrival with the state that it brings."""
@@ -29,6 +35,12 @@ class Times:
     service: tuple[Law, ...]
     arrivals: TabledArrivals | ModulatedArrivals
     dependence: Dependence | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.arrivals, ModulatedArrivals):
+            limit_states(len(self.service), "a generator")
+        elif self.arrivals.laws.layout == "transition":
+            limit_states(len(self.service), "a table of interarrival laws")
 
     @property
     def transitions(self) -> Array:
@@ -52,7 +64,7 @@ class Times:
         return service, gap + self._extras()[0] * service if self.dependence else gap
 
     def moments(self) -> dict[str, Array]:
-        """By transition, E[·; next state | state] of S, A and their products, keyed "S", "SA", ..."""
+        """E[·; next state | state] of S, A and their products, keyed "S", "SA" and so on."""
         chain, gap = self.transitions, self.arrivals.moments(1)
         one, two = np.array([law.moment([1, 2]) for law in self.service]).T[..., None]
         share, square, noise = self._extras()[..., None]
@@ -74,7 +86,8 @@ class Times:
 
     def recursion(self, retention: float) -> Recursion:
         plain = _simulate.recursion(self.transitions, self.service, retention)
-        arrivals, dependence, changes = self.arrivals, self.dependence, {}  # type: Any, Any, dict[str, Any]
+        arrivals, dependence = self.arrivals, self.dependence
+        changes: dict[str, Any] = {}
         if isinstance(arrivals, ModulatedArrivals):
             events = np.hstack([np.maximum(arrivals.generator, 0), np.diag(arrivals.rates)])
             changes = {
@@ -110,6 +123,7 @@ class Increments:
     @classmethod
     def read(cls, transitions: Array, value: Any) -> Increments:
         size = len(transitions)
+        limit_states(size, "increment")
 
         def row(value: Any, name: str) -> Any:
             if not _is_list(value):
@@ -118,6 +132,7 @@ class Increments:
                 as_signed(law, f"{name}[{j}]") for j, law in enumerate(_entries(value, name, size))
             )
 
+        given: Any
         if _is_list(value):
             given = tuple(
                 row(entry, f"increment[{i}]")

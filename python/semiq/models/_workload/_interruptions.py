@@ -60,7 +60,7 @@ def net_service(
 
 
 def _by_series(service: Law, rate: float, duration: Law, pause: Measure, tol: float) -> Measure:
-    """Sum over the number of interruptions, on a mesh that is refined until the tail is resolved."""
+    """Sum over the number of interruptions, on a mesh refined until the tail is resolved."""
     unit, falls = service.mean(), pause.mirrored()
     top = min(float(service.isf(1e-25)), 1e14 * unit)
     longest = min(float(service.isf(1e-17)), _MOST_INTERRUPTIONS / rate)

@@ -13,7 +13,7 @@ from semiq.kernels.reference._panel_convolution import ORDER
 from semiq.models._workload import _mesh
 from semiq.models._workload._galerkin import Operator, preconditioner
 from semiq.models._workload._krylov import solve_scaled
-from semiq.models._workload._layout import Layout, positive
+from semiq.models._workload._layout import Layout, is_slow, positive
 from semiq.models._workload._measure import Marks
 from semiq.models._workload._question import chain_law
 
@@ -66,7 +66,7 @@ def fixed_point(layout: Layout, operator: Operator, trouble: Trouble, tol: float
     """The long run, or the weighted sum over all customers."""
     question, size = layout.question, layout.step.size
     factor = 1.0 if question.ratio is None else question.ratio
-    neighbours = operator.neighbours() if layout.is_slow else None
+    neighbours = operator.neighbours() if is_slow(layout.step, question) else None
     occupied, nothing = (question.mass != 0)[:, None], np.zeros(size)
 
     def sizes(g: Array) -> Array:

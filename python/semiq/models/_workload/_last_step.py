@@ -62,7 +62,7 @@ class LastStep:
 
     @cached_property
     def _terms(self) -> list[tuple[Measure, Array, Array]]:
-        """Atoms, with the edges and the series (order, state entered) of the function they shift."""
+        """Atoms, with the edges and series (by order and state) of the function they shift."""
         first, second, edges, terms = self._layout.first, self._layout.second, self._edges, []
         carried = (self._mass[first.states] * first.totals) @ self._late
         for measure, legs in zip(second.measures, second.members, strict=True):

@@ -34,12 +34,6 @@ class Layout:
         # For how many steps a rise is felt.
         self.memory = min(question.customer or math.inf, 1 / max(1 - step.retention, 1e-30))
 
-    @property
-    def is_slow(self) -> bool:
-        """Whether a linear solve needs a preconditioner, whose cost is cubic in the states."""
-        limit = 0.6 if self.step.size <= 30 else 0.97
-        return self.question.customer is None and self.step.retention > limit
-
     @cached_property
     def _usage(self) -> list[tuple[Stage, Array]]:
         """Roughly how often each measure of each stage is used."""
@@ -122,7 +116,7 @@ class Layout:
         return [found, *passed]
 
     def inner_jumps(self, tails: Piecewise) -> Array:
-        """By panel, the atoms inside it. Many small ones, evenly spaced, look like a smooth slope."""
+        """By panel, the atoms inside it. Many small ones in a row look like a smooth slope."""
         edges, found = tails.edges, self._traced[0]
         given = tails.coefficients / self.sizes[:, None, None]
         starts = given @ (-1.0) ** np.arange(given.shape[-1])
@@ -173,6 +167,11 @@ class Layout:
             atoms = strong.points[strong.orders == 0][:12]
             points = np.concatenate([points, atoms * (1 - 2e-11), atoms * (1 + 2e-11)])
         return _mesh.with_points(np.append([0, 1e-15 * unit], edges), np.append(points, initial))
+
+
+def is_slow(step: Step, question: Question) -> bool:
+    """Whether a linear solve needs a preconditioner, whose cost is cubic in the states."""
+    return question.customer is None and step.retention > (0.6 if step.size <= 30 else 0.97)
 
 
 def positive(mass: Array) -> Array:

@@ -156,7 +156,7 @@ class Measure:
 def convolutions(
     source: Array, target: Array, measures: Sequence[Measure], slope: float = 0.0
 ) -> Array:
-    """For each measure, the matrix that maps f on the mesh `source` to ∫ f(y - s) μ(ds) on `target`.
+    """For each measure, the matrix from f on the mesh `source` to ∫ f(y - s) μ(ds) on `target`.
 
     Both functions are Legendre series on panels, and f is 0 outside its mesh.
     """

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -39,7 +40,10 @@ class Poles(NamedTuple):
         return cls(float(sizes.min()), float(sizes.max()), float(angle), order)
 
     @classmethod
-    def join(cls, parts: list[Poles]) -> Poles:
+    def join(cls, parts: Sequence[Any]) -> Poles | None:
+        """None if any part is."""
+        if None in parts:
+            return None
         slowest, fastest, angle, order, lightest = zip(NO_POLES, *parts, strict=True)
         return cls(min(slowest), max(fastest), max(angle), max(order), min(lightest))
 
@@ -72,7 +76,7 @@ class Move(ABC):
     def _density(self) -> MatrixExponential | None:
         return None if self.phases is None else MatrixExponential(*self.phases[1:])
 
-    @property
+    @cached_property
     def poles(self) -> Poles | None:
         """None unless `transform` may be used left of the imaginary axis."""
         if self._density is None:
@@ -127,7 +131,7 @@ class LawMove(Move):
         atom = 1 - form[0].sum()
         return Phases(atom if atom > 1e-15 else 0.0, *form, -form[1].sum(axis=1))
 
-    @property
+    @cached_property
     def poles(self) -> Poles | None:
         law = self.law
         if isinstance(law, Gamma):
@@ -135,14 +139,12 @@ class LawMove(Move):
         if isinstance(law, HyperExponential):
             return Poles.of_rates(law.rates, 1)
         if isinstance(law, Mixture):
-            parts = [LawMove(part).poles for _, part in law._parts]
-            return None if None in parts else Poles.join([part for part in parts if part])
+            return Poles.join([LawMove(part).poles for _, part in law._parts])
         return super().poles
 
     def transform(self, s: Array) -> Array:
-        if (
-            isinstance(self.law, Gamma | Mixture) and self.poles is not None
-        ) or self.phases is None:
+        # A law's own formula serves, but for one that is written for the right half-plane alone.
+        if self.poles is None or isinstance(self.law, Gamma | Mixture):
             return self.law._lst(s)
         return super().transform(s)
 

@@ -42,15 +42,14 @@ class WorkloadModel(Model):
     transitions: Array
     stationary: Array
     states: tuple[str, ...]
+    _named: dict[str, Any]  # the argument `states`, if it was given
+    _drain: float = 0.0
 
     def _settle(self, transitions: Array, states: Any, name: str = "transitions") -> None:
         law = _checks.frozen(stationary(transitions, name))
         names = state_names(states, len(law))
         self._set(transitions=transitions, stationary=law, states=names)
         self._set(_named={} if states is None else {"states": names})
-
-    _named: dict[str, Any]
-    _drain: float = 0.0
 
     def _require_stable(self, rise: Array, fall: Array, when: str, remedy: str) -> None:
         """Where no work is forgotten, the mean `rise` by state must be below the mean `fall`."""
@@ -116,8 +115,8 @@ def _require(given: dict[str, Any], needed: Sequence[str], allowed: Sequence[str
     for name, value in given.items():
         if value is None and name in needed:
             raise ModelError(
-                f"{name} is missing; give transitions, service and interarrival, or transitions and "
-                "increment, or generator, arrival_rate and service, and always retention"
+                f"{name} is missing; give retention with transitions, service and interarrival, "
+                "with transitions and increment, or with generator, arrival_rate and service"
             )
         if value is not None and name not in (*needed, *allowed):
             raise ModelError(f"{name} does not go with {needed[0]}; leave one of them out")
@@ -167,10 +166,11 @@ class AutoregressiveQueue(WorkloadModel):
             "retention": retention,
             "dependence": dependence,
         }
+        source: Times | Increments
         if increment is not None:
             _require(given, ["increment", "transitions", "retention"], [])
             given["transitions"] = _checks.transition_matrix(transitions)
-            source: Times | Increments = Increments.read(given["transitions"], increment)
+            source = Increments.read(given["transitions"], increment)
             given["increment"] = source.given
         else:
             source = _read_times(given)
@@ -204,7 +204,7 @@ class AutoregressiveQueue(WorkloadModel):
     ) -> Values:
         """Σ_{n ≥ 1} rⁿ E[exp(-s W_n - eta T_n); state of customer n = j], by j in the last axis.
 
-        Customer n arrives at T_n, with T_1 = 0. It needs |r| < 1, Re s ≥ 0 and Re eta ≥ 0; the three
+        Customer n arrives at T_n, with T_1 = 0. It needs |r| < 1, Re s ≥ 0 and Re eta ≥ 0; they
         may be complex, and arrays are broadcast. The other arguments are those of `workload`.
         """
         tol, initial = _checks.tolerance(tol), _checks.number(initial, "initial")

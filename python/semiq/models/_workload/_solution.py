@@ -14,6 +14,7 @@ from semiq._checks import choice
 from semiq._errors import ModelError, warn_accuracy
 from semiq._piecewise import Piecewise, fit
 from semiq._types import Array
+from semiq.laws._gamma import exponential_rate
 from semiq.models._workload._direct import DEEPEST, Direct
 from semiq.models._workload._far_tail import FarTail, largest_workloads
 from semiq.models._workload._fluid import Fluid
@@ -131,13 +132,9 @@ class _View(ContinuousSolution):
     def relative_error_down_to(self, tail: float) -> float:
         """The largest error over the probability, where that is above `tail` in some state."""
         edges = self.edges()
-        values, errors = self.sf_and_error(edges)
-        reached = values.max(axis=1) >= tail
-        return float(
-            (errors / np.maximum(np.append(values.max(axis=1)[1:], 0), tail))[reached].max(
-                initial=0
-            )
-        )
+        values, errors = self.sf_and_error(edges[1:] * (1 - 1e-10))
+        reached = np.append(True, values.max(axis=1)[:-1] >= tail)
+        return float((errors / np.maximum(values.min(axis=1), tail))[reached].max())
 
 
 class WorkloadSolution(ContinuousSolution):
@@ -204,21 +201,26 @@ class WorkloadSolution(ContinuousSolution):
         view.relative = relative
         return view
 
-    def cdf(self, x: Array) -> Array:
+    def _bulk_sf(self, x: Array) -> tuple[Array, Array]:
         values, errors = self._bulk.sf_and_error(x)
-        if errors.max() > self.error():
+        if self.error() <= self.tol:  # or else the distribution warns
             warn_accuracy("the workload", errors.max(), self.tol, _SHORTFALL)
-        return 1 - values
+        return values, errors
+
+    def cdf(self, x: Array) -> Array:
+        return 1 - self._bulk_sf(x)[0]
 
     def sf(self, x: Array) -> Array:
-        values, errors = self._bulk.sf_and_error(x)
-        if errors.max() > self.error():
-            warn_accuracy("the workload", errors.max(), self.tol, _SHORTFALL)
-        coarse = np.flatnonzero(errors > max(1e-5, 1e3 * self.tol) * values.min(axis=1))
+        values, errors = self._bulk_sf(x)
+        share = max(1e-5, 1e3 * self.tol)
+        coarse = np.flatnonzero(errors > share * values.min(axis=1))
         if len(coarse) and self._deep is not self._bulk:
             deep, deep_errors = self._deep.sf_and_error(x[coarse])
             better = deep_errors < errors[coarse]
-            values[coarse[better]] = deep[better]
+            values[coarse[better]], errors[coarse[better]] = deep[better], deep_errors[better]
+        if len(coarse) and all(exponential_rate(rise.law) for rise in self._solver.step.rises()):
+            worst = (errors / np.maximum(values.max(axis=1), 10 * DEEPEST)).max()
+            warn_accuracy("a small tail probability, over itself", worst, 10 * share, _SHORTFALL)
         return values
 
     def edges(self) -> Array:

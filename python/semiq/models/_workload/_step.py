@@ -17,7 +17,7 @@ import numpy as np
 
 from semiq._types import Array
 from semiq.laws import Law
-from semiq.models._workload._moves import MOST_PHASES, STILL, MeasureMove, Move, Poles
+from semiq.models._workload._moves import MOST_PHASES, NO_POLES, STILL, MeasureMove, Move, Poles
 
 
 class Leg(NamedTuple):
@@ -32,7 +32,14 @@ class Rise(NamedTuple):
     """A law by which the workload rises, and the weight of each transition that it comes with."""
 
     law: Law
+    left: int | slice  # the rows and the columns of the transitions
+    entered: int | slice
     weights: Array
+
+    def by_transition(self, size: int) -> Array:
+        matrix = np.zeros((size, size))
+        matrix[self.left, self.entered] = self.weights
+        return matrix
 
 
 class Descent(NamedTuple):
@@ -55,7 +62,9 @@ class PhaseForm(NamedTuple):
     routes: Array  # (rises, phases + states)
     rates: Array
     exits: Array
+    green: Array  # the inverse of -rates
     poles: Poles  # of the descent
+    rise_poles: Poles | None  # None unless every rise's transform goes on to the left
 
 
 @dataclass(eq=False)
@@ -128,7 +137,7 @@ class Step:
         origin = [leg.state for leg in self.first]
         if lifts:
             # Only a rise is ever followed by another.
-            pairs = [(u, v) for v in lifts for u in np.flatnonzero(self.links[:, v])]
+            pairs = [(u, v) for v in lifts for u in np.flatnonzero(self.links[:, v]).tolist()]
             extra = np.zeros((len(pairs), routes.shape[1]), dtype)
             for row, (u, v) in zip(extra, pairs, strict=True):
                 row[count + self.second[v].state] = self.links[u, v]
@@ -139,7 +148,13 @@ class Step:
         if self.descent is not None:
             rates = np.linalg.eigvals(self.descent.rates)
             poles.append(Poles.of_rates(rates, len(rates)))
-        joined = Poles.join([part for part in poles if part is not None])
+        rates, exits = flows[:, :count], flows[:, count:]
+        green = (
+            np.diag(-1 / rates.diagonal())
+            if np.count_nonzero(rates) == count
+            else np.linalg.inv(-rates)
+        )
+        up = Poles.join([move.poles for rise in rises for move in rise])
         return PhaseForm(
-            rises, np.array(origin), routes, flows[:, :count], flows[:, count:], joined
+            rises, np.array(origin), routes, rates, exits, green, Poles.join(poles) or NO_POLES, up
         )

@@ -15,9 +15,7 @@ from semiq.models._workload._dependence import FGM, Dependence, Parts
 from semiq.models._workload._moves import STILL, LawMove, Move, SmallerMove, as_move
 from semiq.models._workload._step import Leg, Rise, Step
 
-
-def _from_state(transitions: Array, state: int) -> Array:
-    return transitions * (np.arange(len(transitions)) == state)[:, None]
+_ALL = slice(None)
 
 
 def _smaller(legs: list[Leg]) -> list[Leg]:
@@ -58,14 +56,14 @@ def queue_step(
     links = np.array(weights)[:, None] * falls.weights[[leg.state for leg in first]]
 
     if isinstance(dependence, FGM) and dependence.theta:
-        # With f₂ the density of the smaller of two draws, the joint one is f g + θ (f₂ - f) (g₂ - g).
+        # The joint density is f g + θ (f₂ - f) (g₂ - g), with f₂ that of the smaller of two draws.
         theta = dependence.theta
         first, second = first + _smaller(first), second + _smaller(second)
         links = np.kron([[1 + theta, -theta], [-theta, theta]], links)
 
     def rises() -> list[Rise]:
         return [
-            Rise(part, weight * _from_state(transitions, i))
+            Rise(part, i, _ALL, weight * transitions[i])
             for i, law in enumerate(service)
             for weight, part in (dependence._large(law, i) if dependence else [(1.0, law)])
         ]
@@ -102,11 +100,7 @@ def increment_step(
             rows.setdefault((i, sign, law), np.zeros(size))[j] += weight * transitions[i, j]
 
     def rises() -> list[Rise]:
-        return [
-            Rise(law, np.outer(np.eye(size)[i], row))
-            for (i, sign, law), row in rows.items()
-            if sign > 0
-        ]
+        return [Rise(law, i, _ALL, row) for (i, sign, law), row in rows.items() if sign > 0]
 
     first = [Leg(i, sign, moves[law]) for i, sign, law in rows]
     second = [Leg(j, 1, STILL) for j in range(size)]
@@ -130,11 +124,10 @@ def shot_noise_step(
     links = np.hstack([weight * transitions for weight, _, _ in sides])
 
     def rises() -> list[Rise]:
-        found = [Rise(left[law].law, _from_state(transitions, i)) for i, law in enumerate(service)]
+        found = [Rise(left[law].law, i, _ALL, transitions[i]) for i, law in enumerate(service)]
         if up_probability:
             found += [
-                Rise(law, up_probability * _from_state(transitions.T, j).T)
-                for j, law in enumerate(up)
+                Rise(law, _ALL, j, up_probability * transitions[:, j]) for j, law in enumerate(up)
             ]
         return found
 

@@ -12,18 +12,12 @@ from semiq._piecewise import geometric
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
 from semiq.models._workload._equation import Equation, Solution
-from semiq.models._workload._moves import LawMove, Poles
+from semiq.models._workload._moves import LawMove
 from semiq.models._workload._question import Mesh, OutOfReach, Question
 from semiq.models._workload._step import PhaseForm, Step
 
 _WIDEST_LEEWAY = 0.6
 _DAMPING, _TERMS, _AVERAGED = 21.0, 48, 16  # of Euler's summation
-
-
-def _rise_poles(form: PhaseForm) -> Poles | None:
-    """The singularities of the rises' transforms, if all can be continued to the left."""
-    poles = [move.poles for move in {id(m): m for rise in form.rises for m in rise}.values()]
-    return None if None in poles else Poles.join([part for part in poles if part])
 
 
 def is_quick(step: Step, question: Question) -> bool:
@@ -35,7 +29,7 @@ def is_quick(step: Step, question: Question) -> bool:
         return form.poles.fastest * step.first[0].move.size < 20 * step.slope
     if question.ratio is not None:
         return step.retention < 0.99
-    return step.retention < 0.9998 and _rise_poles(form) is not None
+    return step.retention < 0.9998 and form.rise_poles is not None
 
 
 def _scaled_equation(step: Step, form: PhaseForm, question: Question, widest: float) -> Equation:
@@ -52,13 +46,13 @@ def _scaled_equation(step: Step, form: PhaseForm, question: Question, widest: fl
         return values
 
     count, down, retention = len(form.rates), form.poles, step.retention
-    up = _rise_poles(form) if question.start is None else None
+    up = form.rise_poles if question.start is None else None
     sizes = [size for move in moves.values() if (size := move.size) > 0] or [
         1 / down.fastest if count else 1.0
     ]
     length = max(*sizes, question.initial, (down.order + 1) / down.slowest)
     pace = max(down.fastest, 1 / min(sizes), 1 / length)
-    # Near a pole of order k the products grow as exp(k δ² / log(1 / retention)), at δ from the axis.
+    # Past a pole of order k, products grow as exp(k δ² / log(1 / retention)) at δ from the axis.
     memory = min(-math.log(max(retention, 1e-300)), 2)
     passed = down if up is None else up
     order = max(passed.order, 1) * (1 if up is None else max(map(len, form.rises)) or 1)
@@ -77,7 +71,7 @@ def _scaled_equation(step: Step, form: PhaseForm, question: Question, widest: fl
         form.rates,
         form.exits,
         inflow=np.eye(count),
-        ends=np.linalg.solve(-form.rates, form.exits),
+        ends=form.green @ form.exits,
         mass=question.mass,
         length=length / (1 - retention),
         pace=pace,
@@ -94,7 +88,7 @@ def _shifted_equation(step: Step, form: PhaseForm, mass: Array, rate: float) -> 
     term in Z(s), as those of a process that starts anew at each arrival."""
     count, shift = len(form.rates), rate * step.slope
     entry = form.routes[:, :count]
-    ends = np.linalg.solve(-form.rates, form.exits)
+    ends = form.green @ form.exits
     # Step k of an orbit multiplies by at most `reach` / k, once it has passed the rates.
     reach = 2 * form.poles.fastest / shift
     if reach > 2000:
@@ -102,11 +96,16 @@ def _shifted_equation(step: Step, form: PhaseForm, mass: Array, rate: float) -> 
     factors = np.cumsum(np.log(np.minimum(reach / np.arange(1, 6000), 3)))
     length = form.poles.order / form.poles.slowest + max(1 / rate, 1 / shift)
     leeway = min(_WIDEST_LEEWAY, math.sqrt(step.slope) / 2)
+    # The orbit of the ray's start must keep clear of the eigenvalues, which are removable poles.
+    rates = form.rates + form.exits @ entry
+    setbacks = min(0.4 * rate, 0.4 * shift, 0.5 / length) * np.linspace(0.5, 1, 16)
+    turns = (setbacks[:, None] - np.linalg.eigvals(rates)) / shift
+    clearance = np.abs(turns - np.rint(turns.real)).min(axis=1)
     return Equation(
         lambda s: np.broadcast_to(-s / (rate + s), (step.size, len(s))),
         form.origin,
         form.routes,
-        form.rates + form.exits @ entry,
+        rates,
         form.exits,
         inflow=np.eye(count) - ends @ entry,
         ends=ends,
@@ -116,6 +115,7 @@ def _shifted_equation(step: Step, form: PhaseForm, mass: Array, rate: float) -> 
         angle=math.pi / 2 + leeway,
         leeway=leeway,
         shift=shift,
+        setback=setbacks[clearance.argmax()],
         depth=int(np.argmax(factors < -40) + reach) + 2,
     )
 
@@ -238,7 +238,7 @@ class Transform:
             for k, move in enumerate(rise):
                 own = move.moments(order) * scales
                 row[:] = np.convolve(row, own)[: order + 1] if k else own
-        green = np.linalg.inv(-form.rates)
+        green = form.green
         into, out = form.routes[:, :count] @ green, form.routes[:, count:]
 
         mass = solution.equation.mass
