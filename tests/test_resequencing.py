@@ -286,6 +286,15 @@ def test_rounding_takes_measured_service_times_and_knows_its_error():
     assert np.abs(rounded - tails(model, t)[0]).max() <= error <= 1e-6
 
 
+def test_measured_service_times_beside_a_heavy_tail():
+    service = [sq.Empirical(np.random.default_rng(0).lognormal(0, 0.5, 600)), sq.Lomax(2.2, 1)]
+    model = queue(sq.Erlang(2, mean=0.3), service, [[0.7, 0.3], [0.5, 0.5]])
+    t, options = np.geomspace(0.01, 1e4, 15), {"method": "rounding", "tol": 1e-6}
+    rounded, error = tails(model, t, **options)
+    assert np.abs(rounded - tails(model, t)[0]).max() <= error <= 1e-6
+    assert model.mean_buffer(**options) == pytest.approx(model.mean_buffer(), rel=1e-5)
+
+
 def test_a_tolerance_out_of_reach_warns():
     with pytest.warns(sq.AccuracyWarning, match="estimated error"):
         queue(sq.Exponential(rate=1e4), sq.Exponential(rate=1)).sojourn(tol=1e-15).cdf(9)

@@ -6,16 +6,26 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from semiq._piecewise import ORDER, Piecewise, fit, merged
 from semiq._types import Array
-from semiq.models._resequencing._far_tail import FarTail
 from semiq.models._resequencing._traffic import FLOOR, Traffic
 
 MANY_PANELS = 20_000
+
+
+class Continuation(Protocol):
+    """Tails from `start` on that come from elsewhere, with panels on which they are smooth."""
+
+    start: float
+
+    @property
+    def edges(self) -> Array: ...
+
+    def tails(self, t: Array) -> Array: ...
 
 
 class Backlog(ABC):
@@ -24,7 +34,7 @@ class Backlog(ABC):
     method: ClassVar[str]
     error: float
     relative_error: float
-    far: FarTail | None = None
+    far: Continuation | None = None
     sojourn: Piecewise | None = None  # the sojourn's tails by state, if the method has them exactly
 
     def __init__(self, traffic: Traffic, tol: float, start: float):

@@ -24,6 +24,7 @@ _ROUNDS = 40
 
 class Collocation(Backlog):
     method = "collocation"
+    far: FarTail | None
 
     def __init__(self, traffic: Traffic, tol: float, start: float):
         super().__init__(traffic, tol, start)
@@ -38,14 +39,15 @@ class Collocation(Backlog):
             reach = last + max(float(law.isf(1e-16)) for law in set(traffic.gaps))
             self._beyond = far.edges[1 : np.searchsorted(far.edges, reach) + 1]
 
-        self.resolves_service = self._affordable(edges := self._balanced(marks.edges))
+        edges = np.union1d([0, min(start, last)], marks.edges[marks.edges > start])
+        resolves_service = self._affordable(edges := self._balanced(edges))
         while not self._affordable(edges) and len(edges) > 2:
             edges = np.append(edges[:-1:2], last)
         self._refine(edges)
         noise = 2 * EPSILON * float(8 + traffic.arrivals_within(last))
         self.error += traffic.rounding_error(last) + self.goal / 10 + (far.error if far else 0)
-        self.relative_error += noise + 5 * self.goal + (far.relative_error if far else 0)
-        if not self.resolves_service:
+        self.relative_error += noise + 20 * self.goal + (far.relative_error if far else 0)
+        if not resolves_service:
             self.error, self.relative_error = self.error + self._marks_error(), math.inf
 
     @property
@@ -160,7 +162,7 @@ class Collocation(Backlog):
             widths = np.diff(edges)
             previous = np.where(np.isin(edges[1:], self._kinks), 0, np.append(widths[1:], np.inf))
             allowed = np.maximum(np.maximum(4 * previous, least), 1e-9 * edges[1:])
-            steep = widths > 2 * allowed
+            steep = (widths > 2 * allowed) & (edges[1:] > self.start)
             if not steep.any():
                 break
             edges = np.union1d(edges, edges[1:][steep] - allowed[steep])

@@ -27,13 +27,17 @@ def numbers_per_point(traffic: Traffic) -> int:
     return traffic.size + len(traffic.gaps) + 2 * len(traffic.services)
 
 
-def recur(traffic: Traffic, lattice: Lattice, gaps: list[Law], marks: Array) -> tuple[Array, Array]:
+def recur(
+    traffic: Traffic, lattice: Lattice, gaps: list[Law], marks: Array, source: Array | None = None
+) -> tuple[Array, Array]:
     """y and the timed tails, from marks of shape (offsets, 2 · services, length) in falling time.
 
     They are (offsets, states or channels, length) in rising time.
     """
     before = np.zeros((len(marks), 1, len(gaps)))
-    y, v = lattice.solve(gaps, traffic.reads, traffic.equation(), traffic.size, before, marks=marks)
+    y, v = lattice.solve(
+        gaps, traffic.reads, traffic.equation(), traffic.size, before, marks=marks, source=source
+    )
     y, v = y[:, 0, :, ::-1], v[:, 0, :, ::-1]
     return y, traffic.without_batches(y, v)
 

@@ -29,11 +29,11 @@ def _in_order(traffic: Traffic) -> Iterator[Method]:
     """The methods that apply, the most promising first."""
     if Series.obstacle(traffic) is None:
         yield Series
-    few_kinks = len(traffic.kinks) <= _FEW_KINKS if traffic.phases else True
     later: list[Method] = []
     if traffic.phases:
         # A stiff step costs the cube of the phases, and a panel of collocation does not.
-        if len(traffic.phases.timed) <= max(_FEW_PHASES, 2 * traffic.size) or not few_kinks:
+        few_phases = len(traffic.phases.timed) <= max(_FEW_PHASES, 2 * traffic.size)
+        if few_phases or len(traffic.kinks) > _FEW_KINKS:
             yield ProductIntegral
         else:
             later.append(ProductIntegral)
@@ -42,10 +42,12 @@ def _in_order(traffic: Traffic) -> Iterator[Method]:
             yield LatticeRecursion
         else:
             later.append(LatticeRecursion)
-    if len(traffic.kinks) > 4 * _FEW_KINKS:
-        yield from [*later, Rounding, Collocation]
-    else:
-        yield from [Collocation, *later, Rounding]
+    if len(traffic.kinks) <= 4 * _FEW_KINKS:
+        later.insert(0, Collocation)
+    yield from later
+    yield Rounding
+    if Collocation not in later:
+        yield Collocation
 
 
 class Solver:

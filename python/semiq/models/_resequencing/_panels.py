@@ -30,8 +30,9 @@ def error_scales(curve: Piecewise, last_kink: float, least: Array | float = 0.0)
 
 def allowance(curve: Piecewise, scales: Array, goal: float, steps: Array) -> Array:
     """The error that each panel may have, but no less than rounding leaves after so many steps."""
-    noise = EPSILON * (400 + steps) * np.maximum(curve.coefficients[..., 0], scales / _TAIL_SLACK)
-    return np.maximum(goal * scales, noise)
+    tails = np.maximum(curve.coefficients[..., 0], scales / _TAIL_SLACK)
+    fall = np.abs(curve.coefficients[..., 1]) / curve.widths  # a node is rounded too
+    return np.maximum(goal * scales, EPSILON * ((400 + steps) * tails + 8 * curve.edges[1:] * fall))
 
 
 def summed_up(errors: Array, scales: Array) -> tuple[float, float]:

@@ -9,13 +9,14 @@ import numpy as np
 
 from semiq import _limits
 from semiq._errors import ModelError
-from semiq._piecewise import Piecewise, merged
+from semiq._piecewise import Piecewise, merged, subdivide
 from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Discrete, Law
 from semiq.laws._table import LawTable
 from semiq.models._engine.lattice import SLACK, Lattice
 from semiq.models._resequencing._backlog import Backlog
+from semiq.models._resequencing._collocation import Collocation
 from semiq.models._resequencing._lattice import MOST_NUMBERS, numbers_per_point, recur
 from semiq.models._resequencing._traffic import Traffic
 
@@ -67,6 +68,17 @@ def _mean_tails(law: Law, lattice: Lattice) -> Array:
     return np.concatenate(areas) / lattice.step
 
 
+class _SmoothPart:
+    """The tails beyond the service laws' last kink, where collocation has no trouble."""
+
+    def __init__(self, traffic: Traffic, tol: float):
+        self.start = float(traffic.kinks[-1])
+        backlog = Collocation(traffic, tol / 3, self.start)
+        self.tails, self.error = backlog.tails, backlog.error
+        edges = backlog.edges[backlog.edges >= self.start]
+        self.edges = subdivide(edges, np.full(len(edges) - 1, 64))  # for a low order
+
+
 class Rounding(Backlog):
     """For laws with more atoms than panels can follow: ever finer lattices, of order 2 at best.
 
@@ -76,17 +88,17 @@ class Rounding(Backlog):
 
     method = "rounding"
     relative_error = math.inf
+    far: _SmoothPart | None
 
     def __init__(self, traffic: Traffic, tol: float, start: float):
         super().__init__(traffic, tol, start)
-        # A step must not be so long that the time between arrivals is lost in it.
-        self._end = min(traffic.horizon(self.goal / 10), 1e11 / traffic.rate)
-        cut = float(traffic.envelope(np.array([self._end]))[0])
+        self._end, cut = self._extent()
         most = max(min(2**20, MOST_NUMBERS // 10 // numbers_per_point(traffic)), 96)
         length, before = min(2**13, most), math.inf
         while True:
             self._timed, coarse = self.solve(length), self.solve(length // 3)
-            t = np.append(self._timed.edges[self._timed.edges > start], start)
+            edges, last = self._timed.edges, self.far.start if self.far else math.inf
+            t = np.append(edges[(edges > start) & (edges < last)], start)
             gap = float(np.abs(self._timed(t) - coarse(t)).max())
             self.error = min(
                 2 * gap + self._blur(length) + cut + traffic.rounding_error(self._end), 1
@@ -96,6 +108,24 @@ class Rounding(Backlog):
                 break
             growth = np.clip(1.3 * math.sqrt(self.error / tol), 3, 16)
             length, before = int(min(length * growth, most)), self.error
+
+    def _extent(self) -> tuple[float, float]:
+        """Where the lattice ends, and the error that comes from beyond. This sets `far`."""
+        traffic, self.far = self.traffic, None
+        # A step must not be so long that the time between arrivals is lost in it.
+        end = min(traffic.horizon(self.goal / 10), 1e11 / traffic.rate)
+        if not len(traffic.kinks) or end < 3 * traffic.kinks[-1]:
+            return end, float(traffic.envelope(np.array([end]))[0])
+        self.far = far = _SmoothPart(traffic, self.tol)
+        reach = far.start * np.geomspace(0.01, 30, 24)
+        leaps = np.max([law._sf(reach) for law in traffic.gaps], axis=0)
+        lost = (
+            leaps
+            * traffic.arrivals_within(far.start)
+            * traffic.envelope(far.start + reach).clip(0, 1)
+        )
+        k = np.argmax(np.append(lost[:-1] <= self.goal, True))
+        return far.start + reach[k], far.error + lost[k]
 
     def _blur(self, length: int) -> float:
         """The most that a jump or a cusp within one step can hide from both lattices."""
@@ -114,10 +144,16 @@ class Rounding(Backlog):
         traffic, lattice = self.traffic, Lattice(self._end / length, length)
         unfinished = np.array([_mean_tails(law, lattice) for law in traffic.services]).clip(0, 1)
         marks = np.concatenate([unfinished, 1 - unfinished])[None, :, ::-1]
+        source = None
+        if self.far is not None:
+            t = (lattice.nodes[lattice.nodes >= self.far.start] + lattice.step / 2)[::-1]
+            source = np.zeros((1, 1, traffic.size, length))
+            marks[..., : len(t)] = 0
+            source[..., : len(t)] = traffic.sojourn_tails(self.far.tails(t), t)
         gaps = {
             law: _from_tails(_mean_tails(law, lattice), lattice.step) for law in set(traffic.gaps)
         }
-        means = recur(traffic, lattice, [gaps[law] for law in traffic.gaps], marks)[1][0]
+        means = recur(traffic, lattice, [gaps[law] for law in traffic.gaps], marks, source)[1][0]
         values = np.column_stack([1.5 * means[:, 0] - 0.5 * means[:, 1], means, 0 * means[:, 0]])
         edges = np.concatenate([[0], lattice.nodes + lattice.step / 2, [self._end]])
         series = np.stack([values[:, 1:] + values[:, :-1], np.diff(values)], axis=-1) / 2
@@ -129,5 +165,6 @@ class Rounding(Backlog):
 
     @cached_property
     def edges(self) -> Array:
-        marks = self.traffic.fitted_marks(self._end, self._end, 1e-13, self.goal)
-        return merged(self.timed.edges, marks.edges)
+        end = self.far.start if self.far else self._end
+        marks = self.traffic.fitted_marks(end, end, 1e-13, self.goal)
+        return merged(super().edges, marks.edges)

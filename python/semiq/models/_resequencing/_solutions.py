@@ -180,7 +180,7 @@ class _Pointwise(_FromBacklog):
 
 
 class Sojourn(_Pointwise):
-    """Given the state entered, by (4.3)."""
+    """Given the state entered."""
 
     quantity = "sojourn time"
 
@@ -193,15 +193,7 @@ class Sojourn(_Pointwise):
         return super()._rows(x) if known is None else known(x)
 
     def _from_tails(self, tails: Array, t: Array) -> Array:
-        traffic = self._traffic
-        rows = np.zeros((traffic.size, len(t)))
-        for k, law in enumerate(traffic.services):
-            back, channels = (
-                part[traffic.service == k] for part in (traffic.back, traffic.channel)
-            )
-            unfinished = law._sf(t)
-            rows += back.T @ (unfinished + (1 - unfinished) * tails[channels])
-        return rows
+        return self._traffic.sojourn_tails(tails, t)
 
 
 class RemainingSojourn(_Pointwise):

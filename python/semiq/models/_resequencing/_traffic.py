@@ -97,6 +97,14 @@ class Traffic:
         np.subtract(1, marks[0], out=marks[1])
         return marks.reshape(-1, len(t))
 
+    def sojourn_tails(self, tails: Array, t: Array) -> Array:
+        """By state entered, from the backlog's tails by channel: (4.3)."""
+        rows = np.zeros((self.size, len(t)))
+        for k, law in enumerate(self.services):
+            own, unfinished = self.service == k, law._sf(t)
+            rows += self.back[own].T @ (unfinished + (1 - unfinished) * tails[self.channel[own]])
+        return rows
+
     def without_batches(self, y: Array, v: Array) -> Array:
         """The tails v given that the interarrival time is not 0. Both are (rows, n)."""
         if not self.instant.any():
