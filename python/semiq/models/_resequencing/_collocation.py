@@ -12,14 +12,21 @@ import numpy as np
 
 from semiq._piecewise import ORDER, Piecewise, gauss_nodes, merged
 from semiq._types import Array
+from semiq.laws import Law
 from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid
 from semiq.models._resequencing._backlog import Backlog
 from semiq.models._resequencing._far_tail import FarTail
 from semiq.models._resequencing._panels import allowance, error_scales, split, summed_up, wide
-from semiq.models._resequencing._traffic import DEPTH, EPSILON, Traffic, breakpoints
+from semiq.models._resequencing._traffic import DEPTH, EPSILON, Traffic
 
 _MOST_PANELS = 20_000
 _ROUNDS = 40
+
+
+def _main_kinks(law: Law) -> Array:
+    """A law's breakpoints or, if they are too many to follow, its heavy atoms."""
+    points, (values, probs) = law._breakpoints(), law._atoms()
+    return points if len(points) <= 500 else values[(probs > 0.01) & (values > 0)]
 
 
 class Collocation(Backlog):
@@ -33,7 +40,7 @@ class Collocation(Backlog):
         self._first = traffic.brief_time(self.goal / 100)
         marks = traffic.fitted_marks(last, self._first, max(self.goal / 10, 1e-13), DEPTH)
         self._first = min(self._first, marks.edges[1]) * (not traffic.discrete_service)
-        self._kinks, self._steps = traffic.kinks, breakpoints(traffic.gaps)
+        self._kinks, self._steps = traffic.kinks, merged(*map(_main_kinks, set(traffic.gaps)))
         self._beyond = np.empty(0)
         if far is not None:  # the expansion supplies all that an interarrival time can reach
             reach = last + max(float(law.isf(1e-16)) for law in set(traffic.gaps))
@@ -99,6 +106,8 @@ class Collocation(Backlog):
                 if gaps[-1] <= 4 or (len(gaps) > 2 and gaps[-1] > 0.7 * gaps[-3]):
                     break
                 excess *= min(gaps[-1], 30) / max(excess.max(), 1e-300)
+            if (excess > 1).sum() > 30:  # the panels may run out, so the worst come first
+                excess[excess < min(excess.max() / 10, np.median(excess[excess > 1]) * 10)] = 0
             finer = self._finer(edges, excess)
             if len(finer) == len(edges) or not self._affordable(finer):
                 break
@@ -140,7 +149,7 @@ class Collocation(Backlog):
     def _echoes(self) -> list[tuple[Array, int]]:
         """Where the known kinks come back, and how many of those one panel may take at once."""
         kinks, steps = self._kinks, self._steps
-        if not 0 < len(kinks) * len(steps) <= 2e6 or len(steps) > 500:
+        if not 0 < len(kinks) * len(steps) <= 2e6:
             return []
         found = [((kinks[:, None] - steps).ravel(), 8)]
         atoms = np.intersect1d(

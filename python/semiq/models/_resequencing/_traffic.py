@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +12,6 @@ from semiq._piecewise import Piecewise, fit, geometric, merged
 from semiq._types import Array
 from semiq.environment import Environment
 from semiq.kernels._terms import Terms
-from semiq.laws import Law
 from semiq.laws._table import LawTable
 from semiq.models._engine.phases import Phases, open_phases
 
@@ -21,11 +19,6 @@ EPSILON = 2.0**-52
 FLOOR = 1e-24  # tails keep their own digits down to this
 DEPTH = 1e-33  # and are taken for 0 below this
 FARTHEST = 1e100  # mean service times
-
-
-def breakpoints(laws: Iterable[Law]) -> Array:
-    """Where the cdf of any of the laws is not smooth."""
-    return merged(np.empty(0), *(law._breakpoints() for law in set(laws)))
 
 
 class Traffic:
@@ -72,7 +65,7 @@ class Traffic:
     @cached_property
     def kinks(self) -> Array:
         """The service laws' breakpoints."""
-        return breakpoints(self.services)
+        return merged(*(law._breakpoints() for law in self.services))
 
     @cached_property
     def phases(self) -> Phases | None:
