@@ -355,6 +355,10 @@ def test_a_scipy_tail_that_is_one_minus_the_cdf_keeps_its_digits():
     assert sojourn.error <= 1e-8
 
 
+def test_customers_who_all_but_never_meet():
+    assert 0 <= queue(sq.Deterministic(500), sq.Exponential(mean=1)).mean_buffer() < 1e-200
+
+
 def test_transient_states_are_left_out():
     whole = queue([GENERAL[0], MARKOV[0]], [sq.Lomax(1.1, 1), SMOOTH[0]], [[0.5, 0.5], [0, 1]])
     np.testing.assert_allclose(tails(whole)[0], tails(queue(MARKOV[0], SMOOTH[0]))[0], atol=1e-12)

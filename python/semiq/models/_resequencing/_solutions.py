@@ -112,7 +112,9 @@ class _FromBacklog(ContinuousSolution):
                 moment = self._body_moment(order) + beyond
             self._moments[order] = np.where(np.isnan(moment), np.inf, moment), error
         moment, error = self._moments[order]
-        mean = float(moment @ self._traffic.law)
+        # A moment made of tails below the floor has no digits of its own to keep.
+        with np.errstate(over="ignore"):
+            mean = float(moment @ self._traffic.law + 1e-20 * np.power(self._traffic.scale, order))
         relative = error / mean if 0 < mean < math.inf else 0.0 if mean == 0 else math.inf
         if self.error() > self.tol:
             relative += min(self.relative_error(), 10 * self.error())
