@@ -21,7 +21,7 @@ def sojourn_laws(environment: Environment) -> list[Law]:
     return [table.laws[k] for k in np.unique(table.index[environment.transitions > 0])]
 
 
-def _memory(environment: Environment, ages: Array) -> Array:
+def memory(environment: Environment, ages: Array) -> Array:
     """About the share of events near each age that bear on the present state."""
     chain, law = environment.transitions, environment.stationary
     steps = np.abs(np.linalg.pinv(np.eye(len(chain)) - chain + law, 1e-18)).sum(axis=1).max()
@@ -60,7 +60,7 @@ class Horizon:
         far = _first(beyond <= tol / 10)
         if far < 10:
             return cls(ages[far], ages[far], ages[far], beyond[far])
-        doubt = beyond * _memory(environment, ages) * (1 + beyond)
+        doubt = beyond * memory(environment, ages) * (1 + beyond)
         cut = min(_first(doubt <= tol / 10), far)
         settled = min(max(_first(doubt <= 1e-2), 10), cut)
         return cls(ages[settled], ages[cut], ages[far], doubt[cut] + beyond[far])

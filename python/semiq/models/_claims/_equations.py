@@ -50,7 +50,7 @@ class Equations:
         steady = feed is None and inflow is None
         unit = steady and (marks.blocks > 1 or not marks.relative)  # solve for y - 1
         if feed is None:
-            feed = np.full((1, len(self.rows), 1), float(unit))
+            feed = unit * np.asarray(self._gather.sum(axis=1))[None]
         columns = len(feed) if inflow is None else inflow.shape[1]
         shape = (len(values), columns, self.size, values.shape[-1])
         before = np.full((*shape[:2], len(self.laws)), float(steady and not unit))

@@ -58,7 +58,7 @@ class _Window:
         return terms, 4 / math.pi / k @ errors + 2 * self.spectrum.at_zero[1] + 1e-14
 
     def _affordable(self) -> float:
-        return min(_SECONDS / self.spectrum.work, _MOST_TERMS, 2**21 / len(self.atom))
+        return min(_SECONDS / self.spectrum.work, _MOST_TERMS, 2**19 / len(self.atom))
 
     def series(self) -> _Series:
         if self.spectrum.events.discount == 0:
@@ -96,7 +96,7 @@ class _Window:
         if (last > np.maximum(self.spectrum.tol, 2 * error)).any():
             return None
         found = self.spectrum.needed(self.period, top, 4 * self._affordable())
-        if found is None or found[0][-1] > 16 * _MOST_TERMS / len(self.atom):
+        if found is None or found[0][-1] > 2**19 / len(self.atom):
             return None
         needed, rest = found
         terms = np.zeros((needed[-1], len(self.atom)), complex)
@@ -198,17 +198,9 @@ class _Window:
         kinks, count = series.kinks, len(series.terms)
         panels, k = fft.next_fast_len(count + 1), np.arange(1, count + 1)[:, None]
         waves = series.terms * np.exp(-1j * k * self.unit * self.start) / (1j * math.pi * k)
-        values = np.stack(
-            [
-                fft.fft(
-                    np.pad(waves * np.exp(-2j * math.pi / panels * node * k), ((1, 0), (0, 0))),
-                    panels,
-                    axis=0,
-                ).real.T
-                for node in gauss_legendre()[0]
-            ],
-            axis=-1,
-        )
+        shifts = np.exp(-2j * math.pi / panels * k * gauss_legendre()[0])
+        spectra = np.pad(waves.T[..., None] * shifts, ((0, 0), (1, 0), (0, 0)))
+        values = fft.fft(spectra, panels, axis=1).real
         edges = self.start + self.period * np.arange(panels + 1) / panels
         shape, level = Piecewise.from_values(edges, values), 1 - self.atom
         if len(kinks):

@@ -40,6 +40,8 @@ def staying(environment: Environment, ages: Array) -> Array:
 
 
 class LatticeRoute:
+    name = "lattice"
+
     def __init__(self, events: Events, step: float):
         self.events, self.environment, self.step = events, events.environment, step
 

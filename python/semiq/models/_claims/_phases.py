@@ -11,7 +11,7 @@ import numpy as np
 from semiq._piecewise import Piecewise, merged
 from semiq._types import Array
 from semiq.kernels._terms import CONSTANT, Terms, integrate
-from semiq.models._claims._ages import Horizon, first_edges, fitted
+from semiq.models._claims._ages import Horizon, first_edges, fitted, memory
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import TINY, Answer, Marks, Transform
 from semiq.models._engine.phases import Phases
@@ -19,6 +19,8 @@ from semiq.models._engine.phases import Phases
 
 class PhaseRoute:
     """y' = (G + Σ_kinds mark(x) J_kind) y, where J holds the rates of G that make an event."""
+
+    name = "product integral"
 
     def __init__(self, events: Events, phases: Phases):
         self.phases, self.size = phases, len(phases.state)
@@ -56,19 +58,13 @@ class PhaseRoute:
             terms.add(rows + size * target, size * marks.blocks, rates * (origin == 0), functions)
         return terms
 
-    def _fits(
-        self, marks: Marks, edges: Array, settled: float, tol: float
-    ) -> Iterator[tuple[Piecewise, Array]]:
-        """The marks of some points at a time. After the kinds comes their sum by rate, which is
-        zero up to the age `settled`."""
+    def _fits(self, marks: Marks, edges: Array, tol: float) -> Iterator[tuple[Piecewise, Array]]:
+        """The marks of some points at a time."""
         chunk = max(4, min(512, 2**14 // (len(edges) * len(marks.events.sizes))) // 4 * 4)
         for first in range(0, len(marks), chunk):
             shape, error = fitted(marks.at(slice(first, first + chunk)), edges, self.rate, tol / 4)
-            edges, series = shape.edges, shape.coefficients
-            trend = np.tensordot(series, marks.events.rates, (2, 0))
-            trend *= (edges[:-1] >= settled * (1 - 1e-12))[:, None]
-            series = np.concatenate([series, trend[:, :, None]], axis=2)
-            yield Piecewise(edges, series.reshape(len(series), -1, *series.shape[-2:])), error
+            edges = shape.edges
+            yield shape, error
 
     def _run(
         self,
@@ -83,23 +79,36 @@ class PhaseRoute:
         unit: bool = False,
         settled: float = math.inf,
     ) -> Answer:
-        """Carry the rows of `start` along the ages. The values end in (blocks, rows, phases)."""
+        """Carry the rows of `start` along the ages. The values end in (blocks, rows, phases).
+
+        The trend of the ages beyond `settled` is left out. Where a transform turns fast and evenly,
+        the imaginary part of its trend is taken out at all ages, and put back at the end.
+        """
+        twisted = np.iscomplexobj(marks.parameters) and _turns_evenly(marks.events, edges[-1])
+        if twisted or settled < edges[-1]:
+            self._take_out_trend(terms, marks, unit)
         start = np.pad(start, ((0, 0), (0, self.size * (marks.blocks - 1))))
         values, errors = [], []
-        for functions, misfit in self._fits(marks, edges, settled, tol):
+        for shape, misfit in self._fits(marks, edges, tol):
+            trend = np.tensordot(shape.coefficients, marks.events.rates, (2, 0))
+            young = shape.edges[:-1] < settled * (1 - 1e-12)
+            trend[:, :, young] = 1j * trend[:, :, young].imag if twisted else 0
+            series = np.concatenate([shape.coefficients, trend[:, :, None]], axis=2)
+            functions = Piecewise(shape.edges, series.reshape(len(series), -1, *series.shape[-2:]))
             y, error = integrate(
                 terms,
                 functions.mirrored() if to_present else functions,
                 np.broadcast_to(start, (len(misfit), *start.shape)),
-                tol=tol / 100,
+                tol=tol / 30,
                 floor=floor,
                 mass=np.tile(self.phases.timed, marks.blocks),
                 block=self.size,
             )
-            values.append(y.reshape(len(y), len(start), marks.blocks, self.size).swapaxes(1, 2))
+            y = y.reshape(len(y), len(start), marks.blocks, self.size).swapaxes(1, 2)
+            y[:, 0] += unit
+            values.append(y * np.exp(trend[:, :1, None, None, :, 0] @ (shape.widths * young)))
             errors.append(error + misfit)
         y = np.concatenate(values)
-        y[:, 0] += unit
         scale = np.maximum(np.abs(y).max(axis=(2, 3)), floor)
         turns = np.abs(self.phases.generator.diagonal()).max() * functions.widths
         steps = np.minimum(1 + turns / 2, 30 + self.size**2).sum()
@@ -108,7 +117,10 @@ class PhaseRoute:
         return Answer(y, np.concatenate(errors)[:, None] * scale, work)
 
     def _take_out_trend(self, terms: Terms, marks: Marks, unit: bool) -> None:
-        """Divide y by what a Poisson stream of the same events would give."""
+        """Divide y by what a Poisson stream of the same events would give.
+
+        The trend, which is the sum of the marks by rate, is the function after the last kind's.
+        """
         target, origin, mark, weight = np.array(marks.couplings).T[..., None]
         phase, kinds = np.arange(self.size), len(marks.events.sizes)
         rows, functions = phase + self.size * target, mark * (kinds + 1) + kinds
@@ -120,8 +132,6 @@ class PhaseRoute:
         """Given each state that can be seen, from the reversed chain."""
         unit = marks.blocks > 1 or not marks.relative
         terms = self._terms(marks, self._reversed, self.kind.T, unit)
-        if horizon.settled < horizon.age:
-            self._take_out_trend(terms, marks, unit)
         edges = first_edges(marks.events, marks.breakpoints(), horizon.age)
         y, error, work = self._run(
             marks,
@@ -159,3 +169,11 @@ class PhaseRoute:
         terms = self._terms(marks, (phases.generator, self.jumps), self.kind, False)
         y, error, work = run(terms, edges, phases.membership.T, to_present=False)
         return Answer(starts @ phases.entries @ y.swapaxes(2, 3), error, work)
+
+
+def _turns_evenly(events: Events, end: float) -> bool:
+    """Whether there are many claims, and the environment mixes well within a delay."""
+    if events.numbers(end).sum() <= 20:
+        return False
+    span = min(end, max(worth.old_age for worth in events.used))
+    return bool(memory(events.environment, np.array([span]))[0] < 1)

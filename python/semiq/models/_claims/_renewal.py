@@ -50,6 +50,8 @@ class _Scaled:
 
 
 class RenewalRoute:
+    name = "renewal"
+
     def __init__(self, events: Events):
         self.events, self.environment = events, events.environment
         self.laws = sojourn_laws(self.environment)
@@ -93,8 +95,7 @@ class RenewalRoute:
         is that of the long run with the chain running forward, and is as smooth.
         """
         chain, horizon = self.environment.transitions, (40 + 3 * marks.blocks) / h.real
-        never_entered = np.diag(~chain.any(axis=0)) * 1e-300  # so that each row has a slot
-        equations = from_the_past(self.events, chain.T + never_entered)
+        equations = from_the_past(self.events, chain.T)
 
         def solve(grid: Grid, points: Array) -> tuple[Array, Array]:
             inflow = np.eye(len(chain))[None, :, :, None] * np.exp(h * grid.nodes)

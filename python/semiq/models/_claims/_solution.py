@@ -45,7 +45,9 @@ class _Amount(Solution):
     def found(self) -> tuple[Atoms | Curve, str]:
         """The law, and how it was found."""
         view, columns = self.view, np.count_nonzero(self.weights)
-        if view.events.largest == 0 or not self.moments(np.array([1])).any():
+        if view.events.largest == 0 or (
+            view.t is not None and not self.scaled_moments(1)[0][1].any()
+        ):
             return Atoms(np.zeros(1), np.ones((1, columns)), np.zeros(columns), 0.0), "no claims"
         if view.events.discount == 0 and (law := exact_law(view, self.tol)):
             return law, f"{view.method} and inversion of the generating function"

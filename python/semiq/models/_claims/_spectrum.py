@@ -126,8 +126,8 @@ def _brackets(worth: Worth, lows: Array, highs: Array) -> Array:
         ages = np.append(
             ages, law.isf(law.sf(0) * np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01]))
         )
-    z = np.linspace(lows, highs, 13, axis=-1)
+    z = np.linspace(lows, highs, 9, axis=-1)
     chi = 1 + (worth.transform(1j * z.ravel(), ages) / law._sf(ages)).reshape(*lows.shape, -1)
     # Between two samples Re χ exceeds both by at most gap² / 8, as |χ''| ≤ 1.
-    modulus, slack = np.abs(chi).max(axis=-1).clip(max=1), ((highs - lows) / 12) ** 2 / 8
+    modulus, slack = np.abs(chi).max(axis=-1).clip(max=1), ((highs - lows) / 8) ** 2 / 8
     return np.array([1 - np.minimum(chi.real.max(axis=-1) + slack, modulus), 1 - modulus**2])

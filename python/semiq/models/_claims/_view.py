@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from semiq import _limits
 from semiq._errors import ModelError
 from semiq._types import Array
 from semiq.models._claims import _exponential
@@ -28,6 +29,35 @@ _MOST_PHASES = 200  # beyond this, collocation is the faster
 _MOST_STEPS = 200_000
 
 
+class _Routes:
+    """The routes that the sojourn laws and `method` allow, each built when it is first needed."""
+
+    def __init__(self, events: Events, method: str):
+        self._events, self._method, self.forced = events, method, method != "auto"
+        if method not in ("auto", "renewal") and not (self.phases or self.lattice):
+            needed = "multiples of one step" if method == "lattice" else "phase-type"
+            raise ModelError(f"method {method!r} needs sojourns that are {needed}; use 'renewal'")
+
+    @cached_property
+    def phases(self) -> PhaseRoute | None:
+        if self._method not in ("auto", "product integral"):
+            return None
+        most = _limits.PHASES if self.forced else _MOST_PHASES
+        phases = open_phases(self._events.environment, most)
+        return phases and PhaseRoute(self._events, phases)
+
+    @cached_property
+    def lattice(self) -> LatticeRoute | None:
+        if self._method not in ("auto", "lattice"):
+            return None
+        step = common_step(sojourn_laws(self._events.environment))
+        return LatticeRoute(self._events, step) if step else None
+
+    @cached_property
+    def renewal(self) -> RenewalRoute:
+        return RenewalRoute(self._events)
+
+
 class View:
     """Time `t` after a start with each row of `starts` as its law, or the long run if `t` is None.
 
@@ -37,18 +67,9 @@ class View:
     def __init__(self, events: Events, t: float | None, at: str, starts: Array, method: str):
         self.environment = events.environment
         self.events = events.recurrent if t is None else events
-        self.t, self.at, self.starts, self._forced = t, at, starts, method != "auto"
-        self._phases = self._lattice = None
-        environment = self.events.environment
-        if method in ("auto", "product integral"):
-            phases = open_phases(environment, *(() if self._forced else (_MOST_PHASES,)))
-            self._phases = phases and PhaseRoute(self.events, phases)
-        if method in ("auto", "lattice") and (step := common_step(sojourn_laws(environment))):
-            self._lattice = LatticeRoute(self.events, step)
-        if method not in ("auto", "renewal") and not (self._phases or self._lattice):
-            needed = "multiples of one step" if method == "lattice" else "phase-type"
-            raise ModelError(f"method {method!r} needs sojourns that are {needed}; use 'renewal'")
-        self.method = "product integral" if self._phases else "renewal"
+        self.t, self.at, self.starts = t, at, starts
+        self._routes = _Routes(self.events, method)
+        self._used: list[str] = []
 
     def of(self, events: Events) -> View:
         """The same moment, for events with other sizes or fewer lines."""
@@ -56,52 +77,46 @@ class View:
         other.events = events
         return other
 
-    @cached_property
-    def _renewal(self) -> RenewalRoute:
-        return RenewalRoute(self.events)
+    @property
+    def method(self) -> str:
+        """The route of the latest solution."""
+        return self._used[0]
 
     def _route(self, marks: Marks, end: float) -> Route:
-        if self._phases and end > 0:
+        routes = self._routes
+        if routes.phases and end > 0:
             # Batches make the differential equation implicit, which is slow for many points.
-            if self._forced or len(marks) == 1 or self._phases.phases.timed.all():
-                return self._phases
-            self.method = "renewal"
-        if self._lattice:
-            steps = end / self._lattice.step
+            if routes.forced or len(marks) == 1 or routes.phases.phases.timed.all():
+                return routes.phases
+        elif routes.lattice:
+            steps, kinks = end / routes.lattice.step, marks.events.breakpoints
             if self.t is None and self.at == "time":
                 # Collocation averages over the phase at no cost, if the marks are smooth.
-                smooth = len(marks.events.breakpoints) == 0
-                steps = (
-                    np.inf
-                    if smooth
-                    else (100 + steps) * 16 * len(offsets(marks.breakpoints(), self._lattice.step))
-                )
-            if self._forced or steps <= _MOST_STEPS * (10 if len(marks) == 1 else 1):
-                self.method = "lattice"
-                return self._lattice
-        return self._renewal
+                pieces = len(offsets(kinks, routes.lattice.step)) if len(kinks) else np.inf
+                steps = (100 + steps) * 16 * pieces
+            if routes.forced or steps <= _MOST_STEPS * (10 if len(marks) == 1 else 1):
+                return routes.lattice
+        return routes.renewal
 
     def solve(self, marks: Marks, tol: float) -> Answer:
         """Joint with each state at a finite time; given each state seen in the long run."""
-        if self.t is None and not self._forced and _exponential.applies(marks):
+        routes = self._routes
+        if self.t is None and not routes.forced and _exponential.applies(marks):
             values = _exponential.long_run(marks, self.at)
             return Answer(values[None, :, None], 2e-15 * values.max(axis=1)[None], 0)
         with np.errstate(over="ignore", invalid="ignore"):
             horizon = None if self.t is not None else Horizon.of(marks, tol)
-            route = self._route(marks, horizon.age if horizon else self.t or 0)
+            end = horizon.age if horizon else self.t or 0
+            route = self._route(marks, end)
             answer = self._within_reach(route, marks, horizon, tol)
             # Over very many sojourns the product integral loses more to rounding than collocation.
-            if (
-                isinstance(route, PhaseRoute)
-                and not self._forced
-                and _excess(answer, marks, tol) > 10
-            ):
-                stiff = route.rate * (horizon.age if horizon else self.t or 0) > 1e5
-                if stiff and len(self.events.environment) <= 12:
-                    other = self._within_reach(self._renewal, marks, horizon, tol)
-                    if _excess(other, marks, tol) < _excess(answer, marks, tol):
-                        answer, self._phases, self.method = other, None, "renewal"
-            return answer
+            stiff = isinstance(route, PhaseRoute) and route.rate * end > 1e5 and not routes.forced
+            if stiff and len(self.events.environment) <= 12 and _excess(answer, marks, tol) > 30:
+                other = self._within_reach(routes.renewal, marks, horizon, tol)
+                if _excess(other, marks, tol) < _excess(answer, marks, tol):
+                    answer, route = other, routes.renewal
+        self._used[:] = [route.name]
+        return answer
 
     def _within_reach(
         self, route: Route, marks: Marks, horizon: Horizon | None, tol: float

@@ -12,7 +12,8 @@ from semiq import _limits
 from semiq._markov import reversed_chain, stationary
 from semiq._types import Array
 from semiq.environment import Environment
-from semiq.laws import Law
+from semiq.laws import Exponential, Law
+from semiq.laws._table import LawTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +78,15 @@ def _opened(law: Law, pace: float) -> tuple[Array, Array, Array] | None:
     return np.append(initial, instant), rates, np.append(timed, 0)
 
 
+def _is_markov(table: LawTable) -> bool:
+    by_state = table.layout in ("one", "left")
+    return by_state and all(isinstance(law, Exponential) for law in table.laws)
+
+
 def open_phases(environment: Environment, most: int = _limits.PHASES) -> Phases | None:
     """The phases, or None if a sojourn law is not phase-type or there would be more than `most`."""
     chain, size = environment.transitions, len(environment)
-    if environment._generator is not None:
+    if environment._generator is not None or _is_markov(environment._sojourns):
         leaving = 1 / environment.mean_sojourn
         exits = chain * leaving[:, None]
         return Phases(np.arange(size), np.ones(size), np.diag(-leaving), exits, np.eye(size))

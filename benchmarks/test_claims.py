@@ -1,0 +1,143 @@
+"""Claims: the solvers beside their twins, hand-written SciPy and the simulator."""
+
+import time
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+import semiq as sq
+
+STATES, LINES, RATE, HORIZON, DISCOUNT = 50, 5, 10.0, 5.0, 0.1
+_rng = np.random.default_rng(0)
+CHAIN, SIZE = _rng.dirichlet(np.ones(STATES), STATES), _rng.integers(0, 5, (STATES, LINES))
+SHAPE, MEAN = np.linspace(1, 3, LINES), _rng.uniform(0.5, 2, LINES)
+
+
+def cpu_seconds(function, repeats=3):
+    """The best time, and the answer."""
+    times = []
+    for _ in range(repeats):
+        began = time.process_time()
+        answer = function()
+        times.append(time.process_time() - began)
+    return min(times), answer
+
+
+def our_moments():
+    delay = [sq.Gamma(shape, mean=mean) for shape, mean in zip(SHAPE, MEAN, strict=True)]
+    environment = sq.Environment(CHAIN, sq.Exponential(rate=RATE))
+    model = sq.ClaimsProcess(environment, SIZE, delay, discount=DISCOUNT)
+    return np.array(list(model.moment_matrices(2, HORIZON).values()))
+
+
+def scipy_moments(rtol):
+    """All 21 matrices in one DOP853 run, with one batched matrix product an evaluation."""
+    a, b = np.triu_indices(LINES)
+    mu, beta = SHAPE / MEAN, DISCOUNT * np.array([[1], [2]])
+
+    def slope(age, y):
+        y = y.reshape(-1, STATES, STATES)
+        worth = np.exp(beta * age) * (mu / (mu + beta)) ** SHAPE
+        worth *= special.gammaincc(SHAPE, (mu + beta) * age)
+        one = (SIZE * worth[0]).T[..., None]
+        both = np.where(a == b, worth[1, a], worth[0, a] * worth[0, b])
+        two = (SIZE[:, a] * SIZE[:, b] * both).T[..., None]
+        marked = y.copy()
+        marked[1 : 1 + LINES] += one * y[0]
+        marked[1 + LINES :] += two * y[0] + one[a] * y[1 + b] + one[b] * y[1 + a]
+        return (RATE * (CHAIN @ marked - y)).ravel()
+
+    y = np.zeros((1 + LINES + len(a), STATES, STATES))
+    y[0] = np.eye(STATES)
+    solved = integrate.solve_ivp(
+        slope, (0, HORIZON), y.ravel(), "DOP853", [HORIZON], rtol=rtol, atol=rtol / 100
+    )
+    return solved.y.reshape(y.shape)[1:]
+
+
+@pytest.mark.parametrize("side", ["native", "numpy"])
+@pytest.mark.benchmark(group="claims: 20 moment matrices of 50 states")
+def test_moment_matrices_beside_solve_ivp(benchmark, side):
+    exact = scipy_moments(1e-13)
+
+    def error(matrices):
+        return (np.abs(matrices - exact).max(axis=(1, 2)) / exact.max(axis=(1, 2))).max()
+
+    with sq.backend(side):
+        reached = error(benchmark(our_moments))
+        ours, _ = cpu_seconds(our_moments)
+        tracemalloc.start()
+        our_moments()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    # The baseline gets the loosest tolerance that comes within ten times our error.
+    rtol = next(r for r in 10.0 ** -np.arange(7, 14) if error(scipy_moments(r)) <= 10 * reached)
+    theirs, _ = cpu_seconds(lambda: scipy_moments(rtol), 2)
+    benchmark.extra_info.update(ratio=theirs / ours, error=reached, rtol=rtol, peak_bytes=peak)
+    assert reached <= 1e-8
+    assert peak <= 10**9
+    assert theirs / ours >= 5
+
+
+def four_states():
+    chain = np.random.default_rng(0).dirichlet(np.ones(4), 4)
+    delay = [sq.Exponential(mean=1), sq.Exponential(mean=2)]
+    size = [[1, 0], [2, 1], [4, 3], [0, 2]]
+    return sq.ClaimsProcess(sq.Environment(chain, sq.Exponential(rate=50)), size, delay, None, 0.1)
+
+
+@pytest.mark.benchmark(group="claims: the 99.5% quantile to 0.1%")
+def test_value_at_risk_beside_the_simulator(benchmark):
+    def solve():
+        return four_states().outstanding(tol=1e-5).ppf(0.995)  # a quantile is within 100 tol
+
+    exact = four_states().outstanding().ppf(0.995)
+    assert benchmark(solve) == pytest.approx(exact, rel=1e-3)
+    ours, _ = cpu_seconds(solve)
+    runs, model = 30, four_states()
+    spent, quantiles = cpu_seconds(
+        lambda: [model.simulate(10**6, seed).ppf(0.995) for seed in range(runs)], 1
+    )
+    spread = np.std(quantiles, ddof=1) / exact
+    assert abs(np.mean(quantiles) / exact - 1) < 4 * spread / np.sqrt(runs)
+    # The time for a standard error of 0.1%; to be within 0.1% 19 times in 20 takes 1.96² as long.
+    theirs = spent / runs * (spread / 1e-3) ** 2
+    benchmark.extra_info.update(ratio=1.96**2 * theirs / ours, ratio_at_one_error=theirs / ours)
+    assert 1.96**2 * theirs / ours >= 10
+
+
+LOGNORMAL = [sq.LogNormal(mean=1, cv=0.8), sq.Gamma(2, mean=1.5)]
+LAWS = {
+    "5,000 claims counted": (sq.Exponential(rate=3000), 0),
+    "5,000 claims discounted": (sq.Exponential(rate=3000), 0.1),
+    "100 claims discounted, gamma sojourns": (sq.Gamma(2.5, mean=0.02), 0.1),
+    "4 claims discounted": (sq.Exponential(rate=2), 0.1),
+}
+
+
+@pytest.mark.parametrize("side", ["native", "numpy"])
+@pytest.mark.parametrize("case", LAWS)
+def test_whole_law(benchmark, side, case):
+    benchmark.group, (sojourn, discount) = f"claims: the law of {case}", LAWS[case]
+    environment = sq.Environment([[0.7, 0.2, 0.1], [0.1, 0.5, 0.4], [0.5, 0, 0.5]], sojourn)
+
+    def solve():
+        model = sq.ClaimsProcess(environment, [[1, 0], [2, 1], [4, 3]], LOGNORMAL, None, discount)
+        result = model.outstanding()
+        assert result.error <= 1e-8
+        return result
+
+    with sq.backend(side):
+        result = benchmark.pedantic(solve)
+    assert result.tvar(0) == pytest.approx(result.mean(), rel=1e-7)
+
+
+@pytest.mark.parametrize("side", ["native", "numpy"])
+@pytest.mark.benchmark(group="claims: a million simulated events")
+def test_simulation(benchmark, side):
+    model = four_states()
+    with sq.backend(side):
+        simulated = benchmark.pedantic(model.simulate, (10**6, 1), rounds=2)
+    assert abs(simulated.mean() - model.outstanding().mean()) < 4 * simulated.mean_error
