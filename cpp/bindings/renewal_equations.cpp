@@ -66,6 +66,7 @@ py::tuple weigh(const Reals& edges, const Reals& nodes, const Reals& to_nodal,
                 const Reals& atoms, const Reals& probs, const Reals& gauss) {
   const Index panels = edges.size() - 1, order = nodes.size(), pieces = law_edges.size() - 1;
   require(panels > 0 && order > 1 && pieces >= 0, "the grid or the law is empty");
+  require(order <= density_order, "the order is too high");
   require_rising(edges, "edges must rise");
   require_shape(to_nodal, {order, order}, "to_nodal");
   require_band(first, last, offsets, panels, order);

@@ -5,7 +5,6 @@
 #include <Eigen/Core>
 #include <algorithm>
 #include <cstdint>
-#include <vector>
 
 #include "semiq/parallel.hpp"
 
@@ -15,7 +14,7 @@ inline constexpr int density_order = 16;
 using GaussPack = Eigen::Array<double, density_order, 1>;
 
 struct NodeGrid {
-  Index panels, order;
+  Index panels, order;     // at most `density_order`
   const double* edges;     // (panels + 1)
   const double* nodes;     // (order), from 0 to 1; the two ends stand for limits from inside
   const double* to_nodal;  // (order, order): from moments of the Legendre polynomials to weights
@@ -53,6 +52,7 @@ inline GaussPack masses_on(const DensityAndAtoms& law, Index piece, double low, 
   return density * law.gauss_weights * (high - low);
 }
 
+// moments[n] += Σ masses · P_n(s)
 inline void add_moments(const GaussPack& s, const GaussPack& masses, Index order, double* moments) {
   GaussPack previous = GaussPack::Zero(), current = masses;
   for (Index n = 0; n < order; ++n) {
@@ -64,14 +64,46 @@ inline void add_moments(const GaussPack& s, const GaussPack& masses, Index order
   }
 }
 
+// Turns masses in a panel into weights for the panel's nodes.
+class NodalWeights {
+ public:
+  NodalWeights(const NodeGrid& grid, const GaussPack& gauss_nodes) : to_nodal_(Square::Zero()) {
+    to_nodal_.topLeftCorner(grid.order, grid.order) =
+        Eigen::Map<const Eigen::ArrayXXd>(grid.to_nodal, grid.order, grid.order);
+    for (int k = 0; k < density_order; ++k) {
+      GaussPack mass = GaussPack::Zero(), moments = mass;
+      mass[k] = 1;
+      add_moments(1 - 2 * gauss_nodes, mass, grid.order, moments.data());
+      whole_panel_.col(k) = from_moments(moments);
+    }
+  }
+
+  GaussPack from_moments(const GaussPack& moments) const { return combine(to_nodal_, moments); }
+
+  // For masses at the Gauss nodes of the whole panel, which is the usual case.
+  GaussPack from_whole_panel(const GaussPack& masses) const {
+    return combine(whole_panel_, masses);
+  }
+
+ private:
+  using Square = Eigen::Array<double, density_order, density_order>;
+
+  static GaussPack combine(const Square& columns, const GaussPack& factors) {
+    GaussPack sum = GaussPack::Zero();
+    for (int k = 0; k < density_order; ++k) sum += factors[k] * columns.col(k);
+    return sum;
+  }
+
+  Square to_nodal_, whole_panel_;
+};
+
 inline void weights_at(const NodeGrid& grid, const DensityAndAtoms& law, Index panel, Index node,
-                       const BandOf<double>& band, std::vector<double>& moments) {
+                       const BandOf<double>& band, const NodalWeights& nodal) {
   const Index order = grid.order, first = band.first[panel], count = band.last[panel] - first;
   const double* edges = grid.edges;
   const double width = edges[panel + 1] - edges[panel], inside = width * grid.nodes[node];
   const auto distance = [&](Index j) { return (edges[panel] - edges[j]) + inside; };
   double* row = band.values + band.offsets[panel] + node * count * order;
-  std::fill_n(row, count * order, 0.0);
 
   // An atom that lands on an edge, up to rounding, takes the side that the node's limit is from.
   const double side = node == 0 ? -1 : node == order - 1 ? 1 : 0;
@@ -87,8 +119,16 @@ inline void weights_at(const NodeGrid& grid, const DensityAndAtoms& law, Index p
   for (Index j = first + count - 1; j >= first; --j) {
     const double far = distance(j), near = std::max(0.0, distance(j + 1));
     const double scale = 2 / (edges[j + 1] - edges[j]);
-    moments.assign(order, 0);
+    const auto store = [&](const GaussPack& weights) {
+      std::copy_n(weights.data(), order, row + (j - first) * order);
+    };
     while (piece < law.pieces && law.edges[piece + 1] <= near) ++piece;
+    if (j < panel && piece < law.pieces && law.edges[piece] <= near &&
+        far <= law.edges[piece + 1] && (atom == law.atom_count || lands(atom) > far)) {
+      store(nodal.from_whole_panel(masses_on(law, piece, near, far)));
+      continue;
+    }
+    GaussPack moments = GaussPack::Zero();
     for (Index p = piece; p < law.pieces && law.edges[p] < far; ++p) {
       const double low = std::max(near, law.edges[p]), high = std::min(far, law.edges[p + 1]);
       if (high <= low) continue;
@@ -103,10 +143,7 @@ inline void weights_at(const NodeGrid& grid, const DensityAndAtoms& law, Index p
       }
       add_moments(s, masses, order, moments.data());
     }
-    double* weights = row + (j - first) * order;
-    for (Index n = 0; n < order; ++n) {
-      for (Index b = 0; b < order; ++b) weights[b] += moments[n] * grid.to_nodal[n * order + b];
-    }
+    store(nodal.from_moments(moments));
   }
 
   double beyond = 0;
@@ -132,10 +169,10 @@ inline void convolution_weights(const NodeGrid& grid, const DensityAndAtoms& law
                                 const BandOf<double>& band) {
   const double pieces =
       band.offsets[grid.panels] / grid.order + grid.panels * grid.order * law.pieces;
-  parallel_for(grid.panels, 2000 * pieces, [&](Index panel) {
-    std::vector<double> moments;
+  const detail::NodalWeights nodal(grid, law.gauss_nodes);
+  parallel_for(grid.panels, 1000 * pieces, [&](Index panel) {
     for (Index node = 0; node < grid.order; ++node) {
-      detail::weights_at(grid, law, panel, node, band, moments);
+      detail::weights_at(grid, law, panel, node, band, nodal);
     }
   });
 }

@@ -129,12 +129,15 @@ def simulate_claims(
     runs: int,
     seed: int,
 ) -> tuple[Array, Array]: ...
-def lockstep_average(
-    theta: Array,
-    backward: Array,
-    levels: Array,
-    served: Array,
-    oldest: Array,
+def marked_chain(
+    places: Array,
     weights: Array,
+    states: int,
+    state: Array,
+    lag: Array,
     unit: float,
+    amounts: Array,
+    theta: Array,
+    far: Array,
+    kept: int,
 ) -> Array: ...

@@ -12,7 +12,7 @@ from semiq.kernels.reference._forward_backward import forward_backward as forwar
 from semiq.kernels.reference._jacobi_recursion import jacobi_recursion as jacobi_recursion
 from semiq.kernels.reference._lattice_recursion import lattice_recursion as lattice_recursion
 from semiq.kernels.reference._level_recursion import level_recursion as level_recursion
-from semiq.kernels.reference._lockstep_average import lockstep_average as lockstep_average
+from semiq.kernels.reference._marked_chain import marked_chain as marked_chain
 from semiq.kernels.reference._orbit_sweep import orbit_integrals as orbit_integrals
 from semiq.kernels.reference._orbit_sweep import orbit_values as orbit_values
 from semiq.kernels.reference._panel_convolution import panel_convolution as panel_convolution
@@ -24,7 +24,5 @@ from semiq.kernels.reference._resequencing_runs import resequencing_runs as rese
 from semiq.kernels.reference._sampler import draw as draw
 from semiq.kernels.reference._shifted_means import shifted_means as shifted_means
 from semiq.kernels.reference._simulate_claims import simulate_claims as simulate_claims
-from semiq.kernels.reference._simulate_occupancy import simulate_occupancy as simulate_occupancy
-from semiq.kernels.reference._shifted_means import shifted_means as shifted_means
 from semiq.kernels.reference._simulate_occupancy import simulate_occupancy as simulate_occupancy
 from semiq.kernels.reference._workload_path import workload_path as workload_path

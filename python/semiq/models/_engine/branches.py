@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,10 +29,15 @@ class Branches:
         onward = chain[state] * (table.index[state] == law[:, None])
         return cls(state, tuple(table.laws[k] for k in law.tolist()), onward)
 
-    @property
+    @cached_property
     def chance(self) -> Array:
         """Of each branch, given its state."""
         return self.onward.sum(axis=1)
+
+    @cached_property
+    def follows(self) -> Array:
+        """(branches, branches): the chance that each is followed by each."""
+        return self.onward[:, self.state] / self.chance[:, None] * self.chance
 
     def backward(self, stationary: Array) -> Array:
         """(states, branches): in the long run, the branch that led to each state entered."""

@@ -107,16 +107,21 @@ class Circle:
             begin = stop
 
         found, errors = self.values(np.concatenate([s[2] for s in stretches]), self._tol)
-        values, error = np.zeros((len(angles), found.shape[1]), complex), errors.max(axis=0)
-        for begin, stop, nodes, middle in stretches:
-            own, found = found[: len(nodes)], found[len(nodes) :]
-            if len(nodes) < stop - begin:
-                steady = np.ascontiguousarray(
-                    own * np.exp(-1j * middle * (nodes - nodes[0]))[:, None]
-                )
-                own = _interpolate(nodes, steady, angles[begin:stop])
-                own *= np.exp(1j * middle * (angles[begin:stop] - nodes[0]))[:, None]
+        values = np.zeros((len(angles), found.shape[1]), complex)
+        # An error at the angle ω moves a sum of probabilities in proportion to 1 / sin(ω/2).
+        shares = 1 / np.sin(angles / 2)
+        shares /= shares.sum()
+        error = np.zeros(found.shape[1])
+        for begin, stop, sampled, middle in stretches:
+            own, found = found[: len(sampled)], found[len(sampled) :]
+            slack, errors = errors[: len(sampled)], errors[len(sampled) :]
+            if len(sampled) < stop - begin:
+                steady = own * np.exp(-1j * middle * (sampled - sampled[0]))[:, None]
+                own = _interpolate(sampled, np.ascontiguousarray(steady), angles[begin:stop])
+                own *= np.exp(1j * middle * (angles[begin:stop] - sampled[0]))[:, None]
+                slack = np.tile(2 * slack.max(axis=0) + small, (stop - begin, 1))
             values[begin:stop] = own
+            error += shares[begin:stop] @ slack
         if self.unproven:  # all that is known is the size of the function where it was cut off
-            return values, error + np.abs(values[count // 2 : count]).max(axis=0)
-        return values, error + small * (count < len(angles) or any(s[3] for s in stretches))
+            return values, error + np.abs(values[3 * count // 4 : count]).max(axis=0)
+        return values, error + small * shares[count:].sum()

@@ -35,11 +35,8 @@ class FirstArrival(ContinuousSolution):
         self._branches, self._phases = Branches.of(environment), open_phases(environment, 100)
         self._exact = self._phases is not None and bool(self._phases.timed.all())
         self.method = "closed form" if self._exact else "collocation"
-        # By branch: the state at the end of a sojourn, and the first branch of each column.
         branches = self._branches
-        self._follows = (
-            branches.onward[:, branches.state] / branches.chance[:, None] * branches.chance
-        )
+        self._follows = branches.follows
         self._first = (branches.state == np.flatnonzero(start)[:, None]) * branches.chance
 
     @cached_property

@@ -67,7 +67,7 @@ class _Collocated(Route):
         """The integrated profile, for a grid with edges at these rising ages."""
         if len(self.profile.kinks) <= FEW_KINKS:
             return self.profile.beyond
-        return self.profile.smoothed_beyond(ages, order)
+        return self.profile.smoothed_beyond(ages, order - 5)
 
     def slopes(self, points: Points, spread: Array) -> Array:
         """(points, states, kinds): the exponent is these times the integrals of the profile."""
@@ -183,30 +183,20 @@ def stop_mark(law: Law, s: Array, order: int | None, age: bool = False) -> Array
 
 class GeneralLongRun(_LookingBack):
     def radius(self, order: int) -> float:
-        setting, radius = self.setting, math.inf
-        branches = setting.branches
-        stops = np.flatnonzero(setting.piling[branches.state])
-        if len(stops) == 0:
-            return radius
-        stopped = np.flatnonzero(setting.speed[branches.state] == 0)
-        loops = branches.onward[stopped][:, branches.state[stopped]]
-        loops = loops / branches.chance[stopped, None] * branches.chance[stopped]
-        radius = order / min(
-            setting.rate[branches.state[b]] * branches.laws[b].mean() or math.inf for b in stops
-        )
+        # A cycle of sojourns that do no work must lose more probability than its marks add.
+        setting, branches = self.setting, self.setting.branches
+        piling, rates = setting.piling[branches.state], setting.rate[branches.state]
+        if not piling.any():
+            return math.inf
+        growth = np.array([law.cdf(0) for law in self.laws])
+        loss = 1 - np.abs(np.linalg.eigvals(branches.follows * growth)).max()
+        radius = order / max(rates[b] * branches.laws[b].mean() for b in np.flatnonzero(piling))
         while True:
-            arguments = -radius * setting.rate[branches.state[stopped], None]
-            growth = [
-                1 + stop_mark(branches.laws[b], s, order)[0]
-                for b, s in zip(stopped, arguments, strict=True)
-            ]
-            cycle = np.abs(np.linalg.eigvals(loops * growth)).max()
-            if (
-                max(growth) <= 2**order
-                and cycle <= (1 + np.abs(np.linalg.eigvals(loops)).max()) / 2
-            ):
+            for b in np.flatnonzero(piling):
+                growth[b] = 1 + stop_mark(branches.laws[b], -radius * rates[b, None], order)[0]
+            if np.abs(np.linalg.eigvals(branches.follows * growth)).max() <= 1 - loss / (order + 1):
                 return radius
-            radius *= 0.8
+            radius *= 0.9
 
     def first_edges(self, points: Points) -> Array:
         end, _ = horizon(self.setting, points.tol / (4 * max(points.reach, 1e-100)))
@@ -371,12 +361,11 @@ class GeneralOneSpeed(_Collocated, TimedRoute):
         setting, branches = self.setting, self.setting.branches
         beyond = self.beyond(grid.edges, grid.order)
         slopes = self.slopes(points, points.kappa / setting.exposure)
-        follows = branches.onward[:, branches.state] / branches.chance[:, None] * branches.chance
         staying = branches.state == np.arange(len(setting.rate))[:, None]
         y, entering = grid.solve(
             self.laws,
             np.arange(len(self.laws)),
-            Terms().add_matrix(follows),
+            Terms().add_matrix(branches.follows),
             len(self.laws),
             np.tile(staying.astype(complex), (len(points), 1, 1)),
             potentials=-slopes @ beyond(grid.nodes),

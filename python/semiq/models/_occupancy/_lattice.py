@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from semiq._piecewise import gauss_nodes, merged, subdivide
 from semiq._types import Array
 from semiq.kernels._backend import active
 from semiq.kernels._terms import Terms
-from semiq.laws import Deterministic, Discrete
+from semiq.laws import Discrete
 from semiq.models._engine.branches import Branches
-from semiq.models._engine.lattice import Lattice, common_step
+from semiq.models._engine.lattice import common_step
 from semiq.models._occupancy._horizon import horizon
 from semiq.models._occupancy._profile import FEW_KINKS, Profile
 from semiq.models._occupancy._route import Points, Route, minus_unit
@@ -42,29 +40,11 @@ class Stays:
         return cls(branch, branches.state[branch], np.concatenate(times), np.concatenate(chances))
 
 
-def _exp_minus_one(theta: Array, amounts: Array) -> Array:
-    """exp(-θ · amounts) - 1 of shape (points, ...), for θ (points, kinds) and amounts (kinds, ...).
-
-    Most exponents belong to the far past and are tiny; their series is one matrix product.
-    """
-    flat = amounts.reshape(len(amounts), -1)
-    if len(flat) > 1 or flat.size < 1000:
-        return np.expm1(-theta @ flat).reshape(-1, *amounts.shape[1:])
-    reach = max(float(np.abs(theta).max()), 1e-100)
-    large = np.flatnonzero(np.abs(flat[0]) * reach > 0.1)
-    powers = np.cumprod(np.broadcast_to((flat * reach).clip(-0.1, 0.1), (10, flat.size)), axis=0)
-    series = (-theta / reach) ** np.arange(1, 11) / special.factorial(np.arange(1, 11))
-    values = series @ powers.astype(complex)
-    values[:, large] = np.expm1(-theta * flat[:, large])
-    return values.reshape(-1, *amounts.shape[1:])
-
-
 class LatticeLongRun(Route):
     """Jumps lie on a lattice of work, shifted by the age of the last one. At a transition the
     recursion is exact. An arbitrary time takes Gauss rules over that shift."""
 
     name = NAME
-    _thrift = 1  # how many marks cost as much as one does here
 
     def __init__(self, setting: Setting, profile: Profile, stays: Stays, step: float):
         super().__init__(setting, profile)
@@ -80,46 +60,48 @@ class LatticeLongRun(Route):
         stays = Stays.of(setting.branches)
         work = stays.time * setting.speed[stays.state]
         step = common_step([Discrete(work, np.full(len(work), 1 / len(work)))])
-        if step is None:
+        if step is None or (horizon(setting, 1e-11)[0] + work.max()) / step * len(work) > most:
             return None
-        in_step = setting.at == "time" and len(work) == len(setting.rate) and np.ptp(work) == 0
-        route = LockstepLongRun if in_step else cls
-        if (horizon(setting, 1e-11)[0] + work.max()) / step * len(work) > most * route._thrift:
-            return None
-        return route(setting, profile, stays, step)
+        return cls(setting, profile, stays, step)
 
-    def _entering(self, points: Points, beyond: Array) -> Array:
-        """The transform of the past on entering each state, of shape (points, states, ages).
+    @cached_property
+    def _levels(self) -> Array:
+        speed = self.setting.speed
+        return self.setting.rate / np.where(speed > 0, speed, np.inf) - self._least
+
+    @cached_property
+    def _back(self) -> tuple[Array, Array]:
+        """From each state entered to the last stay that did work, as `Terms.arrays()`."""
+        stays, setting, idle = self._stays, self.setting, self._lags == 0
+        back = (
+            setting.branches.backward(setting.environment.stationary)[:, stays.branch]
+            * stays.chance
+        )
+        if idle.any():
+            skipped = back[:, idle] @ (stays.state[idle, None] == np.arange(len(back)))
+            back = np.linalg.solve(np.eye(len(back)) - skipped, back[:, ~idle]).clip(0)
+        return Terms().add_matrix(back).arrays()
+
+    def _entering(self, points: Points, beyond: Array, kept: int) -> Array:
+        """The transform of the past on entering each state, of shape (points, states, kept).
 
         `beyond` is (kinds, ages) at ages a step apart, of which the last few only serve as ends.
         """
-        setting, stays, unit = self.setting, self._stays, points.unit
-        length = beyond.shape[1] - self._lags.max()
-        ages = np.arange(length)[::-1]
-        served = beyond[:, None, ages] - beyond[:, self._lags[:, None] + ages]
-        levels = (setting.rate / np.where(setting.speed > 0, setting.speed, np.inf))[stays.state]
-        terms, size = self._terms(unit)
-        far = minus_unit(
-            (self._least - setting.mean_level) * points.theta @ beyond[:, length], unit
+        lags, state = self._lags[self._lags > 0], self._stays.state[self._lags > 0]
+        ages = np.arange(beyond.shape[1] - lags.max())[:, None]
+        served = beyond.T[ages] - beyond.T[ages + lags]
+        older = (self._least - self.setting.mean_level) * points.theta @ beyond[:, len(ages)]
+        return active().marked_chain(
+            *self._back,
+            len(self._levels),
+            state,
+            lags,
+            points.unit,
+            served * self._levels[state, None],
+            points.theta,
+            minus_unit(older, points.unit),
+            kept,
         )
-        laws = [Deterministic(lag) for lag in self._lags.tolist()]
-        y, _ = Lattice(1.0, length).solve(
-            laws,
-            stays.state,
-            terms,
-            size,
-            np.repeat(far[:, None, None], len(laws), axis=2),
-            marks=_exp_minus_one(points.theta, served * (levels - self._least)[:, None]),
-        )
-        return y[:, 0, :, ::-1]
-
-    def _terms(self, unit: float) -> tuple[Terms, int]:
-        stays, setting = self._stays, self.setting
-        backward = setting.branches.backward(setting.environment.stationary)
-        rows, columns = np.nonzero(weights := backward[:, stays.branch] * stays.chance)
-        weights = weights[rows, columns]
-        terms = Terms().add(rows, columns, weights).add(rows, columns, weights, columns)
-        return terms.add(rows, len(self._lags), unit * weights, columns), len(backward)
 
     def _length(self, points: Points) -> tuple[int, float]:
         """The steps to follow, and the error of stopping there."""
@@ -128,9 +110,7 @@ class LatticeLongRun(Route):
 
     def _at_transition(self, points: Points) -> Array:
         ages = self._step * np.arange(self._length(points)[0] + self._lags.max())
-        beyond = self.profile.beyond(ages)
-        parts = points.chunks(len(ages) * len(self._lags))
-        return np.concatenate([self._entering(part, beyond)[:, :, 0] for part in parts])
+        return self._entering(points, self.profile.beyond(ages), 1)[:, :, 0]
 
     @cached_property
     def _under_way(self) -> Array:
@@ -145,28 +125,23 @@ class LatticeLongRun(Route):
         )
         return shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
 
-    def _smoothed_beyond(self, cells: Array, cuts: Array, order: int) -> Callable[[Array], Array]:
-        edges = np.append((cells[:, None] + cuts[:-1]).ravel(), len(cells)) * self._step
-        return self.profile.smoothed_beyond(edges, order)
-
     def _at_time(self, points: Points, cuts: Array, length: int) -> Array:
         """`cuts` divides one step into panels of the shift."""
         setting, cells = self.setting, np.arange(length + self._lags.max())
-        beyond = self._smoothed_beyond(cells, cuts, _OFFSET_ORDER)
+        edges = np.append((cells[:, None] + cuts[:-1]).ravel(), len(cells)) * self._step
+        order = _OFFSET_ORDER if len(cuts) < 10 else _OFFSET_ORDER // 2
+        beyond = self.profile.smoothed_beyond(edges, order)
         whole, under_way = self.profile.beyond(np.zeros(1)), self._under_way
-        levels = setting.rate / np.where(setting.speed > 0, setting.speed, np.inf) - self._least
-        total = np.zeros((len(points), len(levels)), complex)
-        for shift, weight in zip(
-            *map(np.ravel, gauss_nodes(cuts[:-1], cuts[1:], _OFFSET_ORDER)), strict=True
-        ):
-            tails, done = beyond((cells + shift) * self._step), 0
-            since = (whole - tails[:, : under_way.shape[1]])[:, None] * levels[:, None]
-            for part in points.chunks(len(cells) * len(self._lags)):
-                y = self._entering(part, tails)[:, :, : under_way.shape[1]]
-                change = _exp_minus_one(part.theta, since)
-                y = y * (1 + change) + points.unit * change
-                total[done : done + len(part)] += weight * (y * under_way).sum(axis=2)
-                done += len(part)
+        total, kept = np.zeros((len(points), len(under_way)), complex), under_way.shape[1]
+        shifts, weights = map(np.ravel, gauss_nodes(cuts[:-1], cuts[1:], order))
+        for shift, weight in zip(shifts, weights, strict=True):
+            tails, sums = beyond((cells + shift) * self._step), []
+            for part in points.chunks(under_way.size):
+                y = self._entering(part, tails, kept)
+                since = part.theta @ (tails[:, :kept] - whole)
+                change = np.expm1(since[:, None] * self._levels[:, None])
+                sums.append(((y * (1 + change) + points.unit * change) * under_way).sum(axis=2))
+            total += weight * np.concatenate(sums)
         if not setting.speed.all():  # nobody arrives there, so the count is as on entering
             total[:, setting.speed == 0] = self._at_transition(points)[:, setting.speed == 0]
         return total[:, under_way.any(axis=1)]
@@ -175,9 +150,8 @@ class LatticeLongRun(Route):
         """Halve the panels of the shift until a few of the points settle, then take them all."""
         kinks = self.profile.kinks / self._step % 1
         kinks = merged(kinks[(kinks > 1e-9) & (kinks < 1 - 1e-9)].round(12))
-        few = 8 if points.tol > 1e-7 else FEW_KINKS  # smoothing them over reaches about 1e-7
-        cuts = np.concatenate([[0], kinks if len(kinks) < few else [], [1]])
-        probes = points[np.unique(np.linspace(0, len(points) - 1, 6).round().astype(int))]
+        cuts = np.concatenate([[0], kinks if len(kinks) < FEW_KINKS else [], [1]])
+        probes = points[np.unique(np.linspace(0, len(points) - 1, 8).round().astype(int))]
         marks = length * len(self._lags) * len(points) * _OFFSET_ORDER
         previous = self._at_time(probes, cuts, length)
         while True:
@@ -189,7 +163,7 @@ class LatticeLongRun(Route):
             gap = float((np.abs(latest - previous) / size).max())
             if 2 * gap <= points.tol:
                 return self._at_time(points, cuts, length), 2 * gap
-            if gap <= points.tol or marks * len(finer) > 4e8 * self._thrift or len(finer) > 1000:
+            if gap <= points.tol or marks * len(finer) > 6e9 or len(finer) > 1000:
                 return self._at_time(points, finer, length), gap
             cuts, previous = finer, latest
 
@@ -203,29 +177,3 @@ class LatticeLongRun(Route):
         values = values * np.exp(rest)[:, None] + points.unit * np.expm1(rest)[:, None]
         size = np.maximum(np.abs(values).max(axis=1, keepdims=True), points.unit)
         return values, (error + cut + 2e-16 * length**0.5) * size * np.ones(values.shape[1])
-
-
-class LockstepLongRun(LatticeLongRun):
-    """Every sojourn is one step, as in a daily or weekly cycle. One kernel then takes all the
-    shifts, and makes each mark as it needs it."""
-
-    _thrift = 30
-
-    def _at_time(self, points: Points, cuts: Array, length: int) -> Array:
-        if points.theta.shape[1] > 1:
-            return super()._at_time(points, cuts, length)
-        setting, cells = self.setting, np.arange(length + 1)
-        order = _OFFSET_ORDER if len(cuts) < 10 else _OFFSET_ORDER // 2
-        beyond = self._smoothed_beyond(cells, cuts, order)
-        whole = self.profile.beyond(np.zeros(1))[0]
-        shifts, weights = map(np.ravel, gauss_nodes(cuts[:-1], cuts[1:], order))
-        tails = np.array([np.append(whole, beyond((cells + s) * self._step)[0]) for s in shifts])
-        return active().lockstep_average(
-            points.theta[:, 0],
-            setting.branches.backward(setting.environment.stationary),
-            setting.rate / setting.speed - self._least,
-            -np.diff(tails),
-            (setting.mean_level - self._least) * tails[:, -1],
-            weights,
-            points.unit,
-        )

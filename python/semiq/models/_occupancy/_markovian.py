@@ -86,9 +86,10 @@ class PhaseLongRun(_PhaseRoute):
             far = spread * tail.sum() - setting.mean_level * part.theta @ tail
             start = np.repeat(minus_unit(far, unit)[:, None, None], len(self.own), axis=2)
             rates = self.rates(fitted, part.theta, spread)
+            steps = 30 + part.reach * np.ptp(setting.levels) * setting.exposure / 30
             floor = min(1e-3, np.abs(part.theta).max() * setting.typical) * unit or 1e-300
             y, error = integrate(
-                terms, rates, start, tol=points.tol / 30, floor=floor, mass=self.mass
+                terms, rates, start, tol=points.tol / steps, floor=floor, mass=self.mass
             )
             values.append(y[:, 0, 0] @ readout)
             errors.append(error * np.maximum(np.abs(y[:, 0, 0]).max(axis=1), floor))

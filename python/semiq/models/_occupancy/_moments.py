@@ -75,9 +75,19 @@ def _about(route: Route, direction: Array, centre: float, tol: float) -> tuple[A
         reach = max(setting.bounds[1] - centre, centre - setting.bounds[0], 1e-3 * reach)
     radius = 1 / reach if setting.bounded else _saddle_radius(route, direction, 2) / 2
     finer = tol * max(min(setting.typical / reach, 1), 1e-3) / 10
-    series, error = _coefficients(route, direction[None], radius, centre, 2, finer)
-    first, second = series[0, 1].real / radius, 2 * series[0, 2].real / radius**2
-    return first, second, error / radius, 2 * error / radius**2
+
+    def at(radius: float) -> tuple[Array, ...]:
+        series, error = _coefficients(route, direction[None], radius, centre, 2, finer)
+        first, second = series[0, 1].real / radius, 2 * series[0, 2].real / radius**2
+        return first, second, error / radius, 2 * error / radius**2
+
+    found = at(radius)
+    # A fast environment keeps Λ far inside its bounds, and a wider circle shows more of it.
+    deviation = math.sqrt(max(found[1].max(), 0)) + reach / 100
+    if centre and deviation < reach / 4 and (found[3] > tol * (centre + found[1])).any():
+        wider = at(min(0.5 / deviation, route.radius(8)))
+        return wider if wider[3].max() < found[3].max() else found
+    return found
 
 
 def mean_and_variance(route: Route, direction: Array, tol: float) -> tuple[Array, Array]:
@@ -99,6 +109,8 @@ def _saddle_radius(route: Route, direction: Array, order: int) -> float:
     """The radius at which the term of this order is about the largest in the series."""
     limit = min(route.radius(order), route.reach) / np.abs(direction).max()
     radius = min(order / _spread(route, direction), limit)
+    if not route.setting.bounded:  # the spread is only a guess, so come from well below
+        radius /= 4
     for _ in range(20):
         # The imaginary part of a value just off the axis gives the derivative.
         theta = -radius * (1 + 1e-4j) * direction[None]
@@ -108,7 +120,7 @@ def _saddle_radius(route: Route, direction: Array, order: int) -> float:
         if not leading < order + math.sqrt(order):
             radius = limit = radius * max(0.5, order / leading)
         elif leading < order - math.sqrt(order) / 2 and radius < limit:
-            radius = min(radius * min(order / max(leading, 1), 3), limit)
+            radius = min(radius * min(order / max(leading, 1), 2), limit)
         else:
             break
     return radius

@@ -35,7 +35,7 @@ def choose_route(setting: Setting, profile: Profile, method: str) -> Route:
             timed = _markovian.PhaseOneSpeed if setting.one_speed else _markovian.PhaseManySpeeds
             return (_markovian.PhaseLongRun if long_run else timed)(setting, profile, phases)
     if free or method == _lattice.NAME:
-        most = 2e4 + 4e3 * len(setting.rate) if free else 2e7
+        most = min(1e5 + 4e4 * len(setting.rate), 1e7) if free else 2e7
         route = (
             _lattice.LatticeLongRun.attempt(setting, profile, most)
             if long_run

@@ -5,6 +5,7 @@ from scipy import integrate, stats
 
 import semiq as sq
 from semiq.kernels._backend import active
+from semiq.kernels._terms import Terms
 
 
 @pytest.mark.parametrize("states, points, unit", [(1, 1, 1.0), (3, 8, 0.0), (40, 27, 1.0)])
@@ -13,19 +14,27 @@ def test_matches_a_product_of_matrices(backend, states, points, unit):
     backward = rng.random((states, states)) * (rng.random((states, states)) < 0.3) + np.eye(states)
     backward /= backward.sum(axis=1, keepdims=True)
     theta = 1 - np.exp(1j * np.linspace(0.1, 3, points))
-    levels, weights = rng.uniform(0, 3, states), np.array([0.3, 0.7])
-    oldest = np.array([0, 0.4])
-    served = rng.random((2, 12)) * 5.0 ** -np.arange(12)
-    expected = np.zeros((points, states), complex)
-    for p, s in np.ndindex(points, 2):
-        steps = [np.exp(-theta[p] * levels * amount)[:, None] * backward for amount in served[s]]
-        expected[p] += weights[s] * (
-            np.linalg.multi_dot(steps).sum(axis=1) * np.exp(-theta[p] * oldest[s]) - unit
-        )
+    amounts = rng.uniform(0, 3, (12, states)) * 5.0 ** -np.arange(12)[:, None]
+    far = np.exp(-0.4 * theta)
+    expected = [
+        np.linalg.multi_dot([backward * np.exp(-point * row) for row in amounts]).sum(axis=1)
+        for point in theta
+    ]
 
-    found = active().lockstep_average(theta, backward, levels, served, oldest, weights, unit)
+    terms, own = Terms().add_matrix(backward).arrays(), np.arange(states)
+    found = active().marked_chain(
+        *terms,
+        states,
+        own,
+        np.ones_like(own),
+        unit,
+        amounts[..., None],
+        theta[:, None],
+        far - unit,
+        1,
+    )
 
-    assert_allclose(found, expected, atol=1e-13)
+    assert_allclose(found[..., 0], expected * far[:, None] - unit, atol=1e-13)
 
 
 @pytest.mark.parametrize("scale", [1, 40])
@@ -45,4 +54,4 @@ def test_a_cycle_is_a_time_average_of_poisson_laws(backend, scale):
     kinks = (np.append(stays % 1, 0) + np.arange(5)[:, None]).ravel()
     expected = integrate.quad_vec(cdf_at, 0, 5, points=kinks, epsabs=1e-10)[0] / 5
     assert_allclose(busy.cdf(counts), expected, atol=1e-8)
-    assert "lockstep_average" in backend.ran
+    assert "marked_chain" in backend.ran
