@@ -31,17 +31,21 @@ def _interpolate(nodes: Array, values: Array, x: Array) -> Array:
 
 
 class Circle:
-    """E[z^N; scaled by exp(offset)] for z = radius · exp(iω), where N counts `direction`."""
+    """exp(offset) E z^N for z = radius · exp(iω), where N counts `direction`."""
 
-    def __init__(self, route: Route, direction: Array, bounds: tuple[float, float], tol: float):
+    def __init__(
+        self,
+        route: Route,
+        direction: Array,
+        bounds: tuple[float, float],
+        tol: float,
+        radius: float = 1.0,
+        offset: float = 0.0,
+    ):
         self._route, self._direction, self._bounds, self._tol = route, direction, bounds, tol
         self._centre = route.centre if (direction == 1).all() else bounds[0]
-        self._radius, self._offset = 1.0, 0.0
-        self.unproven = False  # whether angles were skipped for their cost, not for their size
-
-    def tilted(self, radius: float, offset: float) -> Circle:
         self._radius, self._offset = radius, offset
-        return self
+        self.unproven = False  # whether angles were skipped for their cost, not for their size
 
     def values(self, angles: Array, tol: float, *, modulus: bool = False) -> tuple[Array, Array]:
         """The function and its errors or, with `modulus`, the bound on its modulus."""

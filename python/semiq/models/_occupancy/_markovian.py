@@ -143,14 +143,16 @@ class PhaseManySpeeds(_PhaseRoute, InvertedRoute):
         start = setting.start @ phases.entries
         terms = Terms().add_matrix(phases.generator.T).add(self.own, size, start)
         terms.add(self.own, self.own, 1, phases.state)
-        values = []
+        # The inversion magnifies errors. Those of implicit steps are far below their estimate.
+        values, step_tol = [], 1e-14 if self.mass.all() else 1e-10
         for part in points.chunks(self.cells(fitted) + size**2):
             rates = self.rates(fitted, part.theta, np.zeros(len(part)))
             rates.coefficients[..., 0] -= part.kappa[:, None, None]
-            unmarked = part.kappa[:, None, None] * np.eye(size) - phases.generator.T
-            far = np.linalg.solve(unmarked, np.tile(start[:, None], (len(part), 1, 1)))
+            # Starting where φ would stand still stirs up the least oscillation.
+            oldest = rates(fitted.edges[:1])[:, phases.state] * np.eye(size) + phases.generator.T
+            far = np.linalg.solve(-oldest, np.tile(start[:, None], (len(part), 1, 1)))
             y, _ = integrate(
-                terms, rates, far.swapaxes(1, 2), tol=1e-14, floor=1e-300, mass=self.mass
+                terms, rates, far.swapaxes(1, 2), tol=step_tol, floor=1e-300, mass=self.mass
             )
             values.append(y[:, 0, 0] @ phases.seen("time"))
         found = np.concatenate(values)

@@ -12,14 +12,14 @@ from semiq._errors import AccuracyWarning, ModelError, warn, warn_accuracy
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
 from semiq.models._engine.inversion import fold, invert
-from semiq.models._occupancy import _general, _lattice, _markovian, _moments
+from semiq.models._occupancy import _far_tails, _general, _lattice, _markovian, _moments
 from semiq.models._occupancy._circle import Circle
 from semiq.models._occupancy._paths import LatticePaths
 from semiq.models._occupancy._phases import TimedPhases
 from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._route import Points, Route
 from semiq.models._occupancy._setting import QUANTITY, Setting, count_range
-from semiq.results._counts import SHARP_DOWN_TO, CountSolution, CountTable
+from semiq.results._counts import CountSolution, CountTable
 
 METHODS = (_markovian.NAME, _lattice.NAME, _general.NAME)
 _MOST_CELLS = 2**26
@@ -91,7 +91,12 @@ class TransformSolution(CountSolution):
 
     @classmethod
     def of(cls, setting: Setting, method: str = "auto") -> TransformSolution:
-        return cls(choose_route(setting, Profile.total(setting.service), method), np.ones(1))
+        route = choose_route(setting, Profile.total(setting.service), method)
+        if method == "auto" and isinstance(route, _markovian.PhaseManySpeeds):
+            rate = exponential_rate(setting.service)
+            if rate is not None and _far_tails.can_uniformise(route, rate):
+                return _UniformisedSolution(route, rate)
+        return cls(route, np.ones(1))
 
     @property
     def weights(self) -> Array:  # type: ignore[override]
@@ -107,13 +112,11 @@ class TransformSolution(CountSolution):
         share = self._direction @ self._route.profile.beyond(np.zeros(1))[:, 0] / setting.exposure
         return setting.bounds[0] * share, setting.bounds[1] * share
 
-    def _circle(self, tol: float) -> Circle:
-        return Circle(self._route, self._direction, self._bounds, tol)
-
     def tabulate(self) -> CountTable:
         setting, (low, high) = self._route.setting, self._bounds
         setting.check_load()
-        circle, depth = self._circle(self.tol / 40), max(-math.log(self.tol / 1000), 25)
+        circle = Circle(self._route, self._direction, self._bounds, self.tol / 40)
+        depth = max(-math.log(self.tol / 1000), 25)
         if not setting.bounded:
             high = 2 * (setting.typical + setting.levels.max() * setting.exposure)
         first, last = count_range(low, high, depth)
@@ -123,64 +126,19 @@ class TransformSolution(CountSolution):
             table = fold(circle, first, last - first + 1)
         else:
             table = invert(circle, first, 2 * (last - first), self.tol, max(2**14, 16 * last))
-        error = table.error + 2 * math.exp(-depth)
+        error = np.asarray(table.error) + 2 * math.exp(-depth)
         if circle.unproven and error.max() <= self.tol:
             message = "the load is too high to bound the error for these sojourn laws"
             warn(f"{message}; {error.max():.1e} is only an estimate", AccuracyWarning)
         return CountTable(first, table.pmf, np.minimum(error, 1))
 
     def sharpened(self, mix: Array) -> CountTable | None:
-        """Extends each tail by inverting the law tilted towards it, where it is no longer small."""
-        route, (low, high) = self._route, self._bounds
-        if (
-            exponential_rate(route.setting.service) is None
-            or route.radius(1) < math.inf
-            or high == math.inf
-        ):
+        route, rate = self._route, exponential_rate(self._route.setting.service)
+        if rate is None or self._bounds[1] == math.inf or not self._direction.all():
             return None
-        first, last = count_range(low, high, 60)
-        pmf, relative = np.zeros(last - first + 1), np.full(last - first + 1, np.inf)
-
-        def merge(table: CountTable, log_scale: Array | float, error: float) -> None:
-            counts = table.first + np.arange(len(table.pmf))
-            own, inside = table.pmf @ mix, (counts >= first) & (counts <= last)
-            better = inside & (own > 0)
-            better[better] = error / own[better] < relative[counts[better] - first]
-            scale = np.broadcast_to(log_scale, own.shape)[better]
-            pmf[counts[better] - first] = np.exp(np.log(own[better]) + scale)
-            relative[counts[better] - first] = error / own[better]
-
-        merge(self.table, 0.0, float(self.table.error @ mix) / 10)
-        for side in (1, -1):
-            for _ in range(8):
-                edge = (
-                    np.flatnonzero(relative < 1e-5)[-1 if side > 0 else 0]
-                    if relative.min() < 1e-5
-                    else 0
-                )
-                if (
-                    not 0 < edge < len(pmf) - 1
-                    or pmf[edge] < SHARP_DOWN_TO / 1e4
-                    or pmf[edge - side] == 0
-                ):
-                    break
-                tilt = side * max(
-                    math.log(pmf[edge - side] / pmf[edge]), 0.5 / math.sqrt(first + edge + 1)
-                )
-                radius = math.exp(tilt)
-                if abs(radius - 1) > route.reach / 2:
-                    break
-                known = np.flatnonzero(relative < 1e-5)
-                logs = np.log(pmf[known]) + tilt * (first + known)
-                offset = -float(np.logaddexp.reduce(logs)) - math.log(2)
-                start, end = count_range(low * radius, high * radius, 30)
-                circle = self._circle(1e-12).tilted(radius, offset)
-                at_one = circle.values(np.zeros(1), 1e-12)[0][0]
-                table = fold(circle, start, end - start + 1, at_one)
-                counts = start + np.arange(len(table.pmf))
-                merge(table, -offset - tilt * counts, float(table.error @ mix) / 10)
-        pmf[relative > 1] = 0
-        return CountTable(first, pmf[:, None], self.table.error, sharp=True)
+        if route.radius(1) < math.inf:
+            return None
+        return _far_tails.tilted(route, self._direction, self.table, mix)
 
     @cached_property
     def _infinite_from(self) -> Array:
@@ -228,3 +186,24 @@ class TransformSolution(CountSolution):
 
     def pgf(self, z: Array) -> Array:
         return evaluate(self._route, np.outer(1 - z, self._direction))
+
+
+class _UniformisedSolution(TransformSolution):
+    """Exponential service at several speeds, where the chain itself gives the probabilities."""
+
+    def __init__(self, route: _markovian.PhaseManySpeeds, service_rate: float):
+        super().__init__(route, np.ones(1))
+        self.method, self._chain = _far_tails.UNIFORMISATION, (route, service_rate)
+
+    def tabulate(self) -> CountTable:
+        return _far_tails.uniformised(*self._chain)
+
+    def mean_and_variance(self) -> tuple[Array, Array]:
+        counts, pmf = self._counts(), self.table.pmf
+        mean = counts @ pmf
+        return mean, ((counts[:, None] - mean) ** 2 * pmf).sum(axis=0)
+
+    def _log_moment(self, order: int) -> Array:
+        if order > 4:  # higher orders feel the end of the table
+            return super()._log_moment(order)
+        return CountSolution.log_factorial_moments(self, np.array([order]))[0]

@@ -1,0 +1,103 @@
+"""Small probabilities with digits of their own, for exponential service at a finite t.
+
+Inverting a transform leaves an absolute error, which swamps the tails.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from semiq._types import Array
+from semiq.models._engine.inversion import fold
+from semiq.models._occupancy._circle import Circle
+from semiq.models._occupancy._markovian import PhaseManySpeeds
+from semiq.models._occupancy._poisson import mixture_table
+from semiq.models._occupancy._route import Route
+from semiq.models._occupancy._setting import count_range
+from semiq.results._counts import SHARP_DOWN_TO, CountTable
+
+UNIFORMISATION = "uniformisation"
+_DEPTH = 60
+_TRUSTED = 1e-5  # relative error
+_MOST_UPDATES = 3e9
+
+
+def tilted(route: Route, direction: Array, table: CountTable, mix: Array) -> CountTable:
+    """Extends each tail of `table` by inverting the law tilted towards that tail."""
+    low, high = route.setting.bounds
+    first, last = count_range(low, high, _DEPTH)
+    pmf, relative = np.zeros(last - first + 1), np.full(last - first + 1, np.inf)
+
+    def merge(part: CountTable, offset: float, tilt: float) -> None:
+        counts, own = part.first + np.arange(len(part.pmf)), part.pmf @ mix
+        kept = (counts >= first) & (counts <= last) & (own > 0)
+        counts, own = counts[kept], own[kept]
+        doubt = float(np.sum(part.error * mix)) / 10 / own  # `error` is that of a whole sum
+        better = doubt < relative[counts - first]
+        counts, own = counts[better], own[better]
+        pmf[counts - first] = np.exp(np.log(own) - offset - tilt * counts)
+        relative[counts - first] = doubt[better]
+
+    merge(table, 0, 0)
+    sharp = True
+    for side in (1, -1):
+        for _ in range(12):
+            known = np.flatnonzero(relative < _TRUSTED)
+            edge = known[-1 if side > 0 else 0] if len(known) else 0
+            if not 0 < edge < len(pmf) - 1 or pmf[edge] < SHARP_DOWN_TO / 1e4:
+                break
+            slope = math.log(max(pmf[edge - side] / pmf[edge], 1))
+            tilt = side * max(slope, 0.5 / math.sqrt(first + edge + 1))
+            if abs(math.expm1(tilt)) > route.reach / 2:
+                sharp = False
+                break
+            offset = -float(special.logsumexp(np.log(2 * pmf[known]) + tilt * (first + known)))
+            circle = Circle(route, direction, (low, high), 1e-11, math.exp(tilt), offset)
+            start, end = count_range(low * math.exp(tilt), high * math.exp(tilt), 30)
+            at_one = circle.values(np.zeros(1), 1e-11)[0][0]
+            merge(fold(circle, start, end - start + 1, at_one), offset, tilt)
+            if np.count_nonzero(relative < _TRUSTED) == len(known):
+                sharp = False
+                break
+    pmf[relative > 1] = 0
+    return CountTable(first, pmf[:, None], table.error, sharp and len(known) > 0)
+
+
+def _chain(route: PhaseManySpeeds, service_rate: float) -> tuple[Array, Array, float]:
+    """The rates of birth by phase and of death by level and phase, and a pace above all."""
+    setting, phases = route.setting, route.phases
+    levels = np.arange(count_range(0, setting.bounds[1], _DEPTH)[1] + 1)[:, None]
+    birth, death = setting.rate[phases.state], levels * route.mass * service_rate
+    return birth, death, float((birth + death[-1] - phases.generator.diagonal()).max())
+
+
+def can_uniformise(route: PhaseManySpeeds, service_rate: float) -> bool:
+    """Whether `uniformised` takes a few seconds at most."""
+    if route.setting.bounds[1] * len(route.mass) > 1e6:
+        return False
+    birth, death, pace = _chain(route, service_rate)
+    return pace * route.setting.t * (death.size * (3 + len(birth) / 4) + 1e4) <= _MOST_UPDATES
+
+
+def uniformised(route: PhaseManySpeeds, service_rate: float) -> CountTable:
+    """The chain of count and phase, run forward in steps with no negative term."""
+    setting, phases = route.setting, route.phases
+    birth, death, pace = _chain(route, service_rate)
+    first, chances = mixture_table(np.array([[pace * setting.t]]), np.ones((1, 1)), 1e-35)
+    moves = (phases.generator - np.diag(phases.generator.diagonal())) / pace
+    stays = np.maximum(1 - (birth + death - phases.generator.diagonal()) / pace, 0)
+    law, total = np.zeros((2, *death.shape))
+    law[0] = setting.start @ phases.entries
+    for chance in np.concatenate([np.zeros(first), chances[:, 0]]):
+        total += chance * law
+        moved = law * stays + law @ moves
+        moved[1:] += law[:-1] * (birth / pace)
+        moved[:-1] += law[1:] * death[1:] / pace
+        law = moved * (moved > 1e-200)  # denormal numbers are slow
+    by_state = (total @ phases.seen("time"))[:, route.weights > 0]
+    return CountTable(
+        0, by_state / by_state.sum(axis=0), 1e-15 * (first + len(chances)), sharp=True
+    )
