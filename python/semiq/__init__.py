@@ -3,6 +3,7 @@
 from semiq import kernels
 from semiq._errors import AccuracyWarning, LogWarning, ModelError
 from semiq._files import from_dict, load
+from semiq._sweep import sweep
 from semiq.environment import Environment
 from semiq.kernels._backend import backend, get_threads, set_threads, show_config
 from semiq.laws import (
@@ -89,5 +90,6 @@ __all__ = [
     "read_log",
     "set_threads",
     "show_config",
+    "sweep",
     "write_report",
 ]

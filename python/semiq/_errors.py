@@ -7,6 +7,9 @@ import importlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 
 
@@ -22,8 +25,25 @@ class LogWarning(UserWarning):
     """Something about an event log, or a fit to it, that limits how far to trust the answer."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("semiq_warnings", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list. Unlike the `warnings` module, it is thread-safe."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first line outside the package."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     inside = (os.path.dirname(__file__), functools.__file__)
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -11,12 +11,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import semiq
-from semiq._cli import _fit, _simulate, _solve
+from semiq._cli import _fit, _simulate, _solve, _sweep
 from semiq.kernels._backend import fallback_reason
 
 _COMMANDS = [
     _solve,
     _simulate,
+    _sweep,
     _fit,
 ]
 
