@@ -94,7 +94,7 @@ class Circle:
         last = self._last_angle(angles, small)
         if self._route.reach < 2 * math.sin(last / 2):
             last, self.unproven = 2 * math.asin(self._route.reach / 2), True
-        count = max(int(np.searchsorted(angles, last, "right")), 1)
+        count = max(int(np.searchsorted(angles, last * (1 + 1e-9))), 1)  # π itself, if rounded up
         depth, stretches, begin = -math.log(small / 10), [], 0
         while begin < count:
             stop = min(max(int(np.searchsorted(angles, angles[begin] * 1.5)), begin + 48), count)

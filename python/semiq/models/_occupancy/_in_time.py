@@ -36,7 +36,7 @@ class InvertedRoute(TimedRoute):
         return min(order, 8) / self.setting.bounds[1]
 
     def joint(self, points: Points) -> tuple[Array, Array]:
-        t, damping = self.setting.t, min(max(-math.log(points.tol / 10), 16), 25)
+        t, damping = self.setting.t, min(max(-math.log(points.tol / 50), 16), 25)
         scale = math.exp(damping / 2) / (2 * t)
         terms = np.empty((0, len(points), len(self.setting.rate)))
         noise = np.zeros(terms.shape[1:])
