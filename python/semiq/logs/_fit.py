@@ -92,7 +92,7 @@ class Fit:
             name = environment.states[i] if self.period is None else f"level {i + 1}"
             rows.append([name, f"{100 * share:.3g}%", figure(round(rate * per, 6))])
         if self.period is None and self.states > 1:
-            rows[0] += ["mean stay", "law of stay"]
+            rows[0] += ["mean sojourn", "its law"]
             for row, law in zip(rows[1:], environment.sojourn, strict=True):
                 row += [log._spell(law.mean()), type(law).__name__]
         if np.ptp(self.model.speed) > 0:
@@ -200,10 +200,12 @@ def _doubts(log: EventLog, regimes: Regimes, asked: int | None) -> list[str]:
     if asked and regimes.supported < asked:
         kept = f", and only {regimes.count} are ever visited" * (regimes.count < asked)
         doubts.append(f"states is {asked}, but the log gives evidence of {regimes.supported}{kept}")
-    if log.duration.mean() > log.span / 10:
+    outside = np.maximum(log.start + log.duration - log.window[1], 0).sum()
+    if outside > 0.05 * log.duration.sum():
         doubts.append(
-            f"a stay lasts {log._spell(log.duration.mean())} on average and the log covers only "
-            f"{log._spell(log.span)}, so it shows a system that is still filling; check the unit"
+            f"{outside / log.duration.sum():.0%} of the time spent in the system falls after the "
+            f"log's {log._spell(log.span)}, so it shows a system that is still filling; check the "
+            f"unit, and the longest duration, {log._spell(log.duration.max())}"
         )
     elif log.resolution > 2 * overlap(log.duration) > 0:
         doubts.append(

@@ -5,8 +5,9 @@ from __future__ import annotations
 import lzma
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,18 @@ import numpy as np
 
 from semiq._checks import choice, shown
 from semiq._errors import LogWarning, ModelError, import_extra, warn
-from semiq.logs._columns import Column, Rows
+from semiq._progress import Progress
+from semiq.logs._columns import CHUNK, Column, Rows
 from semiq.logs._events import Conventions, Events, time_zone, to_events
 from semiq.logs._log import EventLog
-from semiq.logs._tables import Table, find_columns, open_bytes, text_table, workbook_table
+from semiq.logs._tables import (
+    NumberedRows,
+    Table,
+    find_columns,
+    open_bytes,
+    text_table,
+    workbook_table,
+)
 from semiq.logs._units import DAY, interval, unit_in_name
 
 
@@ -91,8 +100,25 @@ def _read_file(path: Path, request: _Request, encoding: str | None, sheet: str |
             return request.from_frame(_parquet_frame(file, request.names))
         if magic == b"PK\x03\x04":
             return request.from_table(workbook_table(file, request.names, sheet))
-        with text_table(file, request.names, encoding) as table:
+        with (
+            text_table(file, request.names, encoding) as table,
+            Progress("reading, in MB", path.stat().st_size >> 20) as progress,
+        ):
+            table.rows = _watched(table.rows, file, progress)
             return request.from_table(table)
+
+
+def _watched(rows: NumberedRows, file: Any, progress: Progress) -> NumberedRows:
+    """The same rows, moving the bar after every so many."""
+
+    def batches() -> Iterator[Iterable[Any]]:
+        done = 0
+        for first in rows:
+            progress.advance((file.tell() >> 20) - done)
+            done = file.tell() >> 20
+            yield chain([first], islice(rows, CHUNK))
+
+    return chain.from_iterable(batches())
 
 
 def _parquet_frame(file: Any, names: Sequence[object]) -> Any:

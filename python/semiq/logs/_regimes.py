@@ -103,14 +103,13 @@ def _assemble(
     time, rates = estimate.jumps.sum(axis=1), estimate.chain.rates[0]
     label = _labels(estimate, merge_twins)
     members = np.eye(label.max() + 1)[label]
-    # Scaled, by a bin's worth at most, so that the long-run rate is exactly that of the log.
-    rates = (time * rates) @ members / (time @ members) * time.sum() / (time @ rates)
+    rates = (time * rates) @ members / (time @ members)
     likeliest, drawn = label[estimate.paths]
     edges = np.minimum(log.window[0] + width * np.arange(len(drawn) + 1), log.window[1])
     environment = _environment(members.T @ estimate.jumps @ members, drawn, width, log.span)
-    return Regimes(
-        environment, rates * len(log) / log.span, likeliest, edges, len(rates), supported
-    )
+    # The factor is close to 1, and makes the long-run rate exactly that of the log.
+    rates *= len(log) / log.span / (environment.time_stationary @ rates)
+    return Regimes(environment, rates, likeliest, edges, len(rates), supported)
 
 
 def _runs(path: Array) -> tuple[Array, Array]:
@@ -161,7 +160,7 @@ def _environment(jumps: Array, drawn: Array, width: float, span: float) -> Envir
     moves = jumps - np.diag(jumps.diagonal()) + 1e-12 * (1 - np.eye(size))
     means = width * jumps.sum(axis=1) / moves.sum(axis=1)
     # Moves that the log never made would only clutter the model's file.
-    moves[moves < 1e-5 * np.minimum.outer(moves.sum(axis=1), moves.sum(axis=0))] = 0
+    moves[moves < 1e-3 * np.minimum.outer(moves.sum(axis=1), moves.sum(axis=0))] = 0
     regime, stays = _runs(drawn)
     laws = [_sojourn_law(means[i], stays[regime == i], _MOST_PHASES // size) for i in range(size)]
     names = {2: ["low", "high"], 3: ["low", "middle", "high"]}.get(size)

@@ -87,6 +87,11 @@ def write_report(
         "<h2>Arrivals and regimes</h2>",
         _image(_charts.over_time(fit, level), "Arrivals, regimes and occupancy over time"),
         _table(fit._regime_cells()),
+        _text(
+            "A sojourn is one unbroken spell of a regime. A speed, where shown, is how fast "
+            "service runs in it.",
+            "note",
+        ),
     ]
     if backtest is not None:
         cut = backtest.later._moment(backtest.later.window[0])
