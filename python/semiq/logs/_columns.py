@@ -123,6 +123,9 @@ class Column:
     def reading(self, which: int) -> Array:
         return np.concatenate([pair[which] for pair in self._readings])
 
+    def is_certain(self) -> bool:
+        return all(first is second for first, second in self._readings)
+
     def failures(self, which: int) -> int:
         return sum(int(self.missing(pair[which]).sum()) for pair in self._readings)
 
@@ -145,6 +148,8 @@ def settle(columns: Sequence[Column], given: int | None, point_is_decimal: bool,
     """Which reading columns of one kind share: that given, or the one that reads more rows."""
     if given is not None:
         return given
+    if all(column.is_certain() for column in columns):
+        return 0
     first, second = (sum(column.failures(which) for column in columns) for which in (0, 1))
     if first != second:
         return int(second < first)

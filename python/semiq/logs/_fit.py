@@ -165,8 +165,9 @@ def _queue(log: EventLog, regimes: Regimes, service: str | Law) -> InfiniteServe
         return InfiniteServerQueue(
             environment, rates, service_law(log.duration, service, groups=14)
         )
-    arrivals = np.diff(np.searchsorted(log.start, regimes.edges[1:-1]), prepend=0, append=len(log))
-    speeds = speeds_by_regime(log.duration, np.repeat(regimes.path, arrivals), len(rates))
+    some = slice(None, None, min(8, len(log) // 25_000 + 1))
+    met = regimes.path[np.searchsorted(regimes.edges[1:-1], log.start[some], "right")]
+    speeds = speeds_by_regime(log.duration[some], met, len(rates))
     if speeds is None:
         return InfiniteServerQueue(environment, rates, service_law(log.duration, service))
 
@@ -201,7 +202,7 @@ def _doubts(log: EventLog, regimes: Regimes, asked: int | None) -> list[str]:
         kept = f", and only {regimes.count} are ever visited" * (regimes.count < asked)
         doubts.append(f"states is {asked}, but the log gives evidence of {regimes.supported}{kept}")
     outside = np.maximum(log.start + log.duration - log.window[1], 0).sum()
-    if outside > 0.05 * log.duration.sum():
+    if len(log) >= _FEW_ARRIVALS and outside > 0.05 * log.duration.sum():
         doubts.append(
             f"{outside / log.duration.sum():.0%} of the time spent in the system falls after the "
             f"log's {log._spell(log.span)}, so it shows a system that is still filling; check the "

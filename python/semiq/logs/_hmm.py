@@ -127,6 +127,8 @@ def climb(counts: Counts, chain: Chain, cycles: int, gain: float) -> Estimate:
     reach = 4.0
     for _ in range(cycles):
         second = em_step(counts, first.chain)
+        if second.log_likelihood - first.log_likelihood < gain / 20:
+            return second
         # Square roots stabilise the variances, and squaring them back keeps everything positive.
         x0, x1, x2 = (
             np.sqrt(np.vstack([c.transitions, c.rates])) for c in (chain, first.chain, second.chain)
@@ -156,7 +158,10 @@ def search(
     gain = _gain(sample)
     members = sample.members * np.bincount(sample.symbols, minlength=len(sample.count))
     rates = members @ sample.count / (members @ sample.exposure + 1e-300)
-    best = latest = em_step(sample, Chain(rates[:, None], np.eye(1)))
+    means = sample.exposure * np.maximum(rates, _LEAST_RATE)[sample.group]
+    steady = members.sum(axis=0) @ (xlogy(sample.count, means) - means - gammaln(sample.count + 1))
+    jumps = np.full((1, 1), len(sample))
+    best = latest = Estimate(Chain(rates[:, None], np.eye(1)), steady, jumps, _NO_PATHS)
     with Progress("fitting regimes", states or most) as progress:
         for size in range(2, (states or most) + 1):
             progress.advance()
@@ -171,6 +176,8 @@ def search(
             ):
                 break
     chain = (latest if states else best).chain
+    if not states and len(chain) > 2 and (blends := _blends(decoded(sample, chain, rng))).any():
+        chain = polished(sample, chain.restricted(np.flatnonzero(~blends)))
     return decoded(counts, chain if sample is counts else polished(counts, chain), rng), len(
         best.chain
     )
@@ -184,6 +191,22 @@ def polished(counts: Counts, chain: Chain) -> Chain:
 def decoded(counts: Counts, chain: Chain, rng: np.random.Generator) -> Estimate:
     """A last step, with paths. It puts the states in order of their rate in the first group."""
     return em_step(counts, chain.restricted(chain.rates[0].argsort()), rng.random(len(counts)))
+
+
+def runs(path: Array) -> tuple[Array, Array]:
+    """The state and the length of each stay, but for the first and last, which are cut short."""
+    changes = np.flatnonzero(np.diff(path)) + 1
+    return path[changes[:-1]], np.diff(changes)
+
+
+def _blends(estimate: Estimate) -> Array:
+    """Which states only stand for the one bin in which a long regime gives way to another."""
+    states, stays = runs(estimate.paths[0])
+    before, state, after = states[:-2], states[1:-1], states[2:]
+    between = (before - state) * (state - after) > 0
+    brief = (stays[1:-1] <= 2) & (stays[:-2] + stays[2:] > 8)
+    size = len(estimate.chain)
+    return np.bincount(state, between & brief, size) > 0.4 * np.bincount(state, minlength=size)
 
 
 def _gain(counts: Counts) -> float:

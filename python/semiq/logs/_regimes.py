@@ -12,7 +12,7 @@ from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Erlang, Exponential, HyperExponential, Law
 from semiq.logs._bins import bin_arrivals, bins_of_width
-from semiq.logs._hmm import Chain, Counts, Estimate, decoded, polished, search
+from semiq.logs._hmm import Chain, Counts, Estimate, decoded, polished, runs, search
 from semiq.logs._log import EventLog
 from semiq.logs._service import overlap
 from semiq.models import InfiniteServerQueue
@@ -77,9 +77,6 @@ def _candidates(
 ) -> Iterator[Regimes]:
     """Fits in order of preference: few regimes, all states found, and those of wider bins."""
     estimate, supported = search(counts, states, min(_MOST_REGIMES, len(counts) // 8), rng)
-    if states is None and (blends := _blends(estimate)).any():
-        chain = estimate.chain.restricted(np.flatnonzero(~blends))
-        estimate = decoded(counts, polished(counts, chain), rng)
     narrow = width
     if len(estimate.chain) <= _FEW and _is_hasty(estimate) and width > log.resolution:
         counts, narrow = bins_of_width(log, width / 4)
@@ -110,22 +107,6 @@ def _assemble(
     # The factor is close to 1, and makes the long-run rate exactly that of the log.
     rates *= len(log) / log.span / (environment.time_stationary @ rates)
     return Regimes(environment, rates, likeliest, edges, len(rates), supported)
-
-
-def _runs(path: Array) -> tuple[Array, Array]:
-    """The state and the length of each stay, but for the first and last, which are cut short."""
-    changes = np.flatnonzero(np.diff(path)) + 1
-    return path[changes[:-1]], np.diff(changes)
-
-
-def _blends(estimate: Estimate) -> Array:
-    """Which states only stand for the one bin in which a long regime gives way to another."""
-    states, stays = _runs(estimate.paths[0])
-    before, state, after = states[:-2], states[1:-1], states[2:]
-    between = (before - state) * (state - after) > 0
-    brief = (stays[1:-1] <= 2) & (stays[:-2] + stays[2:] > 8)
-    size = len(estimate.chain)
-    return np.bincount(state, between & brief, size) > 0.4 * np.bincount(state, minlength=size)
 
 
 def _is_hasty(estimate: Estimate) -> bool:
@@ -161,7 +142,7 @@ def _environment(jumps: Array, drawn: Array, width: float, span: float) -> Envir
     means = width * jumps.sum(axis=1) / moves.sum(axis=1)
     # Moves that the log never made would only clutter the model's file.
     moves[moves < 1e-3 * np.minimum.outer(moves.sum(axis=1), moves.sum(axis=0))] = 0
-    regime, stays = _runs(drawn)
+    regime, stays = runs(drawn)
     laws = [_sojourn_law(means[i], stays[regime == i], _MOST_PHASES // size) for i in range(size)]
     names = {2: ["low", "high"], 3: ["low", "middle", "high"]}.get(size)
     names = names or [f"level {i + 1}" for i in range(size)]

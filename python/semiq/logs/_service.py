@@ -83,8 +83,7 @@ def speeds_by_regime(durations: Array, regime: Array, regimes: int) -> Array | N
     `regime` is the one that each arrival met. The longest twentieth of the durations is capped,
     and the mean of a regime with few arrivals is drawn towards the mean of all.
     """
-    sample = durations[:: len(durations) // 20_000 + 1]
-    capped = np.minimum(durations, np.quantile(sample, 0.95))
+    capped = np.minimum(durations, np.quantile(durations, 0.95))
     mean, variance = capped.mean(), capped.var()
     if regimes == 1 or not variance > 1e-12 * mean**2:
         return None

@@ -90,7 +90,8 @@ class Table:
         for number, row in self.rows:
             cells = [row[i].strip("()[] ").lower() if i < len(row) else "" for i in columns]
             wordy = not any(map(str.isdigit, "".join(cells)))
-            if wordy and (set(cells) & set(SECONDS_IN) or re.search(r"[(\[]", "".join(row))):
+            marked = "-" in cells or re.search(r"[(\[]", "".join(row))
+            if wordy and (marked or set(cells) & set(SECONDS_IN)):
                 warn(f"{self.word} {number} is read as a row of units", LogWarning)
                 return [cell if cell in SECONDS_IN else None for cell in cells]
             self.rows = itertools.chain([(number, row)], self.rows)
