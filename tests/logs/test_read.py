@@ -1,5 +1,6 @@
 import datetime as dt
 import gzip
+import lzma
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,7 @@ SAVED = {
     "code page": ("Trajets d'été\n" + CLEAN).encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
     "zero byte": CLEAN.replace("\n", ",a\0b\n"),
+    "xz": lzma.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "decimal commas": SEMICOLONS,
@@ -265,6 +267,7 @@ def test_a_workbook_names_the_sheet_and_row(tmp_path):
         ("start,end\n2024-01-01,9999-12-31\n2024-01-01,2024-01-02\n", {"end": "end"}, "line 2"),
         (bytes(range(256)), {}, "not a text file"),
         (b"PK\x03\x04 broken", {}, "no xlsx workbook"),
+        (lzma.compress(CLEAN.encode())[:30] + bytes(99), {}, "cannot read"),
         (b"PAR1 broken", {}, "damaged"),
         (gzip.compress(CLEAN.encode())[:-12], {}, "cannot read"),
     ],

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import lzma
 import os
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
@@ -83,7 +81,7 @@ def read_log(
     source = Path(path).expanduser()
     try:
         return EventLog._of(_read_file(source, request, encoding, sheet), source.name)
-    except (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError) as error:
+    except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ModelError(f"cannot read {path}: {cause}") from error
     except ModelError as error:

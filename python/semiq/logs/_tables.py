@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import bz2
 import codecs
 import csv
-import gzip
+import importlib
 import io
 import itertools
-import lzma
 import re
 import unicodedata
 import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,7 +31,7 @@ _HEAD_ROWS = 200
 _SEPARATORS = ",;\t| "
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp874 cp932 gb18030 cp949"
 _CODE_PAGES += " cp950 mac_roman cp850"
-_COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ": "lzma"}
 _TOTAL = re.compile(r"\W*(grand )?(totals?|sum|summe|gesamt|totale|totaal|合計|合计)\b", re.I)
 
 NumberedRows = Iterator[tuple[int, Sequence[str]]]
@@ -142,9 +141,16 @@ def open_bytes(path: Path) -> Iterator[Any]:
         file = raw if raw.seekable() else io.BytesIO(raw.read())
         magic = file.read(8)
         file.seek(0)
-        opener: Any = next((o for m, o in _COMPRESSED.items() if magic.startswith(m)), nullcontext)
-        with opener(file) as unpacked:
-            yield unpacked
+        name = next((name for mark, name in _COMPRESSED.items() if magic.startswith(mark)), None)
+        if name is None:
+            yield file
+            return
+        module = importlib.import_module(name)  # not at the top: Python can be built without them
+        try:
+            with module.open(file) as unpacked:
+                yield unpacked
+        except (EOFError, getattr(module, "LZMAError", zlib.error)) as error:
+            raise OSError(str(error)) from error
 
 
 @contextmanager
