@@ -69,7 +69,7 @@ def test_forward_backward(benchmark, side, states):
     assert found[0] == pytest.approx(np.log(emission @ row)[symbols].sum())
 
 
-@pytest.mark.benchmark(group="lockstep_average: a fitted daily cycle")
+@pytest.mark.benchmark(group="occupancy of a fitted daily cycle")
 @pytest.mark.parametrize("side", BACKENDS)
 def test_cycle(benchmark, side):
     day = 55 + 50 * np.sin(np.arange(24) * np.pi / 12)
