@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from test_claims import BATCHES, CHAIN, DELAYS, MEMORYLESS, SIZE, STEPS, claims, modulated
 
 import semiq as sq
+from test_claims import BATCHES, CHAIN, DELAYS, MEMORYLESS, SIZE, STEPS, claims, modulated
 
 
 def poisson(rate, delay, size=1, discount=0.0):
@@ -60,7 +60,7 @@ def test_singularity_of_fractional_order_at_zero(power):
 
 
 def test_atom_and_kinks_of_a_fixed_delay():
-    # Just after an event the newest claim is worth `least`, and log(worth) of the others is uniform.
+    # Just after an event the newest claim is worth `least`; log(worth) of the others is uniform.
     result = poisson(0.2, sq.Deterministic(1), discount=0.5).outstanding(at="transition", tol=1e-6)
     least = math.exp(-0.5)
     x = np.array([0, least * (1 - 1e-9), least, 1, 2 * least, 1.3, 1.5, 1 + least, 1.8])

@@ -17,6 +17,7 @@ from semiq.models._claims._tabulated import Curve
 _MARGIN = 0.04  # of the window, at each end; it must come out empty
 _SECONDS = 8.0  # of estimated work, after which a warning is better than more terms
 _MOST_TERMS = 2**16
+_MOST_WINDOWS = 12
 _NO_KINKS = Kinks(*np.empty((3, 0)))
 
 
@@ -36,10 +37,10 @@ class _Window:
     """The transform, without the atom at 0, at whole multiples of 2π / period."""
 
     def __init__(self, spectrum: Spectrum, low: float, high: float, tol: float):
-        self.spectrum, self.tol = spectrum, tol
+        self.spectrum, self.tol, self.high = spectrum, tol, high
         self.period = (high - low) / (1 - 2 * _MARGIN)
         self.start, self.unit = low - _MARGIN * self.period, 2 * math.pi / self.period
-        self.atom = spectrum.at_zero[0]
+        self.atom, self._spent = spectrum.at_zero[0], spectrum.spent
         self._errors: dict[int, Array] = {}
         self._known: dict[int, Array] = {}
         events = spectrum.events
@@ -60,15 +61,21 @@ class _Window:
     def _affordable(self) -> float:
         return min(_SECONDS / self.spectrum.work, _MOST_TERMS, 2**19 / len(self.atom))
 
-    def series(self) -> _Series:
-        if self.spectrum.events.discount == 0:
-            return self._smoothed()
-        return self._proven() or self._sampled()
+    def series(self, last_try: bool) -> _Series | None:
+        """None if the first terms show that the law goes on beyond the window."""
+        if proven := self._proven():
+            return proven
+        k = np.arange(1, 129)
+        terms, noise = self._terms(k)
+        blurred = np.exp(-28 * (k / len(k)) ** 2 - 1j * k * self.unit * self.high) @ terms
+        leak = np.abs(1 - self.atom + 2 * blurred.real) * _MARGIN
+        if (leak > np.maximum(self.tol / 10, 3 * noise)).any() and not last_try:
+            return None
+        return self._sampled() if self.spectrum.events.discount else self._smoothed()
 
     def _smoothed(self) -> _Series:
         """For a law of too many atoms: the heaviest are taken out, and the others blurred."""
-        self[np.arange(1, 65)]
-        k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), 64) + 1)
+        k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), 128) + 1)
         terms, noise = self._terms(k)
         kinks, masses = _NO_KINKS, np.zeros((0, len(noise)))
         if self.start < 0 and self._mixed(self.atom) > 1e-12:
@@ -79,7 +86,7 @@ class _Window:
         return _Series(terms, 0.6 * _peak(terms), 0 * noise, noise, kinks, masses)
 
     def _places(self) -> Places:
-        return Places(self.spectrum.view, self.start + self.period * (1 - _MARGIN))
+        return Places(self.spectrum.view, self.high)
 
     def _proven(self) -> _Series | None:
         """Where so many claims are outstanding that the transform provably dies out."""
@@ -120,7 +127,7 @@ class _Window:
             stalled |= (
                 count >= 1024 and self._mixed(history[-1].far) > 0.3 * errors[-1] > errors[-2] / 5
             )
-            stalled |= self.spectrum.spent > _SECONDS / (1.5 if places.smooth else 4)
+            stalled |= self.spectrum.spent - self._spent > _SECONDS / (1.5 if places.smooth else 4)
             if stalled or 2 * count > min(self._affordable(), self._top / 2):
                 return history[int(np.argmin(errors))]
             count *= 2
@@ -148,7 +155,10 @@ class _Window:
     @staticmethod
     def _octave(first: int, count: int) -> Array:
         """A fixed sample of the terms in (first, 2 first]; a longer one extends a shorter."""
-        return first + 1 + (np.random.default_rng(first).random(count) * first).astype(np.int64)
+        rng = np.random.default_rng(first)
+        if first <= 2**16:  # no term may come twice, or it would check its own fit
+            return first + 1 + rng.permutation(first)[:count]
+        return first + 1 + (rng.random(count) * first).astype(np.int64)
 
     def _octaves_that_matter(self, count: int) -> int:
         firsts = [count << j for j in range(6, 40) if count << j <= self._top / 2]
@@ -184,6 +194,11 @@ class _Window:
             left = np.abs(self[k] - kinks.sum(k * self.unit, masses))
             error += first * (left / k[:, None]).mean(axis=0)  # 4 / π of it at the very most
         error += (far := 2 * np.sqrt((left**2).mean(axis=0)))
+        # The transform does not grow beyond the sample, so kinks that do are wrong there.
+        allowed = 1.5 * np.abs(self[k]).mean(axis=0)
+        for octave in range(1, 13 if len(kinks) else 0):
+            later = np.abs(kinks.sum(self._octave(firsts[-1] << octave, 24) * self.unit, masses))
+            error += np.maximum(later.mean(axis=0) - allowed, 0)
         # The transform of a law that is nearly on a lattice comes back, in peaks that may be too
         # narrow to be sampled. They cannot add more than the mass within one wavelength.
         if self.spectrum.events.numbers(self.spectrum.view.t).sum() > 30:
@@ -224,15 +239,27 @@ def _peak(terms: Array) -> Array:
     return 2 * np.abs(fft.irfft(np.vstack([terms[:1].real, terms]).conj(), axis=0)).max(axis=0)
 
 
+def sketch(spectrum: Spectrum, level: float) -> float:
+    """A quantile to about 1% of the law's range, for a picture: the law is blurred that much."""
+    low, high, _ = next(spectrum.windows())
+    window, k = _Window(spectrum, low - (high - low) / 20, high, spectrum.tol), np.arange(1, 97)
+    terms, none = window[k] * np.exp(-8 * (k[:, None] / len(k)) ** 4), 0 * window.atom
+    x, weights = np.linspace(low, high, 2000), spectrum.view.weights
+    tails = window.curve(_Series(terms, none, none, none)).sf(x) @ weights[weights > 0]
+    return float(x[np.argmax(tails <= 1 - level)])
+
+
 def invert(spectrum: Spectrum, tol: float) -> Curve:
     """Widen the window until its margins are empty and the law on it has the right mean."""
     for attempt, (low, high, mean) in enumerate(spectrum.windows()):
         window = _Window(spectrum, low, high, tol)
-        curve = window.curve(window.series())
+        if (series := window.series(attempt >= _MOST_WINDOWS)) is None:
+            continue
+        curve = window.curve(series)
         ends = curve.shape(np.array([low - _MARGIN * window.period / 4, high]))
         shift = curve.stop_loss(np.zeros(1))[0] - mean
         stray = np.maximum(np.abs(ends[:, 0] - 1 + window.atom), np.abs(ends[:, 1]))
         stray = np.maximum(stray, (np.abs(shift) - spectrum.tol * mean) / window.period)
-        if (stray <= np.maximum(tol / 10, curve.error)).all() or attempt == 8:
+        if (stray <= np.maximum(tol / 10, curve.error)).all() or attempt >= _MOST_WINDOWS:
             break
     return Curve(curve.shape, curve.atom, curve.atoms, np.minimum(curve.error + 2 * stray, 1))

@@ -47,10 +47,14 @@ class Kinks:
     def fitted(self, frequencies: Array, values: Array, weights: Array) -> Array:
         """(kinks, columns): the masses that come closest to these values."""
         rows = np.hstack([self.transforms(frequencies), values]) * weights[:, None]
-        # The ridge keeps masses from growing so large that they cancel beyond rounding.
-        ridge = 1e-13 * math.sqrt(len(rows)) * np.eye(len(self), rows.shape[1])
-        upper = linalg.qr(np.vstack([rows.real, rows.imag, ridge]), mode="r")[0][: len(self)]
-        return linalg.solve_triangular(upper[:, : len(self)], upper[:, len(self) :])
+        count, sizes = len(self), np.sqrt((np.abs(rows) ** 2).mean(axis=0))
+        upper = linalg.qr(np.vstack([rows.real, rows.imag]), mode="r")[0][: rows.shape[1]]
+        # A ridge keeps masses from cancelling beyond rounding, and keeps neighbours from growing
+        # large against each other to follow what the kinks cannot explain.
+        misfit = np.linalg.norm(upper[count:, count:]) / (np.linalg.norm(upper[:, count:]) + 1e-300)
+        ridge = np.maximum(1e-13 * math.sqrt(len(rows)), sizes * misfit / 10)
+        upper = linalg.qr(np.vstack([upper, np.diag(ridge)[:count]]), mode="r")[0][:count]
+        return linalg.solve_triangular(upper[:, :count], upper[:, count:])
 
     def above(self, x: Array, masses: Array, period: float) -> Array:
         """The mass above each of the rising x, up to a constant, when it repeats with `period`."""

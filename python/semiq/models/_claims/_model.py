@@ -323,7 +323,8 @@ class ClaimsProcess(Model):
     ) -> Any:
         """Draw the reserve and its quantile `q` from time 0 to `t`. Returns the Matplotlib axes.
 
-        By default it goes on until the build-up is nearly over.
+        By default it goes on until the build-up is nearly over. The quantile is only as accurate
+        as a picture needs.
         """
         q = _checks.number(q, "q", positive=True, high=1 - 1e-6)
         end = settling_time(self._events) if t in (None, math.inf) else _checks.number(t, "t")

@@ -30,7 +30,7 @@ def draw_build_up(
         ax = import_extra("matplotlib.pyplot", "plot").gca()
     times = t * np.linspace(0, 1, _TIMES + 1) ** 1.5
     totals = [outstanding(time) for time in times]
-    risk = [total.ppf(q) for total in totals]
+    risk = [total._solution.sketched_quantile(q) for total in totals]
     means = [total.mean() for total in totals]
     (curve,) = ax.plot(times, means, label="reserve", linewidth=2)
     ax.plot(times, risk, "--", color=curve.get_color(), label=f"VaR {percent(q)}")

@@ -14,7 +14,7 @@ from semiq.models._claims._ages import Horizon, first_edges, fitted, sojourn_law
 from semiq.models._claims._equations import Equations, ToTheEnd, from_the_past
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Marks
-from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid, echoes, refine
+from semiq.models._engine.collocation import CHECK_ORDER, Grid, echoes, refine
 
 # On a grid and for some points: the answer (points, blocks, starts, states), and the functions
 # (points, blocks, columns, rows, nodes) that it came from.
@@ -22,6 +22,7 @@ Solver = Callable[[Grid, Array], tuple[Array, Array]]
 
 _PROBES = 8
 _MOST_PANELS = 1500
+_MOST_WEIGHTS = 10_000_000  # a law takes several grids, each of a few seconds at this size
 
 
 class _Mesh(NamedTuple):
@@ -179,21 +180,21 @@ class RenewalRoute:
         scaled = _Scaled(solve, marks)
         lanes = len(equations.laws) * (len(self.environment) if end > 0 else 1)
         # Many points cannot each afford the finest grid.
-        most = int(np.clip(5e7 * len(self.laws) / lanes, 2e6, MOST_WEIGHTS))
-        most = most if len(marks) > 1 else MOST_WEIGHTS
+        most = int(np.clip(5e7 * len(self.laws) / lanes, 2e6, _MOST_WEIGHTS))
+        most = most if len(marks) > 1 else _MOST_WEIGHTS
         key = (end, most, marks.breakpoints().tobytes())
         points, found = np.arange(len(marks)), self._meshes.get(key)
         mesh = found or self._refine(scaled, _spread(points), first_grid(), most, tol)
         values, errors = self._on(mesh, scaled, points, len(equations.rows))
-        for _ in range(2):
+        for again in (False, True):
             reached = (errors / scaled.sizes(values)).max(axis=1)
-            failed = np.flatnonzero(reached > tol)
-            if not len(failed) or mesh.error:
+            failed = np.flatnonzero(reached > max(tol, 30 * mesh.error))
+            if not len(failed) or (mesh.error and (again or not found or len(marks) > 1)):
                 break
             worst = failed[np.argsort(-reached[failed])[: _PROBES // 2]]
-            mesh = self._refine(
-                scaled, np.union1d(worst, _spread(failed)), mesh.grid.edges, most, tol
-            )
+            # A grid that could grow no more may have spent its panels on other marks.
+            edges = first_grid() if mesh.error else mesh.grid.edges
+            mesh = self._refine(scaled, np.union1d(worst, _spread(failed)), edges, most, tol)
             values[failed], errors[failed] = self._on(mesh, scaled, failed, len(equations.rows))
         self._meshes = {**dict(list(self._meshes.items())[-2:]), key: mesh}
         band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)

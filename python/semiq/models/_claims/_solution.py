@@ -13,7 +13,7 @@ from semiq import _limits
 from semiq._errors import AccuracyWarning, warn, warn_accuracy
 from semiq._types import Array, Values
 from semiq._vectorised import elementwise
-from semiq.models._claims._fourier import invert
+from semiq.models._claims._fourier import invert, sketch
 from semiq.models._claims._paths import listed_law
 from semiq.models._claims._spectrum import Spectrum
 from semiq.models._claims._tabulated import Atoms, Curve
@@ -45,16 +45,22 @@ class _Amount(Solution):
     def found(self) -> tuple[Atoms | Curve, str]:
         """The law, and how it was found."""
         view, columns = self.view, np.count_nonzero(self.weights)
-        if view.events.largest == 0 or (
-            view.t is not None and not self.scaled_moments(1)[0][1].any()
-        ):
+        if self._is_zero():
             return Atoms(np.zeros(1), np.ones((1, columns)), np.zeros(columns), 0.0), "no claims"
         if view.events.discount == 0 and (law := exact_law(view, self.tol)):
             return law, f"{view.method} and inversion of the generating function"
-        if law := listed_law(view, self.tol):
-            return law, "enumeration of paths"
+        if listed := listed_law(view, self.tol):
+            return listed, "enumeration of paths"
         curve = invert(Spectrum(view, self.tol / 30), self.tol)
         return curve, f"{view.method} and Fourier inversion"
+
+    def _is_zero(self) -> bool:
+        if self.view.events.largest == 0:
+            return True
+        return self.view.t is not None and not self.scaled_moments(1)[0][1].any()
+
+    def sketched_quantile(self, level: float) -> float:
+        return 0.0 if self._is_zero() else sketch(Spectrum(self.view, self.tol / 30), level)
 
     @property
     def method(self) -> str:  # type: ignore[override]

@@ -44,7 +44,7 @@ class _Routes:
             return None
         most = _limits.PHASES if self.forced else _MOST_PHASES
         phases = open_phases(self._events.environment, most)
-        return phases and PhaseRoute(self._events, phases)
+        return PhaseRoute(self._events, phases) if phases else None
 
     @cached_property
     def lattice(self) -> LatticeRoute | None:
@@ -143,9 +143,15 @@ class View:
         if self.t is None:
             environment = self.environment
             return environment.time_stationary if self.at == "time" else environment.stationary
-        chances = self.solve(Transform(self.events, np.zeros(1)), 1e-11).values[0, 0, 0]
+        chances = self._chances.values[0, 0, 0]
         chances = np.where(chances > 1e-13, chances, 0)
         return chances / chances.sum()
+
+    @cached_property
+    def _chances(self) -> Answer:
+        nothing = Transform(self.events, np.zeros(1))
+        slow = self._route(nothing, self.t or 0) is self._routes.renewal
+        return self.solve(nothing, 1e-10 if slow else 1e-13)
 
     def transform(self, s: Array, tol: float) -> Answer:
         """`solve` for E exp⟨s, Z⟩, right in proportion however small it is."""
@@ -165,7 +171,8 @@ class View:
         if self.t is None:
             return values, np.broadcast_to(error, values.shape)
         seen = self.weights > 0
-        return values[..., seen] / self.weights[seen], error / self.weights[seen]
+        values = values[..., seen] / self.weights[seen]
+        return values, (error + np.abs(values) * self._chances.error[0, 0]) / self.weights[seen]
 
     def joint(self, answer: Answer) -> Array:
         """Values as (points, blocks, starts, states). The long run forgets the start."""

@@ -88,7 +88,9 @@ class Worth:
         last = np.searchsorted(ages, delays) - 1  # the last age that each delay exceeds
         delays, weights, last = delays[last >= 0], weights[last >= 0], last[last >= 0]
         waits = delays - ages[last]
-        sums = np.array([np.bincount(last, weights * np.exp(-p * waits), len(ages)) for p in pace])
+        sums = np.array(
+            [np.bincount(last, weights * np.exp(-p * waits), len(ages)) for p in pace], float
+        )
         # Each age also sees the later ones' sums, further discounted: a scan by doubling.
         step = 1
         while step < len(ages):
