@@ -245,6 +245,7 @@ def test_a_lattice_is_exact():
     assert queue.workload(3, initial=0.1).cdf([0, 0.1, 0.25, 0.3]) == pytest.approx(
         [0.36, 0.84, 0.84, 1], rel=1e-14
     )
+    assert queue.workload(10**12).mean() == pytest.approx(0.2, rel=1e-12)
     direct = queue.workload(method="direct", tol=1e-6)
     x = np.linspace(0, 8, 999)
     assert direct.cdf(x) == pytest.approx(result.cdf(x), abs=direct.error)
@@ -273,6 +274,11 @@ def test_rounding_near_saturation_is_reported():
     result = single(sq.Deterministic(1), sq.Exponential(rate=0.99999), 1).workload()
     with pytest.warns(sq.AccuracyWarning):
         assert result.cdf(0) == pytest.approx(1e-5, abs=result.error)
+
+
+def test_a_rare_state_keeps_its_digits():
+    queue = sq.AutoregressiveQueue([[1 - 1e-12, 1e-12], [0.5, 0.5]], rates(4, 1), rates(2, 8), 0.7)
+    assert_alike(queue.workload(method="transform"), queue.workload(method="direct"))
 
 
 def test_rates_twelve_decades_apart():

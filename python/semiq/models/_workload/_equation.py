@@ -44,6 +44,7 @@ class Equation:
     inflow: Array  # L
     ends: Array  # e
     mass: Array  # Z(0)
+    visits: Array  # roughly how often each phase is visited, so that rare ones keep their digits
     # The model's longest length and its fastest rate.
     length: float
     pace: float
@@ -102,6 +103,8 @@ class Solution:
         ]
         self._sides = [(p, e.gains(p.ravel()).reshape(-1, *p.shape)) for p in points]
         self._skipped = e.depth - 1 if e.shift else 0
+        # Rounding along an orbit changes the total mass, which no condition can see.
+        self._drift = 1e-13 + 1e-15 * len(points[0])
 
     def _orbits(self, s: Array) -> Array:
         e = self.equation
@@ -149,19 +152,23 @@ class Solution:
         sums = sums if self._basis is None else sums @ self._basis.conj().T
         sums = sums.imag if self._is_real else sums / 2j
         sums = sums * (self._spacing / math.pi)
-        scaled = sums[: gaps + 1] * (paces + poles[: gaps + 1, None, None])
+        visits = np.where(e.visits > 1e-100, np.minimum(e.visits, 1), 1)
+        scaled = sums[: gaps + 1] * ((paces + poles[: gaps + 1, None, None]) / visits)
         conditions = scaled.transpose(0, 2, 1).reshape(-1, count + 1)
         if e.shift:
             total = (rows[:, 1:] @ e.ends - sums[-1] @ e.exits).sum(axis=1)
             conditions = np.vstack([conditions, total - rows[0]])
         if not np.isfinite(conditions).all():
             raise OutOfReach("its products overflow at these parameters")
+        conditions[:, 1:] *= visits
         left, sizes, right = np.linalg.svd(conditions[:, 1:], full_matrices=False)
         sizes = np.maximum(sizes, 1e-30)
         unknown = -((conditions[:, 0] @ left.conj()) / sizes) @ right.conj()
         residual = np.abs(conditions[:, 1:] @ unknown + conditions[:, 0]).max()
         noise = 2 * residual + 1e-15 * (1 + np.abs(conditions[:, 1:]) @ np.abs(unknown)).max()
-        return unknown, (noise / sizes) @ np.abs(right), (noise / sizes) @ right.conj()
+        doubts = noise / sizes
+        bound = 4 * doubts @ np.abs(right) + 2 * self._drift * np.abs(unknown)
+        return visits * unknown, visits * bound, visits * (doubts @ right.conj())
 
     @cached_property
     def _on_ray(self) -> tuple[Array, list[Array], float, Array]:
@@ -185,7 +192,7 @@ class Solution:
             early = int(math.log(10) / self._spacing)
             ends = np.abs(remainders[-1][[0, early, -early]]).max(axis=0)
             error += 4 * np.abs(slip[:: 1 + early // 8]).max(axis=0) + 2 * ends
-        return positive, remainders, c, error + (3e-14 + 5e-17 * len(points)) * np.abs(e.mass)
+        return positive, remainders, c, error + self._drift * np.abs(e.mass)
 
     @property
     def error(self) -> Array:

@@ -17,6 +17,7 @@ from semiq.models._workload._step import Leg, Step
 
 _MOST_ENTRIES = 4e7  # of the banded matrix
 _MOST_WORK = 3e10
+_CYCLE = 120  # a multiple of the usual periods
 
 
 def lattice_spacing(step: Step, question: Question, most: float = 1e9) -> float | None:
@@ -110,18 +111,28 @@ class Lattice:
         masses = np.zeros((round(question.initial / self._spacing) + 1, len(question.start)))
         masses[-1], work = question.start, 0.0
         moves = [(self._low + m, jump) for m, jump in enumerate(self._jumps) if jump.any()]
-        for done in range(question.customer - 1):
-            each = len(moves) * (2000 + 4 * masses.size)
-            if (work := work + each) + each * (question.customer - done) / 2 > _MOST_WORK / 10:
+        left, earlier = question.customer - 1, masses
+        while left:
+            if left % _CYCLE == 0:  # a law that has come round will do so again
+                if (
+                    work
+                    and earlier.shape == masses.shape
+                    and np.allclose(earlier, masses, 1e-14, 1e-38)
+                ):
+                    break
+                earlier = masses
+            left, work = left - 1, work + len(moves) * (5000 + 4 * masses.size)
+            if work > _MOST_WORK / 15:
                 raise OutOfReach("it would take too many steps")
             zero = max(-self._low, 0)
             after = np.zeros((zero + len(masses) + max(moves[-1][0], 0), masses.shape[1]))
             for move, jump in moves:
                 after[zero + move : zero + move + len(masses)] += masses @ jump
             after[zero] += after[:zero].sum(axis=0)
+            after /= after[zero:].sum()
             masses = after[zero : max(np.flatnonzero((after > 1e-40).any(axis=1))[-1], zero) + 1]
         tails = np.cumsum(masses[:0:-1], axis=0)[::-1]
-        return np.vstack([tails, 0 * masses[0]]), question.customer
+        return np.vstack([tails, 0 * masses[0]]), work / 5000
 
     @cached_property
     def _series(self) -> Piecewise:

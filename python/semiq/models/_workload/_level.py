@@ -46,6 +46,7 @@ class Level:
         given = fine / sizes[..., None]
         errors = np.maximum(np.abs(fine - rough).sum(axis=-1) / sizes, _mesh.misfit(given))
         errors = np.maximum(errors, 2 * _mesh.gaps(self.edges, given, layout.marks))
+        errors[:, 0] *= 10  # a root of high order at 0 hides most of its fall
         # The second move carries a hidden step to the left, and spreads it.
         widths = np.diff(self.edges) / 100
         spread = np.max(

@@ -39,19 +39,19 @@ class Solver:
         self._made: dict[str, Method | None] = {}
         self.forced = method is not None and choice(method, "method", ["auto", *_METHODS]) != "auto"
         if self.forced:
-            self._names = [str(method)]
+            self.names = [str(method)]
             try:
-                self._made[self._names[0]] = _METHODS[self._names[0]](step, question, tol)
+                self._made[self.names[0]] = _METHODS[self.names[0]](step, question, tol)
             except OutOfReach as reason:
                 raise ModelError(
                     f"method {method!r} does not apply: {reason}; leave it out"
                 ) from None
         elif step.retention == 1 and step.slope == 0:
-            self._names = [Fluid.name, Lattice.name, Direct.name]
+            self.names = [Fluid.name, Lattice.name, Direct.name]
         elif is_quick(step, question):
-            self._names = [Transform.name, Direct.name]
+            self.names = [Transform.name, Direct.name]
         else:
-            self._names = [Direct.name, Transform.name]
+            self.names = [Direct.name, Transform.name]
 
     def method(self, name: str) -> Method | None:
         if name not in self._made:
@@ -63,7 +63,7 @@ class Solver:
 
     def best(self, ask: Callable[[Method], tuple[Any, float]], goal: float) -> tuple[Any, float]:
         answers = []
-        for method in filter(None, map(self.method, self._names)):
+        for method in filter(None, map(self.method, self.names)):
             value, error = ask(method)
             if error <= goal:
                 return value, error
@@ -157,14 +157,10 @@ class WorkloadSolution(ContinuousSolution):
     def _main(self) -> tuple[Method, float]:
         solver = self._solver
 
-        def judged(method: Method) -> tuple[Method, float]:
-            # Inversion on a vertical line is slow, and blind to kinks between the points it tries.
-            unsure = (
-                isinstance(method, Transform) and not method.inverts_on_ray and not solver.forced
-            )
-            return method, 1.0 if unsure else method.error
-
-        return solver.best(judged, self.tol)
+        # Inversion on a vertical line is slow, and blind to kinks between the points it tries.
+        if solver.names[0] == Direct.name and (direct := solver.method(Direct.name)):
+            return direct, direct.error
+        return solver.best(lambda method: (method, method.error), self.tol)
 
     @property
     def method(self) -> str:  # type: ignore[override]

@@ -152,7 +152,7 @@ class Step:
         green = (
             np.diag(-1 / rates.diagonal())
             if np.count_nonzero(rates) == count
-            else np.linalg.inv(-rates)
+            else np.linalg.inv(-rates.T).T
         )
         up = Poles.join([move.poles for rise in rises for move in rise])
         return PhaseForm(

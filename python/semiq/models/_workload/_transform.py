@@ -32,6 +32,11 @@ def is_quick(step: Step, question: Question) -> bool:
     return step.retention < 0.9998 and form.rise_poles is not None
 
 
+def _visits(form: PhaseForm, mass: Array) -> Array:
+    entries = np.abs(mass[form.origin]) @ np.abs(form.routes[:, : len(form.rates)])
+    return entries @ np.abs(form.green) * np.abs(form.rates.diagonal())
+
+
 def _scaled_equation(step: Step, form: PhaseForm, question: Question, widest: float) -> Equation:
     """Sections 2 to 5 and 7 of the paper."""
     moves = {id(move): move for rise in form.rises for move in rise}
@@ -73,6 +78,7 @@ def _scaled_equation(step: Step, form: PhaseForm, question: Question, widest: fl
         inflow=np.eye(count),
         ends=form.green @ form.exits,
         mass=question.mass,
+        visits=_visits(form, question.mass),
         length=length / (1 - retention),
         pace=pace,
         angle=math.pi / 2 + (-leeway if up is None else leeway),
@@ -110,6 +116,7 @@ def _shifted_equation(step: Step, form: PhaseForm, mass: Array, rate: float) -> 
         inflow=np.eye(count) - ends @ entry,
         ends=ends,
         mass=mass,
+        visits=_visits(form, mass),
         length=10 * length,
         pace=max(rate, form.poles.fastest),
         angle=math.pi / 2 + leeway,
@@ -156,13 +163,13 @@ class Transform:
         return float((errors * self._weights).max())
 
     @property
-    def inverts_on_ray(self) -> bool:
+    def _inverts_on_ray(self) -> bool:
         """Whether the tails come from the values already on the ray, which is fast and sure."""
         return self._solution.equation.angle > math.pi / 2
 
     @cached_property
     def error(self) -> float:
-        if self.inverts_on_ray:
+        if self._inverts_on_ray:
             return self._given(self._solution.error)
         probes = [
             self._solution.equation.length * (1 - self._step.retention) * np.array([0.1, 0.3, 1, 3])
@@ -174,7 +181,7 @@ class Transform:
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         solution = self._solution
-        if self.inverts_on_ray:
+        if self._inverts_on_ray:
             return solution.tails(x), np.full(len(x), self.error)
         return self._by_euler(
             np.clip(x, 1e-11 / solution.equation.pace, 1e11 * solution.equation.length)
@@ -223,7 +230,7 @@ class Transform:
             expand = self._taylor_on_circle if self._step.slope > 0 else self._taylor_by_recursion
             values, errors, unit = expand(order)
             counted = (self._weights > 0) & (errors > 0)
-            error = (errors / np.abs(values))[counted].max(initial=0)
+            error = 3 * (errors / np.abs(values))[counted].max(initial=0)
             scale = np.exp(math.lgamma(order + 1) + order * math.log(unit))
             return values * scale, float(error) if np.isfinite(values).all() else math.inf
 
@@ -253,7 +260,8 @@ class Transform:
                 loose @ np.abs(into) + doubt @ np.abs(green) / unit,
             )
             share = step.retention**n
-            repeats = np.linalg.inv(np.eye(step.size) - share * step.transitions)
+            # Transposed, the matrix needs no pivoting, which would cost rare states their digits.
+            repeats = np.linalg.inv(np.eye(step.size) - share * step.transitions.T).T
             values = (phi @ form.exits + sent @ out) @ repeats
             errors = (doubt @ np.abs(form.exits) + loose @ np.abs(out)) @ repeats
             kept.append(share * values[form.origin])
