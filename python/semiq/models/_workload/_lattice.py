@@ -6,7 +6,7 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from semiq._piecewise import Piecewise
 from semiq._types import Array
@@ -70,6 +70,8 @@ class Lattice:
 
     def _long_run(self) -> tuple[Array, float]:
         """The tails down to 1e-30, and for how many steps rounding adds up."""
+        from scipy import optimize
+
         jumps, size = self._jumps * (self._mass > 0)[:, None], len(self._mass)
         moves = self._low + np.arange(len(jumps))
         up, down = max(int(moves[-1]), 0), max(-self._low, 0)
