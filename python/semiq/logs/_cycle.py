@@ -82,7 +82,7 @@ def _slots(log: EventLog, period: float) -> int:
         )
     most = 168 if period % WEEK == 0 else 96
     # Occupancy cannot feel slots much shorter than a stay, and the solver would pay for each.
-    shortest = max(overlap(log.duration) / 4, log.duration.max() / 2000)
+    shortest = max(overlap(log.duration) / 4, log.duration.max() / 500)
     while most % 2 == 0 and most > 24 and period / most < shortest:
         most //= 2
     if log.resolution:

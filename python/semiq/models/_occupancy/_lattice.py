@@ -150,7 +150,9 @@ class LatticeLongRun(Route):
         """Halve the panels of the shift until a few of the points settle, then take them all."""
         kinks = self.profile.kinks / self._step % 1
         kinks = merged(kinks[(kinks > 1e-9) & (kinks < 1 - 1e-9)].round(12))
-        cuts = np.concatenate([[0], kinks if len(kinks) < FEW_KINKS else [], [1]])
+        # Smoothing the kinks over is quicker and reaches about 1e-7; Taylor terms magnify that.
+        few = 8 if points.tol > 1e-7 and points.order is None else FEW_KINKS
+        cuts = np.concatenate([[0], kinks if len(kinks) < few else [], [1]])
         probes = points[np.unique(np.linspace(0, len(points) - 1, 8).round().astype(int))]
         marks = length * len(self._lags) * len(points) * _OFFSET_ORDER
         previous = self._at_time(probes, cuts, length)
