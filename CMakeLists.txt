@@ -29,6 +29,10 @@ file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
 # Each CPU level is a module of its own: in one binary they would share Eigen's symbols.
 function(add_kernels name)
   pybind11_add_module(${name} MODULE NO_EXTRAS ${bindings})
+  # As one unit, a clean build compiles pybind11 and Eigen once and not once a file.
+  if(SKBUILD)
+    set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  endif()
   target_include_directories(${name} PRIVATE cpp/include)
   target_link_libraries(${name} PRIVATE Eigen3::Eigen Threads::Threads)
   target_compile_definitions(${name} PRIVATE EIGEN_MPL2_ONLY SEMIQ_MODULE=${name})

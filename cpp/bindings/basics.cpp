@@ -1,8 +1,7 @@
 #include "samplers.hpp"
 #include "semiq/elimination.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_basics {
 
 Reals stationary(const Reals& rates) {
   require_shape(rates, {any, any}, "rates");
@@ -27,8 +26,7 @@ Reals draw(const py::list& law, Index count, std::uint64_t seed) {
     constexpr Index run = 1 << 15;
     parallel_for((count + run - 1) / run, 30.0 * count, [&](Index stream) {
       Random random(seed, stream);
-      const Index end = std::min(count, (stream + 1) * run);
-      for (Index k = stream * run; k < end; ++k) out[k] = sampler(random);
+      sampler.fill(random, out + stream * run, std::min(run, count - stream * run));
     });
   }
   return draws;
@@ -39,5 +37,4 @@ const Registration registration([](py::module_& module) {
   module.def("draw", draw, "law"_a, "count"_a, "seed"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_basics

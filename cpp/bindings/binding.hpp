@@ -53,7 +53,8 @@ inline void require_indices(const Integers& indices, Index end, const char* name
 
 inline bool is_complex(const py::array& array) { return array.dtype().kind() == 'c'; }
 
-// A binding file defines one static Registration, whose function adds its kernels to the module.
+// A binding file defines one Registration, whose function adds its kernels to the module. Each file
+// has a namespace of its own, as a wheel compiles them all together.
 struct Registration {
   using Function = void (*)(py::module_&);
   static std::vector<Function>& all() {

@@ -2,8 +2,7 @@
 
 #include "binding.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_chain_product {
 
 template <class Scalar>
 py::array multiply(const Array<Scalar>& matrices) {
@@ -29,5 +28,4 @@ const Registration registration([](py::module_& module) {
       "matrices"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_chain_product

@@ -2,8 +2,7 @@
 
 #include "binding.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_forward_backward {
 
 py::tuple run(const Integers& symbols, const Reals& emission, const Reals& transitions,
               const Reals& initial, const Reals& uniforms) {
@@ -36,5 +35,4 @@ const Registration registration([](py::module_& module) {
              "uniforms"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_forward_backward

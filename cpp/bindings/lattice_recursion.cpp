@@ -2,8 +2,7 @@
 
 #include "term_list.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_lattice_recursion {
 
 template <class Scalar>
 py::tuple recur(const py::list& laws, const Integers& channels, const Integers& places,
@@ -68,5 +67,4 @@ const Registration registration([](py::module_& module) {
       "laws"_a, "channels"_a, "places"_a, "weights"_a, "size"_a, "marks"_a, "before"_a, "source"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_lattice_recursion

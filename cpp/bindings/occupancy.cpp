@@ -7,8 +7,7 @@
 #include "semiq/simulate_occupancy.hpp"
 #include "term_list.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_occupancy {
 
 template <class Matrix>
 Reals to_array(const Matrix& matrix) {
@@ -195,5 +194,4 @@ const Registration registration([](py::module_& module) {
              "seed"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_occupancy

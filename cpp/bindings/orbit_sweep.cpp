@@ -3,8 +3,7 @@
 #include "binding.hpp"
 #include "semiq/exponential_sum.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_orbit_sweep {
 
 // The arrays of a problem, kept alive. They come as the tuple that the NumPy twin describes.
 struct Held {
@@ -89,5 +88,4 @@ const Registration registration([](py::module_& module) {
   module.def("exponential_sum", &sum_exponentials, "rates"_a, "weights"_a, "x"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_orbit_sweep

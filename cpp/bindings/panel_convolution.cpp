@@ -2,8 +2,7 @@
 
 #include "binding.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_panel_convolution {
 
 void require_rising(const Reals& values, const char* name) {
   require_shape(values, {any}, name);
@@ -72,5 +71,4 @@ const Registration registration([](py::module_& module) {
   module.def("panel_convolution", &convolve, "source"_a, "target"_a, "measures"_a, "slope"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_panel_convolution

@@ -1,10 +1,8 @@
-// The two kernels share one translation unit, as both need Eigen's LU, which is slow to compile.
 #include "semiq/product_integral.hpp"
 #include "semiq/renewal_collocation.hpp"
 #include "term_list.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_renewal_equations {
 
 template <class Scalar>
 py::tuple integrate(const Integers& places, const Reals& weights, const Reals& mass, Index block,
@@ -185,5 +183,4 @@ const Registration registration([](py::module_& module) {
       "potentials"_a, "before"_a, "source"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_renewal_equations

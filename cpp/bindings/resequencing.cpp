@@ -3,8 +3,7 @@
 #include "semiq/shifted_means.hpp"
 #include "term_list.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_resequencing {
 
 Reals average(const Reals& edges, const Reals& coefficients, const Reals& law_edges,
               const Reals& density, const Reals& atoms, const Reals& probs, const Reals& gauss,
@@ -69,5 +68,4 @@ const Registration registration([](py::module_& module) {
              "service_of"_a, "starts"_a, "skipped"_a, "count"_a, "seed"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_resequencing

@@ -2,8 +2,7 @@
 
 #include "samplers.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_simulate_claims {
 
 py::tuple run(const Reals& start, const Reals& chain, const py::list& sojourns,
               const Integers& sojourn_of, const Integers& kind_of, const Reals& sizes,
@@ -51,5 +50,4 @@ const Registration registration([](py::module_& module) {
              "first"_a, "spacing"_a, "per_run"_a, "runs"_a, "seed"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_simulate_claims

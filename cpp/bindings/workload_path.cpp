@@ -2,8 +2,7 @@
 
 #include "samplers.hpp"
 
-namespace semiq::binding {
-namespace {
+namespace semiq::binding::for_workload_path {
 
 py::tuple run(const py::tuple& t, Index start, Index skipped, Index count, std::uint64_t seed) {
   require(t.size() == 14, "a recursion has fourteen fields");
@@ -56,5 +55,4 @@ const Registration registration([](py::module_& module) {
   module.def("workload_path", &run, "recursion"_a, "start"_a, "skipped"_a, "count"_a, "seed"_a);
 });
 
-}  // namespace
-}  // namespace semiq::binding
+}  // namespace semiq::binding::for_workload_path

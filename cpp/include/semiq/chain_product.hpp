@@ -11,6 +11,31 @@ namespace semiq {
 
 namespace detail {
 
+// out = left · right for column-major squares of size 8 or more, in tiles of 8 × 4 that stay in
+// registers. Up to about 64, packing the operands as Eigen does costs more than it saves.
+inline void multiply_tiled(const double* left, const double* right, double* out, Index size) {
+  using Column = Eigen::Matrix<double, 8, 1>;
+  for (Index tile_column = 0; tile_column < size; tile_column += 4) {
+    const Index j = std::min(tile_column, size - 4);  // the last tiles overlap the ones before
+    for (Index tile_row = 0; tile_row < size; tile_row += 8) {
+      const Index i = std::min(tile_row, size - 8);
+      Column a = Column::Zero(), b = a, c = a, d = a;
+      const double* factors = right + j * size;
+      for (Index k = 0; k < size; ++k) {
+        const Column column = Eigen::Map<const Column>(left + k * size + i);
+        a += factors[k] * column;
+        b += factors[size + k] * column;
+        c += factors[2 * size + k] * column;
+        d += factors[3 * size + k] * column;
+      }
+      Eigen::Map<Column>(out + j * size + i) = a;
+      Eigen::Map<Column>(out + (j + 1) * size + i) = b;
+      Eigen::Map<Column>(out + (j + 2) * size + i) = c;
+      Eigen::Map<Column>(out + (j + 3) * size + i) = d;
+    }
+  }
+}
+
 // Row-major products, seen in Eigen's column-major order as P' <- M' P'. Small matrices keep
 // several runs going at once, since each product must wait for the one before it.
 template <class Scalar, int Size>
@@ -22,6 +47,12 @@ void multiply_run(const Scalar* matrices, Index count, Index size, Scalar* produ
   Matrix first = Matrix::Identity(size, size), second = first, scratch = first;
   const auto append = [&](Matrix& run, const auto& matrix) {
     if constexpr (Size == Eigen::Dynamic) {
+      if constexpr (std::is_same_v<Scalar, double>) {
+        if (size >= 8 && size <= 64) {
+          multiply_tiled(matrix.data(), run.data(), scratch.data(), size);
+          return run.swap(scratch);
+        }
+      }
       scratch.noalias() = matrix * run;
       run.swap(scratch);
     } else {
@@ -49,11 +80,6 @@ void multiply_any_run(const Scalar* matrices, Index count, Index size, Scalar* p
       return multiply_run<Scalar, 3>(matrices, count, size, product);
     case 4:
       return multiply_run<Scalar, 4>(matrices, count, size, product);
-    case 8:
-      if constexpr (std::is_same_v<Scalar, double>) {
-        return multiply_run<Scalar, 8>(matrices, count, size, product);
-      }
-      [[fallthrough]];
     default:
       return multiply_run<Scalar, Eigen::Dynamic>(matrices, count, size, product);
   }

@@ -2,6 +2,7 @@
 // exponential and normal laws and the gamma method of Marsaglia and Tsang (2000).
 #pragma once
 
+#include <Eigen/Core>
 #include <array>
 #include <cmath>
 #include <cstdint>
@@ -49,35 +50,20 @@ class Random {
   // On [0, 1).
   double uniform() { return fraction(bits()); }
 
-  double exponential() {
-    const auto& layers = detail::exponential_layers;
-    for (double passed = 0;;) {
-      const std::uint64_t word = bits();
-      const int i = word & 255;
-      const double x = fraction(word) * layers.edge[i];
-      if (x < layers.edge[i + 1]) return passed + x;
-      if (i == 0) {
-        passed += detail::exponential_tail;
-      } else if (height_in(layers, i) < std::exp(-x)) {
-        return passed + x;
-      }
-    }
+  // All but one draw in fifty ends at the first test, and only that much is inlined.
+  EIGEN_ALWAYS_INLINE double exponential() {
+    const std::uint64_t word = bits();
+    const double x = fraction(word) * detail::exponential_layers.edge[word & 255];
+    if (x < detail::exponential_layers.edge[(word & 255) + 1]) return x;
+    return exponential_fringe(x, word & 255, Random(bits(), 0));
   }
 
-  double normal() {
-    const auto& layers = detail::normal_layers;
-    for (;;) {
-      const std::uint64_t word = bits();
-      const int i = word & 255;
-      const double x = fraction(word) * layers.edge[i];
-      const double sign = static_cast<int>((word >> 7) & 2) - 1;
-      if (x < layers.edge[i + 1]) return sign * x;
-      if (i > 0 && height_in(layers, i) < std::exp(-x * x / 2)) return sign * x;
-      while (i == 0) {
-        const double excess = exponential() / detail::normal_tail;
-        if (2 * exponential() > excess * excess) return sign * (detail::normal_tail + excess);
-      }
-    }
+  EIGEN_ALWAYS_INLINE double normal() {
+    const std::uint64_t word = bits();
+    const double x = fraction(word) * detail::normal_layers.edge[word & 255];
+    const double sign = static_cast<int>((word >> 7) & 2) - 1;
+    if (x < detail::normal_layers.edge[(word & 255) + 1]) return sign * x;
+    return sign * normal_fringe(x, word & 255, Random(bits(), 0));
   }
 
   // Of scale 1.
@@ -116,11 +102,15 @@ class Random {
     return static_cast<double>(static_cast<std::int64_t>(word >> 11)) * 0x1p-53;
   }
 
+  // The fringes take a stream of their own, so that the caller's can stay in registers.
+  static double exponential_fringe(double x, int layer, Random random);
+  static double normal_fringe(double x, int layer, Random random);
+
   double height_in(const detail::Ziggurat& layers, int i) {
     return layers.height[i] + uniform() * (layers.height[i + 1] - layers.height[i]);
   }
 
-  std::uint64_t bits() {
+  EIGEN_ALWAYS_INLINE std::uint64_t bits() {
     auto& [a, b, c, d] = state_;
     const std::uint64_t result = rotate(a + d, 23) + a, shifted = b << 17;
     c ^= a;
@@ -134,5 +124,20 @@ class Random {
 
   std::array<std::uint64_t, 4> state_;
 };
+
+EIGEN_DONT_INLINE inline double Random::exponential_fringe(double x, int layer, Random random) {
+  if (layer == 0) return detail::exponential_tail + random.exponential();
+  const bool under = random.height_in(detail::exponential_layers, layer) < std::exp(-x);
+  return under ? x : random.exponential();
+}
+
+EIGEN_DONT_INLINE inline double Random::normal_fringe(double x, int layer, Random random) {
+  while (layer == 0) {
+    const double excess = random.exponential() / detail::normal_tail;
+    if (2 * random.exponential() > excess * excess) return detail::normal_tail + excess;
+  }
+  const bool under = random.height_in(detail::normal_layers, layer) < std::exp(-x * x / 2);
+  return under ? x : random.normal();
+}
 
 }  // namespace semiq

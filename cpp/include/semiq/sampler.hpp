@@ -9,6 +9,7 @@
 //   quantiles    a bound z, then quantiles at equally spaced normal scores from -z to z
 #pragma once
 
+#include <Eigen/Core>
 #include <stdexcept>
 #include <string>
 #include <utility>
@@ -75,6 +76,24 @@ class Sampler {
       default:
         return interpolate(p[0], p + 1, part.size, random.normal());
     }
+  }
+
+  // Many draws at once, which is faster where the last step of each can go through SIMD.
+  void fill(Random& random, double* out, Index count) const {
+    Random local = random;  // stays in registers
+    const Part& part = parts_.front();
+    if (parts_.size() == 1 && part.kind == Kind::exponential) {
+      const double mean = part.parameters[0];
+      for (Index k = 0; k < count; ++k) out[k] = mean * local.exponential();
+    } else if (parts_.size() == 1 && part.kind == Kind::lognormal) {
+      for (Index k = 0; k < count; ++k) out[k] = local.normal();
+      Eigen::Map<Eigen::ArrayXd> values(out, count);
+      values = (part.parameters[0] + part.parameters[1] * values).exp();
+    } else {
+      for (Index k = 0; k < count; ++k) out[k] = (*this)(random);
+      return;
+    }
+    random = local;
   }
 
  private:

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <utility>
 
 #include "semiq/sampler.hpp"
 
@@ -53,10 +54,11 @@ class OccupancyRun {
     double length;
   };
 
-  // The stretch of time that ends with an arrival, a jump or the end of the run.
+  // A sojourn, or the part of one that falls in this chunk of the run.
   struct Stretch {
-    double length, work;  // `work` is the clock's value at the end
-    std::int32_t state, arrivals;
+    Index state;
+    double length;
+    Index arrivals_end;  // one past its last entry in `arrivals_`
   };
 
   Sojourn draw_sojourn(Index state) {
@@ -67,27 +69,39 @@ class OccupancyRun {
 
   // Returns the time covered. The work clock starts again from 0, to keep its digits.
   double draw_events(double duration) {
-    const std::size_t wanted = std::max<std::size_t>(2048, pending_.size());
+    const Index wanted =
+        std::max<Index>(pending_.size(), chunk_ = std::min<Index>(4 * chunk_, 2048));
+    arrivals_.resize(wanted + 1);
+    needs_.resize(wanted);
+    model_.service.fill(random_, needs_.data(), wanted);
+    Index waiting = pending_.size(), drawn = 0, count = 0;
+    pending_.resize(waiting + wanted + 1);
     stretches_.clear();
     double work = 0, left = duration;
-    while (left > 0 && stretches_.size() < wanted) {
-      const auto state = static_cast<std::int32_t>(sojourn_.state);
-      const double gap = 1 / model_.arrival_rate[state], speed = model_.speed[state];
+    while (left > 0 && drawn < wanted && static_cast<Index>(stretches_.size()) < wanted) {
+      const double gap = 1 / model_.arrival_rate[sojourn_.state],
+                   speed = model_.speed[sojourn_.state];
       const double span = std::min(sojourn_.length, left);
-      double room = span;
-      while (room > 0 && stretches_.size() < wanted) {
-        const double wait = gap * random_.exponential();
-        const double length = wait < room ? wait : room;
-        const double need = wait < room ? model_.service(random_) : 0;
-        room -= length;
-        work += speed * length;
-        stretches_.push_back({length, work, state, need > 0});
-        if (need > 0) pending_.push_back(work + need);
+      Random random = random_;  // stays in registers
+      double time = 0;
+      while (drawn < wanted) {
+        time += gap * random.exponential();
+        if (!(time < span)) break;
+        const double need = needs_[drawn++];
+        arrivals_[count] = time;
+        pending_[waiting] = work + speed * time + need;
+        count += need > 0;
+        waiting += need > 0;
       }
-      left -= span - room;
-      sojourn_.length -= span - room;
+      random_ = random;
+      const double length = time < span ? time : span;
+      stretches_.push_back({sojourn_.state, length, count});
+      work += speed * length;
+      left -= length;
+      sojourn_.length -= length;
       if (sojourn_.length <= 0) sojourn_ = draw_sojourn(sojourn_.next);
     }
+    pending_.resize(waiting);
     work_ = work;
     return left > 0 ? duration - left : duration;
   }
@@ -105,19 +119,27 @@ class OccupancyRun {
       staying += !leaves;
     }
     pending_.resize(staying);
-    const std::size_t buckets = 3 * due + 1;
+    const std::size_t buckets = 2 * due + 1;
     const double scale = work_ > 1e-290 ? (buckets - 1) / work_ : 0;
-    const auto bucket = [&](double mark) { return static_cast<std::int64_t>(mark * scale); };
-    starts_.assign(buckets + 1, 0);
-    for (std::size_t k = 0; k < due; ++k) ++starts_[bucket(unsorted_[k]) + 1];
-    std::uint32_t fullest = 0;
-    for (std::size_t b = 1; b <= buckets; ++b) {
-      fullest = std::max(fullest, starts_[b]);
-      starts_[b] += starts_[b - 1];
+    const auto bucket = [scale](double mark) { return static_cast<std::int64_t>(mark * scale); };
+    starts_.assign(buckets, 0);
+    for (std::size_t k = 0; k < due; ++k) ++starts_[bucket(unsorted_[k])];
+    std::uint32_t fullest = 0, total = 0;
+    for (std::uint32_t& start : starts_) {
+      fullest = std::max(fullest, start);
+      total += std::exchange(start, total);
     }
     leaving_.resize(due);
     for (std::size_t k = 0; k < due; ++k) leaving_[starts_[bucket(unsorted_[k])]++] = unsorted_[k];
     if (fullest > 64) std::sort(leaving_.begin(), leaving_.end());
+    // Two sweeps without a branch leave the insertion sort almost nothing to mispredict.
+    for (std::size_t parity = 1; parity <= 2; ++parity) {
+      for (std::size_t k = parity; k < due; k += 2) {
+        const double first = leaving_[k - 1], second = leaving_[k];
+        leaving_[k - 1] = std::min(first, second);
+        leaving_[k] = std::max(second, first);
+      }
+    }
     for (std::size_t k = 1; k < due; ++k) {
       for (std::size_t j = k; j > 0 && leaving_[j] < leaving_[j - 1]; --j) {
         std::swap(leaving_[j], leaving_[j - 1]);
@@ -128,34 +150,52 @@ class OccupancyRun {
 
   void tally(std::vector<double>& exposure) {
     const Index states = model_.states;
-    const double* next = leaving_.data();
+    const double* departure = leaving_.data();
+    double* arrival = arrivals_.data();
+    double work = 0;
+    Index present = present_;
     for (const Stretch& stretch : stretches_) {
-      if (static_cast<Index>(exposure.size()) <= present_ * states) {
-        exposure.resize((present_ + present_ / 8 + 16) * states);
-      }
-      const double speed = model_.speed[stretch.state];
-      double* time = exposure.data() + stretch.state;
-      double left = stretch.length;
+      double* const end = arrivals_.data() + stretch.arrivals_end;
+      const double speed = model_.speed[stretch.state], begun = work;
       // Rounding must not keep a customer through a stop whose work ends just as it begins.
-      for (; *next <= stretch.work * (1 + 1e-13) && present_ > 0; ++next, --present_) {
-        const double after =
-            speed > 0 ? std::clamp((stretch.work - *next) / speed, 0.0, left) : left;
-        time[present_ * states] += left - after;
-        left = after;
+      for (; *departure <= begun * (1 + 1e-13) && present > 0; ++departure) --present;
+      work += speed * stretch.length;
+
+      // Merge arrivals and departures without a branch; the stretch's end stands in as an arrival.
+      const double slowness = speed > 0 ? 1 / speed : HUGE_VAL;
+      const double displaced = std::exchange(*end, stretch.length);
+      for (double now = 0; arrival <= end;) {
+        const Index steps = std::min<Index>(end + 1 - arrival, 64);
+        if (static_cast<Index>(exposure.size()) < (present + steps) * states) {
+          exposure.resize((present + present / 8 + 64) * states);
+        }
+        double* const time = exposure.data() + stretch.state;
+        for (Index k = 0; k < steps; ++k) {
+          const double leaves = (*departure - begun) * slowness;
+          const Index left = (leaves < *arrival) & (present > 0);
+          const double next = std::max(now, std::min(*arrival, leaves));
+          time[present * states] += next - now;
+          now = next;
+          departure += left;
+          arrival += 1 - left;
+          present += 1 - 2 * left;
+        }
       }
-      time[present_ * states] += left;
-      present_ += stretch.arrivals;
+      --present;
+      *--arrival = displaced;
     }
-    pending_.insert(pending_.end(), &leaving_.back() - next, 0.0);
+    present_ = present;
+    pending_.insert(pending_.end(), &leaving_.back() - departure, 0.0);
   }
 
   const OccupancyModel& model_;
   Random random_;
   Sojourn sojourn_;
-  Index present_ = 0;
+  Index present_ = 0, chunk_ = 16;
   double work_ = 0;
   std::vector<Stretch> stretches_;
-  std::vector<double> pending_, unsorted_, leaving_;
+  std::vector<double> arrivals_, needs_;  // times since the stretch began, and amounts of work
+  std::vector<double> pending_, unsorted_, leaving_;  // values of the work clock
   std::vector<std::uint32_t> starts_;
 };
 
