@@ -24,7 +24,7 @@ def test_matches_the_forward_equation(speed, t, backend):
     queue = sq.InfiniteServerQueue(MARKOV, RATES / 4, UNIT, speed)
     exact, busy = (
         chain_law(queue, 60, t, start=2),
-        queue.occupancy(t=t, start=2, method="product_integral"),
+        queue.occupancy(t=t, start=2, method="product-integral"),
     )
     assert np.abs(busy.cdf(COUNTS) - exact.sum(axis=1).cumsum()).max() <= busy.error <= 1e-8
     assert_allclose(busy.state_probabilities, exact.sum(axis=0), atol=1e-9)
@@ -49,8 +49,8 @@ def test_far_tails_keep_four_digits(speed, backend):
 @pytest.mark.parametrize(
     ("env", "service", "speed", "method"),
     [
-        (ERLANG, sq.LogNormal(mean=2, cv=1), 2, "product_integral"),
-        (ERLANG, sq.Uniform(0.5, 2), 1, "product_integral"),
+        (ERLANG, sq.LogNormal(mean=2, cv=1), 2, "product-integral"),
+        (ERLANG, sq.Uniform(0.5, 2), 1, "product-integral"),
         (FIXED, sq.Gamma(2.5, mean=1), 1, "lattice"),
     ],
 )

@@ -23,8 +23,8 @@ from occupancy_models import (
 
 KERNEL = {
     "levels": "level_recursion",
-    "gauss_rule": "jacobi_recursion",
-    "product_integral": "product_integral",
+    "gauss-rule": "jacobi_recursion",
+    "product-integral": "product_integral",
     "collocation": "renewal_collocation",
     "lattice": "marked_chain",
 }
@@ -37,7 +37,7 @@ BY_TRANSITION = sq.Environment(
 MEASURED = sq.Empirical(np.random.default_rng(0).lognormal(0, 1, 300))
 
 
-@pytest.mark.parametrize("method", ["levels", "gauss_rule", "product_integral", "collocation"])
+@pytest.mark.parametrize("method", ["levels", "gauss-rule", "product-integral", "collocation"])
 @pytest.mark.parametrize("seed", range(5))
 def test_error_covers_the_true_error_of_an_on_off_source(method, seed, backend):
     rng = np.random.default_rng(seed)
@@ -52,7 +52,7 @@ def test_error_covers_the_true_error_of_an_on_off_source(method, seed, backend):
     assert KERNEL[method] in backend.ran
 
 
-@pytest.mark.parametrize("method", ["levels", "gauss_rule"])
+@pytest.mark.parametrize("method", ["levels", "gauss-rule"])
 @pytest.mark.parametrize(("off", "on", "rate"), [(0.5, 2, 0.001), (0.3, 5, 900), (200, 900, 900)])
 def test_far_tails_keep_four_digits(method, off, on, rate, backend):
     busy = on_off(off, on, rate).occupancy(method=method)
@@ -60,7 +60,7 @@ def test_far_tails_keep_four_digits(method, off, on, rate, backend):
     assert_allclose(busy.sf(counts), [on_off_sf(off, on, rate, n) for n in counts], rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["levels", "product_integral"])
+@pytest.mark.parametrize("method", ["levels", "product-integral"])
 def test_a_load_of_a_hundred_thousand(method):
     busy = on_off(0.5, 2, 1e5).occupancy(method=method)
     counts = [0, 10, 30_000, 99_000]
@@ -79,7 +79,7 @@ def test_factorial_moments_of_high_order_match_the_beta_law(backend):
 def test_a_stop_of_service_matches_the_truncated_chain(backend):
     queue = sq.InfiniteServerQueue(MARKOV, [1, 3, 0.8], UNIT, speed=[1, 2, 0])
     exact = chain_law(queue, 80, 150).sum(axis=1)
-    for method in ("levels", "gauss_rule", "product_integral", "collocation"):
+    for method in ("levels", "gauss-rule", "product-integral", "collocation"):
         busy = queue.occupancy(method=method)
         assert_allclose(busy.pmf(np.arange(80)), exact, atol=1e-9)
         assert_allclose(
@@ -91,15 +91,15 @@ def test_a_stop_of_service_matches_the_truncated_chain(backend):
 @pytest.mark.parametrize(
     ("env", "service", "speed", "methods"),
     [
-        (BY_TRANSITION, UNIT, [1, 0.5, 2], ("levels", "gauss_rule")),
-        (BATCHES, UNIT, [1, 0.5, 2], ("levels", "gauss_rule")),
-        (GAMMA, UNIT, [1, 0.5, 2], ("gauss_rule", "collocation")),
-        (FIXED, UNIT, [1, 0.5, 2], ("gauss_rule", "lattice")),
+        (BY_TRANSITION, UNIT, [1, 0.5, 2], ("levels", "gauss-rule")),
+        (BATCHES, UNIT, [1, 0.5, 2], ("levels", "gauss-rule")),
+        (GAMMA, UNIT, [1, 0.5, 2], ("gauss-rule", "collocation")),
+        (FIXED, UNIT, [1, 0.5, 2], ("gauss-rule", "lattice")),
         (FIXED, sq.Uniform(0.3, 2.9), 1, ("lattice", "collocation")),
         (FIXED, sq.Weibull(0.7, 1), 1, ("lattice", "collocation")),
-        (ERLANG, sq.Lomax(1.8, 0.8), [1, 0.5, 2], ("product_integral", "collocation")),
-        (BATCHES, sq.Deterministic(1.5), 1, ("product_integral", "collocation")),
-        (ERLANG.scaled(1e-3), sq.Gamma(0.5, mean=1), 1, ("product_integral", "collocation")),
+        (ERLANG, sq.Lomax(1.8, 0.8), [1, 0.5, 2], ("product-integral", "collocation")),
+        (BATCHES, sq.Deterministic(1.5), 1, ("product-integral", "collocation")),
+        (ERLANG.scaled(1e-3), sq.Gamma(0.5, mean=1), 1, ("product-integral", "collocation")),
     ],
 )
 def test_methods_agree(env, service, speed, methods, at, backend):
@@ -117,7 +117,7 @@ def test_measured_durations_by_collocation_match_the_exact_product():
 def test_moments_and_generating_function_from_the_transform(env, backend):
     queue = sq.InfiniteServerQueue(env, RATES, UNIT, [1, 0.5, 2])
     exact = queue.occupancy()
-    other = queue.occupancy(method="lattice" if env is FIXED else "product_integral")
+    other = queue.occupancy(method="lattice" if env is FIXED else "product-integral")
     assert_allclose(other.factorial_moment([3, 12, 40]), exact.factorial_moment([3, 12, 40]), 1e-7)
     z = np.array([0, 0.5, 0.3 + 0.9j, 1.4])
     expected = [exact.pmf(COUNTS) @ point**COUNTS for point in z]

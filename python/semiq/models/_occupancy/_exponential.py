@@ -19,7 +19,7 @@ from semiq.models._occupancy._setting import QUANTITY, Setting, count_range
 from semiq.models._occupancy._transform import TransformSolution
 from semiq.results._counts import SHARP_DOWN_TO, CountSolution, CountTable
 
-LEVELS, GAUSS = "levels", "gauss_rule"
+LEVELS, GAUSS = "levels", "gauss-rule"
 _DEPTH = 80  # counts left out have a probability below exp(-80) = 2e-35
 _MOST_NODES = 2600
 _MOST_CELLS = 2**27
@@ -28,7 +28,7 @@ _MOST_CELLS = 2**27
 class ExponentialSolution(CountSolution):
     """Moments come from their recursion, and probabilities from one of two methods.
 
-    "levels" solves the Markov chain of count and phase. "gauss_rule" replaces the law of Λ by its
+    "levels" solves the Markov chain of count and phase. "gauss-rule" replaces the law of Λ by its
     Gauss rule, which needs only O(√load) nodes as the Poisson law blurs Λ by its square root.
     """
 

@@ -21,7 +21,7 @@ from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._route import Points, Route, TimedRoute, minus_unit
 from semiq.models._occupancy._setting import Setting
 
-NAME = "product_integral"
+NAME = "product-integral"
 
 
 class _PhaseRoute(Route):

@@ -144,7 +144,7 @@ class InfiniteServerQueue(Model):
 
         `at` is "time" for an arbitrary moment, or "transition" for just after a jump. Without `t`
         it is the long run; else the system starts empty, having just entered `start`, which is a
-        state or a probability for each. `method` is "levels", "gauss_rule", "product_integral",
+        state or a probability for each. `method` is "levels", "gauss-rule", "product-integral",
         "lattice" or "collocation"; by default the best that applies.
         """
         return CountDistribution(_solve(self._setting(at, t, start, tol), method))

@@ -1,0 +1,76 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import semiq as sq
+from semiq._cli import main
+
+ENVIRONMENT = sq.Environment.from_generator([[-0.1, 0.1], [0.4, -0.4]], ["calm", "=burst"])
+QUEUE = sq.InfiniteServerQueue(ENVIRONMENT, [2, 30], sq.Exponential(mean=1))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    QUEUE.save("queue.toml")
+
+    def command(line):
+        status = main(line.split())
+        return status, *capsys.readouterr()
+
+    return command
+
+
+def test_json_matches_the_library(run):
+    status, out, _ = run("solve queue.toml --json --quantile 95% --t 2 --start 1")
+    answer, busy = json.loads(out), QUEUE.occupancy(t=2, start=1)
+    assert status == 0
+    assert answer["mean"] == pytest.approx(busy.mean())
+    assert answer["variance"] == pytest.approx(busy.var())
+    assert answer["quantiles"] == {str(q): busy.ppf(q) for q in (0.5, 0.9, 0.95, 0.99, 0.999)}
+    assert answer["poisson"]["quantiles"]["0.95"] == stats.poisson.ppf(0.95, busy.mean())
+    assert (answer["method"], answer["error"]) == (busy.method, pytest.approx(busy.error))
+
+
+def test_files_hold_the_distribution(run, tmp_path):
+    assert run("solve queue.toml --csv law.csv --plot law.png")[0] == 0
+    table = pd.read_csv("law.csv")
+    np.testing.assert_allclose(table["pmf"], QUEUE.occupancy().pmf(table["count"]))
+    assert table["cdf given =burst"].iloc[-1] == pytest.approx(1)
+    assert (tmp_path / "law.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulation_is_seeded(run):
+    first, second = (run("simulate queue.toml -n 1e5 --seed 4 --json")[1] for _ in range(2))
+    answer = json.loads(first)
+    assert first == second
+    assert abs(answer["mean"] - 7.6) < 5 * answer["mean_error"]
+
+
+def test_a_warning_is_one_line(run):
+    status, _, err = run("solve queue.toml --tol 1e-18")
+    assert status == 0
+    assert err.count("warning") == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve missing.toml", "missing.toml: No such file"),
+        ("solve .", "directory"),
+        ("solve queue.toml --n 3", "--n does not apply"),
+        ("solve queue.toml --t 1 --start storm", "not a state"),
+        ("solve queue.toml --csv queue.toml", "is the model file"),
+        ("solve queue.toml --csv nowhere/law.csv", "nowhere/law.csv"),
+        ("solve queue.toml --plot law.docx", ".png"),
+        ("simulate queue.toml -n 0.5", "n must be"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(run, line, message):
+    status, out, err = run(line)
+    assert (status, out) == (2, "")
+    assert err.count("error") == 1
+    assert message in err
