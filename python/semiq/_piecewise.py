@@ -8,6 +8,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 from scipy import special
 
 from semiq._types import Array
@@ -71,9 +72,9 @@ def geometric(low: float, high: float, ratio: float) -> Array:
     return edges
 
 
-def merged(*edges: Array) -> Array:
+def merged(*edges: ArrayLike) -> Array:
     """The sorted union, with points that differ only by rounding taken for one."""
-    union = np.unique(np.concatenate(edges))
+    union = np.unique(np.concatenate([np.asarray(part, float) for part in edges]))
     apart = np.diff(union) > 1e-13 * np.maximum(np.abs(union[1:]), np.abs(union[:-1]))
     return union[np.concatenate([[True], apart])] if len(union) else union
 

@@ -37,12 +37,12 @@ def test_matches_a_product_of_matrices(backend, states, points, unit):
     assert_allclose(found[..., 0], expected * far[:, None] - unit, atol=1e-13)
 
 
-@pytest.mark.parametrize("scale", [1, 40])
-def test_a_cycle_is_a_time_average_of_poisson_laws(backend, scale):
+@pytest.mark.parametrize(("scale", "tol"), [(1, 1e-8), (40, 1e-8), (3, 1e-4)])
+def test_a_cycle_is_a_time_average_of_poisson_laws(backend, scale, tol):
     rates = scale * np.array([0.0, 2, 30, 9, 1])
     stays = np.linspace(0.13, 2.9, 12)
     cycle = sq.Environment(np.roll(np.eye(5), 1, axis=1), sq.Deterministic(1))
-    busy = sq.InfiniteServerQueue(cycle, rates, sq.Empirical(stays)).occupancy()
+    busy = sq.InfiniteServerQueue(cycle, rates, sq.Empirical(stays)).occupancy(tol=tol)
     counts = scale * np.array([0, 3, 15, 28])
 
     def cdf_at(t):
@@ -53,5 +53,5 @@ def test_a_cycle_is_a_time_average_of_poisson_laws(backend, scale):
 
     kinks = (np.append(stays % 1, 0) + np.arange(5)[:, None]).ravel()
     expected = integrate.quad_vec(cdf_at, 0, 5, points=kinks, epsabs=1e-10)[0] / 5
-    assert_allclose(busy.cdf(counts), expected, atol=1e-8)
+    assert np.abs(busy.cdf(counts) - expected).max() <= busy.error + 1e-10  # of the quadrature
     assert "marked_chain" in backend.ran

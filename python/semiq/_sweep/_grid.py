@@ -8,7 +8,7 @@ import json
 import math
 import re
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from pathlib import Path
 from typing import Any
 
@@ -64,10 +64,10 @@ def _assign(table: Any, path: Sequence[str], value: Any, states: Sequence[str], 
 def _values(key: str, values: Any) -> list[Any]:
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise ModelError(f"vary[{key!r}] must list values, but is {_checks.shown(values)}")
-    if hasattr(values, "__len__"):
+    if isinstance(values, Sized):
         _limits.within_limit(
             "the number of points", len(values), _limits.SWEEP_POINTS, "split the sweep"
-        )  # type: ignore[arg-type]
+        )
     if not (listed := [plain(v) if isinstance(v, np.generic | np.ndarray) else v for v in values]):
         raise ModelError(f"vary[{key!r}] lists no values")
     return listed

@@ -31,7 +31,7 @@ def _workers(grid: Grid, left: int, executor: Executor | None, count: int | None
                 f"executor must be a concurrent.futures.Executor, but is {shown(executor)}; "
                 "for a Dask client, pass client.get_executor()"
             )
-        return GivenWorkers(grid, count or getattr(executor, "_max_workers", 16), executor)
+        return GivenWorkers(grid, count or int(getattr(executor, "_max_workers", 16)), executor)
     count = min(count or allowed_cpus(), left)
     alone = count <= 1 or multiprocessing.current_process().daemon
     return Workers(grid) if alone else LocalWorkers(grid, count)

@@ -218,9 +218,9 @@ def _split(shape: Piecewise, rough: Array) -> Array:
     worst = shape.misfit()[:, panels].argmax(axis=0)
     last = shape.coefficients[worst, panels, -6:-2]
     ratios = (last[:, 1:] / np.where(last[:, :-1] == 0, np.inf, last[:, :-1])).real
-    left, right = (ratios < -0.6).all(axis=1), (ratios > 0.6).all(axis=1)
+    left, right = ratios.max(axis=1, keepdims=True) < -0.6, ratios.min(axis=1, keepdims=True) > 0.6
     graded = np.array([1 / 400, 1 / 50, 1 / 8, 0.4])
     even = np.full(4, 0.5) if len(panels) > 8 else np.array([0.25, 0.5, 0.5, 0.75])
-    shares = np.where(left[:, None], graded, np.where(right[:, None], 1 - graded, even))
+    shares = np.where(left, graded, np.where(right, 1 - graded, even))
     cuts = shape.edges[panels, None] + shape.widths[panels, None] * shares
     return np.union1d(shape.edges, cuts)

@@ -86,7 +86,7 @@ class AffineMean:
         if self._setting.at == "transition":
             return whole, backward
         current = branches.current()
-        timed = current.any(axis=0)
+        timed = current.sum(axis=0) > 0
         ages = [(i, law, True) for (i, law, _), used in zip(whole, timed, strict=True) if used]
         return whole + ages, linalg.block_diag(backward, current[:, timed])
 

@@ -59,9 +59,10 @@ class _Collocated(Route):
 
     @cached_property
     def reach(self) -> float:
-        panels = 0.75 * math.sqrt(2 * MOST_WEIGHTS / len(set(self.laws))) / 16
+        panels = 0.85 * math.sqrt(2 * MOST_WEIGHTS / len(set(self.laws))) / 16
         spread = np.ptp(self.setting.levels) / 2 * self.setting.exposure
-        return _TURN * panels / spread if spread else math.inf
+        # κ halves the oscillation but not the damping, so |θ| (1 + |θ| / 2) counts the turns.
+        return math.sqrt(1 + 2 * _TURN * panels / spread) - 1 if spread else math.inf
 
     def beyond(self, ages: Array, order: int) -> Callable[[Array], Array]:
         """The integrated profile, for a grid with edges at these rising ages."""
@@ -225,7 +226,7 @@ class GeneralLongRun(_LookingBack):
             marks[:, f] = stop_mark(branches.laws[b], s, points.order)
             terms.add(
                 np.arange(len(backward))[:, None],
-                [b, count],
+                np.array([b, count]),
                 np.outer(backward[:, b], [1, unit]),
                 f,
             )
@@ -255,9 +256,11 @@ class GeneralLongRun(_LookingBack):
                 values[:, b] = y[:, i, -1] + change * (unit + y[:, i, -1])
                 continue
             slope = slopes[:, i]
-            within = self.during(
-                law, grid.piecewise(y[:, i]), lambda a, k=slope: k @ (now - beyond(a)), unit
-            )
+
+            def exponent(ages: Array, slope: Array = slope) -> Array:
+                return slope @ (now - beyond(ages))
+
+            within = self.during(law, grid.piecewise(y[:, i]), exponent, unit)
             older = far + np.expm1(slope @ (now[:, 0] - tail)) * (unit + far)
             values[:, b] = (within + older * law.stop_loss(-grid.edges[0])) / law.mean()
         return values @ current.T, y

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,18 +48,17 @@ def _solve(setting: Setting, method: str | None) -> CountSolution:
 def _state_law(setting: Setting) -> Array:
     if setting.t == math.inf:
         return setting.weights
-    # Any rates give the same law of the state; these are the simplest.
-    ones = np.ones(len(setting.rate))
-    t = setting.t or 1e-14 * float(setting.environment.mean_sojourn.max())
-    plain = Setting.of(
-        setting.environment,
-        ones / t,
-        ones,
-        Deterministic(2 * t),
-        "time",
-        t,
-        setting.start,
-        setting.tol,
+    environment, ones = setting.environment, np.ones(len(setting.rate))
+    if setting.t == 0:  # only sojourns of length 0 have ended
+        table = environment._sojourns
+        instant = (
+            environment.transitions * np.array([law.cdf(0) for law in table.laws])[table.index]
+        )
+        visits = np.linalg.solve(np.diag(ones) - instant.T, setting.start)
+        return (visits * (1 - instant.sum(axis=1))).clip(0)
+    # Any rates give the same law of the state, and these are the simplest.
+    plain = replace(
+        setting, rate=ones / setting.t, speed=ones, service=Deterministic(2 * setting.t)
     )
     return _transform.TransformSolution.of(plain).weights
 

@@ -70,7 +70,7 @@ def evaluate(route: Route, theta: Array) -> Array:
     values, errors = route.transform(Points(theta, np.zeros(len(theta)), tol / 10, unit=0))
     if not np.isfinite(values).all():
         raise ModelError("the generating function overflows there; use a point nearer to 1")
-    sizes = np.where(theta.imag.any(axis=1)[:, None], 1.0, 0.0) + np.abs(values)
+    sizes = (np.abs(theta.imag).sum(axis=1, keepdims=True) > 0) + np.abs(values)
     sizes = np.maximum(sizes, np.maximum(sizes.max(axis=1, keepdims=True) * 1e-2, 1e-290))
     warn_accuracy("the generating function", float((errors / sizes).max()), 10 * tol)
     return values
@@ -109,7 +109,10 @@ class TransformSolution(CountSolution):
             return setting.bounds
         if setting.t < math.inf or not setting.bounded:
             return 0.0, setting.bounds[1]
-        share = self._direction @ self._route.profile.beyond(np.zeros(1))[:, 0] / setting.exposure
+        share = (
+            float(self._direction @ self._route.profile.beyond(np.zeros(1))[:, 0])
+            / setting.exposure
+        )
         return setting.bounds[0] * share, setting.bounds[1] * share
 
     def tabulate(self) -> CountTable:
