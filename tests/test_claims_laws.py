@@ -88,6 +88,16 @@ def test_poisson_counts(rate, delay, t, backend):
     assert result.ppf(0.995) == exact.ppf(0.995)
 
 
+@pytest.mark.parametrize(("rate", "size", "t"), [(0.5, 1, None), (5, 3, 2), (200, 1, None)])
+def test_far_tails_keep_their_digits_with_exponential_delays(rate, size, t):
+    result = poisson(rate, sq.Exponential(rate=1), size).outstanding(t)
+    exact = stats.poisson(rate * (1 if t is None else -math.expm1(-t)))
+    k = np.flatnonzero(exact.pmf(np.arange(400)) > 1e-20)
+    assert_allclose(result.pmf(size * k), exact.pmf(k), rtol=1e-4)
+    assert_allclose(result.sf(size * k[:-1]), exact.sf(k[:-1]), rtol=1e-4, atol=1e-24)
+    assert result.isf(1e-15) == size * k[exact.sf(k) <= 1e-15][0]
+
+
 def test_a_pattern_of_sizes_is_not_mistaken_for_a_dead_transform():
     # Sizes alternate and the delay is fixed, so the transform comes back at 2π/3.
     model = claims(sq.Exponential(rate=400), sq.Deterministic(1), [1, 2], 0, [[0, 1], [1, 0]])
@@ -136,6 +146,14 @@ def test_too_many_atoms_give_a_warning_and_an_error_that_holds():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sq.AccuracyWarning)
         assert_within_its_error(result, values[rank][likely], probs[rank].cumsum()[likely], 3e-3)
+
+
+def test_the_error_holds_among_many_close_kinks():
+    delay = [sq.Discrete([0, 1, 2], [0.2, 0.5, 0.3]), sq.Empirical([0.08, 0.25, 0.53, 1.62, 2.46])]
+    model = claims(sq.Exponential(rate=1), delay, [[0, 1], [2, 0], [2, 1]], 0.05)
+    result, simulated = model.outstanding(tol=1e-2), model.simulate(10**6, seed=1)
+    x = np.linspace(0, 6, 6001)
+    assert np.abs(result.cdf(x) - simulated.cdf(x)).max() <= result.error + 4 * simulated.error
 
 
 def test_discrete_times_give_exact_atoms(backend):

@@ -53,7 +53,7 @@ class ClaimsProcess(Model):
     - `at`: in the long run, "time" for an arbitrary moment or "transition" for just after an event.
     - `discount_to`: "t" values the claims at t, and "start" at time 0.
     - `tol`: the error allowed in a probability; moments and transforms are within 10 `tol`.
-    - `method`: "auto", "product integral", "lattice" or "renewal".
+    - `method`: "auto", "product_integral", "lattice" or "collocation".
     """
 
     _name = "claims"
@@ -315,7 +315,7 @@ class ClaimsProcess(Model):
         count. A finite `t` is observed once in each of many short runs.
         """
         n = _checks.whole_number(n, "n", low=1, high=_limits.SIMULATED)
-        view = self._view(self._chosen(line), t, at, self._start(start), discount_to, "renewal")
+        view = self._view(self._chosen(line), t, at, self._start(start), discount_to, "collocation")
         return simulate(view, n, seed)
 
     def plot_build_up(

@@ -51,7 +51,7 @@ class _Scaled:
 
 
 class RenewalRoute:
-    name = "renewal"
+    name = "collocation"
 
     def __init__(self, events: Events):
         self.events, self.environment = events, events.environment
@@ -105,8 +105,11 @@ class RenewalRoute:
             return np.einsum("...jn,jn->...j", y, weights), y * weights.sum(axis=1).max()
 
         ladder = geometric(min(4 / abs(h), horizon), horizon, 2)
-        edges = merged(self._edges_back(marks, horizon, tol), -ladder)
-        return self._refined(solve, marks, equations, -horizon, lambda: edges, tol)
+
+        def edges(most_echoes: int) -> Array:
+            return merged(self._edges_back(marks, horizon, tol, most_echoes), -ladder)
+
+        return self._refined(solve, marks, equations, -horizon, edges, tol)
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`. The grid runs over x = age."""
@@ -119,11 +122,11 @@ class RenewalRoute:
             just_after = np.searchsorted(grid.edges, t) * grid.order
             return starts @ seen[..., -starts.shape[1] :, just_after].swapaxes(2, 3), y
 
-        def edges() -> Array:
+        def edges(most_echoes: int) -> Array:
             """With a last panel beyond t, whose first node counts an event at t itself."""
             if t == 0:
                 return np.array([0, 1e-30 / self.environment.jump_rate])
-            kinks = echoes(np.append(0, marks.breakpoints()), self.laws, t)
+            kinks = echoes(np.append(0, marks.breakpoints()), self.laws, t, most_echoes)
             shortest = min(law.mean() for law in self.laws if law.mean() > 0)
             settling = geometric(min(2 * shortest, t), t, 4)
             inner = merged(self._mark_edges(marks, t, tol), kinks, settling)
@@ -138,8 +141,10 @@ class RenewalRoute:
             0
         ].edges
 
-    def _edges_back(self, marks: Marks, horizon: float, tol: float) -> Array:
-        kinks = -echoes(-marks.breakpoints()[marks.breakpoints() <= horizon], self.laws, 0)
+    def _edges_back(self, marks: Marks, horizon: float, tol: float, most_echoes: int) -> Array:
+        kinks = -echoes(
+            -marks.breakpoints()[marks.breakpoints() <= horizon], self.laws, 0, most_echoes
+        )
         return -merged(self._mark_edges(marks, horizon, tol), kinks)[::-1]
 
     def _stay_weights(self, grid: Grid) -> tuple[Array, Array]:
@@ -170,7 +175,7 @@ class RenewalRoute:
         marks: Marks,
         equations: Equations,
         end: float,
-        first_grid: Callable[[], Array],
+        first_grid: Callable[[int], Array],
         tol: float,
     ) -> Answer:
         """Refine the grid for a few of the points, check it for all, and go on with the worst.
@@ -184,7 +189,9 @@ class RenewalRoute:
         most = most if len(marks) > 1 else _MOST_WEIGHTS
         key = (end, most, marks.breakpoints().tobytes())
         points, found = np.arange(len(marks)), self._meshes.get(key)
-        mesh = found or self._refine(scaled, _spread(points), first_grid(), most, tol)
+        mesh = found or self._refine(
+            scaled, _spread(points), self._first(first_grid, most), most, tol
+        )
         values, errors = self._on(mesh, scaled, points, len(equations.rows))
         for again in (False, True):
             reached = (errors / scaled.sizes(values)).max(axis=1)
@@ -193,13 +200,20 @@ class RenewalRoute:
                 break
             worst = failed[np.argsort(-reached[failed])[: _PROBES // 2]]
             # A grid that could grow no more may have spent its panels on other marks.
-            edges = first_grid() if mesh.error else mesh.grid.edges
+            edges = self._first(first_grid, most) if mesh.error else mesh.grid.edges
             mesh = self._refine(scaled, np.union1d(worst, _spread(failed)), edges, most, tol)
             values[failed], errors[failed] = self._on(mesh, scaled, failed, len(equations.rows))
         self._meshes = {**dict(list(self._meshes.items())[-2:]), key: mesh}
         band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)
         work = 4e-10 * band * lanes + panels * (7e-6 * lanes + 3e-7 * equations.size**3)
         return Answer(values, errors, work + marks.work(len(mesh.grid.nodes)))
+
+    def _first(self, first_grid: Callable[[int], Array], most: int) -> Array:
+        """Edges with as many echoes of the kinks as leave room to refine."""
+        for most_echoes in (300, 100, 30):
+            if Grid(edges := first_grid(most_echoes)).weight_count(self.laws) <= most / 2:
+                break
+        return edges
 
     def _refine(self, scaled: _Scaled, probes: Array, edges: Array, most: int, tol: float) -> _Mesh:
         grids: dict[int, Grid] = {}

@@ -13,6 +13,7 @@ from semiq import _limits
 from semiq._errors import AccuracyWarning, warn, warn_accuracy
 from semiq._types import Array, Values
 from semiq._vectorised import elementwise
+from semiq.models._claims._far_tails import sharp_table
 from semiq.models._claims._fourier import invert, sketch
 from semiq.models._claims._paths import listed_law
 from semiq.models._claims._spectrum import Spectrum
@@ -144,6 +145,12 @@ class _WholeAmount(_RealAmount, CountSolution):  # type: ignore[override]
             tails = np.minimum.accumulate(self.sf(np.arange(first, last + 1)), axis=0)
             pmf = -np.diff(tails, axis=0, prepend=1)
         return CountTable(first, pmf, law.error)
+
+    def sharpened(self, mix: Array) -> CountTable | None:
+        memoryless = all(worth.rate for worth in self.view.events.used)
+        if not memoryless or not isinstance(self.found[0], Atoms) or self.largest == 0:
+            return None
+        return sharp_table(self.view, self.table, mix)
 
     def log_factorial_moments(self, orders: Array) -> Array:
         return self._log_moments(orders, True)

@@ -21,7 +21,7 @@ from semiq.models._claims._renewal import RenewalRoute
 from semiq.models._engine.lattice import common_step
 from semiq.models._engine.phases import open_phases
 
-METHODS = ("auto", "product integral", "lattice", "renewal")
+METHODS = ("auto", "product_integral", "lattice", "collocation")
 
 Route = PhaseRoute | LatticeRoute | RenewalRoute
 
@@ -34,13 +34,15 @@ class _Routes:
 
     def __init__(self, events: Events, method: str):
         self._events, self._method, self.forced = events, method, method != "auto"
-        if method not in ("auto", "renewal") and not (self.phases or self.lattice):
+        if method not in ("auto", "collocation") and not (self.phases or self.lattice):
             needed = "multiples of one step" if method == "lattice" else "phase-type"
-            raise ModelError(f"method {method!r} needs sojourns that are {needed}; use 'renewal'")
+            raise ModelError(
+                f"method {method!r} needs sojourns that are {needed}; use 'collocation'"
+            )
 
     @cached_property
     def phases(self) -> PhaseRoute | None:
-        if self._method not in ("auto", "product integral"):
+        if self._method not in ("auto", "product_integral"):
             return None
         most = _limits.PHASES if self.forced else _MOST_PHASES
         phases = open_phases(self._events.environment, most)
