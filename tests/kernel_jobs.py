@@ -47,6 +47,12 @@ def directly(size):
     backlog(size, gaps).workload(tol=1e-6).cdf(1)
 
 
+def measured(size):
+    service = sq.Empirical(SMOOTH.rvs((200, 1000, 5000)[size], 0))
+    wait = sq.AutoregressiveQueue([[1]], service, UNIT, 0.5).workload(tol=1e-5, method="direct")
+    wait.cdf(np.linspace(0, 5, 100))
+
+
 def fit(size):
     rng, count = np.random.default_rng(0), (1000, 10_000, 100_000)[size]
     gaps = rng.exponential(1, count) / np.where(np.arange(count) // 100 % 2, 2, 10)
@@ -94,7 +100,7 @@ JOBS = {
     "orbit_integrals": by_transform,
     "exponential_sum": by_transform,
     "panel_convolution": directly,
-    "shifted_sums": directly,
+    "shifted_sums": measured,
     "workload_path": lambda size: backlog(size).simulate(draws(size), 0),
     "forward_backward": fit,
 }

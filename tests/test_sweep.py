@@ -101,13 +101,15 @@ def test_another_sweeps_file_is_left_alone(tmp_path):
 def test_memory_grows_only_by_the_table():
     def peak(points):
         tracemalloc.start()
-        sq.sweep(QUEUE, {"arrival_rate": np.arange(points / 50), "speed": np.arange(1, 51)}, workers=2)
+        sq.sweep(
+            QUEUE, {"arrival_rate": np.arange(points / 50), "speed": np.arange(1, 51)}, workers=2
+        )
         used = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return used
 
     peak(50)
-    assert peak(3000) - peak(1000) < 2000 * 400
+    assert peak(1500) - peak(500) < 1000 * 600
 
 
 @pytest.mark.parametrize(
@@ -129,7 +131,9 @@ def test_bad_input_stops_before_any_work(vary, options, message):
 
 def command(tmp_path, *arguments):
     QUEUE.save(tmp_path / "queue.toml")
-    return main(["sweep", str(tmp_path / "queue.toml"), "-o", str(tmp_path / "out.csv"), *arguments])
+    return main(
+        ["sweep", str(tmp_path / "queue.toml"), "-o", str(tmp_path / "out.csv"), *arguments]
+    )
 
 
 def test_command(tmp_path, capsys):

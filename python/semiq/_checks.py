@@ -130,6 +130,8 @@ def frozen(values: Array) -> Array:
 
 def by_state(value: object, name: str, size: int, **bounds: Any) -> Array:
     """One number for each state; a single number stands for all."""
+    if type(value) in (int, float):
+        return frozen(np.array([number(value, name, **bounds)] * size))
     values = array(value, name, **bounds)
     if values.ndim == 0:
         return frozen(np.full(size, values))
@@ -173,29 +175,33 @@ def transition_matrix(value: object, name: str = "transitions") -> Array:
     return probabilities(_square(array(_few_states(value), name, 2), name), name, 2)
 
 
+def _off_diagonal(value: object, name: str) -> tuple[Array, Array]:
+    """A square matrix, and a copy with 0 on its diagonal, which must have no negative entry."""
+    matrix = _square(array(_few_states(value), name, 2, low=-math.inf), name)
+    rates = matrix.copy()
+    rates.flat[:: len(rates) + 1] = 0
+    if rates.item(rates.argmin()) < 0:
+        i, j = np.argwhere(rates < 0)[0]
+        raise ModelError(f"{name}[{i}][{j}] is {matrix[i, j]:g}, but a rate cannot be negative")
+    return matrix, rates
+
+
 def rate_matrix(value: object, name: str) -> Array:
     """A square matrix with no negative entry off the diagonal."""
-    matrix = _square(array(_few_states(value), name, 2, low=-math.inf), name)
-    negative = matrix < 0
-    np.fill_diagonal(negative, False)
-    if negative.any():
-        i, j = np.argwhere(negative)[0]
-        raise ModelError(f"{name}[{i}][{j}] is {matrix[i, j]:g}, but a rate cannot be negative")
-    return matrix
+    return _off_diagonal(value, name)[0]
 
 
 def generator_matrix(value: object, name: str = "generator") -> Array:
     """Rates between states, with rows that sum to zero within 1e-6 of their size."""
-    matrix = rate_matrix(value, name).copy()
-    diagonal = matrix.diagonal().copy()
-    np.fill_diagonal(matrix, 0)
-    leaving = matrix.sum(axis=1)
-    wrong = np.abs(leaving + diagonal) > ROW_SUM_SLACK * leaving
-    if wrong.any():
-        i = wrong.argmax()
-        raise ModelError(
-            f"row {i} of {name} sums to {leaving[i] + diagonal[i]:.9g}, not 0; "
-            f"its diagonal entry should be {0.0 - leaving[i]:.9g}"
-        )
-    np.fill_diagonal(matrix, 0.0 - leaving)
-    return frozen(matrix)
+    matrix, rates = _off_diagonal(value, name)
+    diagonal = 0.0 - rates.sum(axis=1)
+    for i, (given, right) in enumerate(
+        zip(matrix.diagonal().tolist(), diagonal.tolist(), strict=True)
+    ):
+        if abs(given - right) > -ROW_SUM_SLACK * right:
+            raise ModelError(
+                f"row {i} of {name} sums to {given - right:.9g}, not 0; "
+                f"its diagonal entry should be {right:.9g}"
+            )
+    rates.flat[:: len(rates) + 1] = diagonal
+    return frozen(rates)

@@ -30,7 +30,7 @@ def _closed_class(rates: Array, name: str) -> Array:
 def stationary(rates: Array, name: str = "transitions") -> Array:
     """The stationary law of a transition matrix or a generator, with 0 for transient states."""
     law = active().stationary_law(rates)
-    if law.min() > 0:
+    if law.item(law.argmin()) > 0:
         return law
     closed = _closed_class(rates, name)
     law = np.zeros(len(rates))

@@ -25,7 +25,7 @@ def elementwise(
     if values.size == 0:
         return values.copy()
     flat = values.ravel()
-    if np.isnan(flat).any():
+    if np.count_nonzero(np.isnan(flat)):
         raise ModelError(f"{name} holds NaN; pass numbers")
     return function(flat).reshape(values.shape)[()]
 

@@ -56,9 +56,8 @@ class Environment(Frozen):
         jumps, or at rate 1 if there is no other.
         """
         rates = _checks.generator_matrix(generator)
-        leaving = -rates.diagonal()
-        jumps = rates + np.diag(leaving)
-        if leaving.min() == 0:
+        leaving, jumps = -rates.diagonal(), np.maximum(rates, 0)
+        if np.count_nonzero(leaving) < len(leaving):
             pace = leaving[leaving > 0].min() if leaving.any() else 1.0
             jumps += np.diag(pace * (leaving == 0))
             leaving = np.where(leaving == 0, pace, leaving)
@@ -70,7 +69,7 @@ class Environment(Frozen):
     def _settle(self, chain: Array, means: Array, states: Any, name: str) -> None:
         law = stationary(chain, name)
         time = law * means
-        total = time.sum()
+        total = law @ means
         if not total > 0:
             raise ModelError("every sojourn time is 0 in the long run, so no time passes")
         self._set(
@@ -112,9 +111,9 @@ class Environment(Frozen):
     @cached_property
     def _recurrent(self) -> Environment:
         """The environment without its transient states."""
-        kept = np.flatnonzero(self.stationary)
-        if len(kept) == len(self):
+        if np.count_nonzero(self.stationary) == len(self):
             return self
+        kept = np.flatnonzero(self.stationary)
         laws, names = self._sojourns.restricted(kept).given(), [self.states[i] for i in kept]
         return Environment(self.transitions[np.ix_(kept, kept)], laws, names)
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <cstring>
 #include <utility>
 
 #include "semiq/sampler.hpp"
@@ -54,10 +55,11 @@ class OccupancyRun {
     double length;
   };
 
-  // A sojourn, or the part of one that falls in this chunk of the run.
+  // A sojourn, or the part of one that falls in this chunk of the run. Its moments are readings of
+  // the work clock or, while that stands still, times since it began.
   struct Stretch {
     Index state;
-    double length;
+    double work, end;    // the work clock at its start, and its last moment
     Index arrivals_end;  // one past its last entry in `arrivals_`
   };
 
@@ -79,7 +81,7 @@ class OccupancyRun {
     stretches_.clear();
     double work = 0, left = duration;
     while (left > 0 && drawn < wanted && static_cast<Index>(stretches_.size()) < wanted) {
-      const double gap = 1 / model_.arrival_rate[sojourn_.state],
+      const double gap = std::abs(1 / model_.arrival_rate[sojourn_.state]),
                    speed = model_.speed[sojourn_.state];
       const double span = std::min(sojourn_.length, left);
       Random random = random_;  // stays in registers
@@ -88,15 +90,16 @@ class OccupancyRun {
         time += gap * random.exponential();
         if (!(time < span)) break;
         const double need = needs_[drawn++];
-        arrivals_[count] = time;
-        pending_[waiting] = work + speed * time + need;
+        const double clock = work + speed * time;
+        arrivals_[count] = speed > 0 ? clock : time;
+        pending_[waiting] = clock + need;
         count += need > 0;
         waiting += need > 0;
       }
       random_ = random;
-      const double length = time < span ? time : span;
-      stretches_.push_back({sojourn_.state, length, count});
-      work += speed * length;
+      const double length = std::max(time < span ? time : span, 0.0);
+      const double begun = std::exchange(work, work + speed * length);
+      stretches_.push_back({sojourn_.state, begun, speed > 0 ? work : length, count});
       left -= length;
       sojourn_.length -= length;
       if (sojourn_.length <= 0) sojourn_ = draw_sojourn(sojourn_.next);
@@ -148,41 +151,47 @@ class OccupancyRun {
     leaving_.push_back(HUGE_VAL);
   }
 
+  // Numbers from 0 up are in the order of their bits, and integers compare sooner.
+  static std::int64_t bits(const double* number) {
+    std::int64_t word;
+    std::memcpy(&word, number, sizeof word);
+    return word;
+  }
+
   void tally(std::vector<double>& exposure) {
     const Index states = model_.states;
+    const double never = HUGE_VAL;
     const double* departure = leaving_.data();
     double* arrival = arrivals_.data();
-    double work = 0;
     Index present = present_;
     for (const Stretch& stretch : stretches_) {
-      double* const end = arrivals_.data() + stretch.arrivals_end;
-      const double speed = model_.speed[stretch.state], begun = work;
       // Rounding must not keep a customer through a stop whose work ends just as it begins.
-      for (; *departure <= begun * (1 + 1e-13) && present > 0; ++departure) --present;
-      work += speed * stretch.length;
+      for (; *departure <= stretch.work * (1 + 1e-13) && present > 0; ++departure) --present;
+      const double speed = model_.speed[stretch.state], slowness = speed > 0 ? 1 / speed : 1;
+      const double* next = speed > 0 ? departure : &never;
 
       // Merge arrivals and departures without a branch; the stretch's end stands in as an arrival.
-      const double slowness = speed > 0 ? 1 / speed : HUGE_VAL;
-      const double displaced = std::exchange(*end, stretch.length);
-      for (double now = 0; arrival <= end;) {
+      double* const end = arrivals_.data() + stretch.arrivals_end;
+      const double displaced = std::exchange(*end, stretch.end);
+      for (double now = speed > 0 ? stretch.work : 0; arrival <= end;) {
         const Index steps = std::min<Index>(end + 1 - arrival, 64);
         if (static_cast<Index>(exposure.size()) < (present + steps) * states) {
           exposure.resize((present + present / 8 + 64) * states);
         }
         double* const time = exposure.data() + stretch.state;
         for (Index k = 0; k < steps; ++k) {
-          const double leaves = (*departure - begun) * slowness;
-          const Index left = (leaves < *arrival) & (present > 0);
-          const double next = std::max(now, std::min(*arrival, leaves));
-          time[present * states] += next - now;
-          now = next;
-          departure += left;
-          arrival += 1 - left;
-          present += 1 - 2 * left;
+          const Index leaves = bits(next) < bits(arrival);
+          const double then = std::min(*arrival, *next);
+          time[present * states] += (then - now) * slowness;
+          now = then;
+          next += leaves;
+          arrival += 1 - leaves;
+          present += 1 - 2 * leaves;
         }
       }
       --present;
       *--arrival = displaced;
+      if (speed > 0) departure = next;
     }
     present_ = present;
     pending_.insert(pending_.end(), &leaving_.back() - departure, 0.0);
@@ -194,7 +203,7 @@ class OccupancyRun {
   Index present_ = 0, chunk_ = 16;
   double work_ = 0;
   std::vector<Stretch> stretches_;
-  std::vector<double> arrivals_, needs_;  // times since the stretch began, and amounts of work
+  std::vector<double> arrivals_, needs_;              // moments, and amounts of work
   std::vector<double> pending_, unsorted_, leaving_;  // values of the work clock
   std::vector<std::uint32_t> starts_;
 };

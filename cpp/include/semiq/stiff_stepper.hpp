@@ -200,6 +200,8 @@ class StiffStepper {
     const Index block = system_.block, known = first + block;
     const Eigen::Map<const Eigen::VectorXd> mass(system_.mass + first, block);
     increments_.setZero(block, stages);
+    // The step's true error is some thousand times below what is allowed; add nothing to it.
+    const double negligible = std::max(allowed_ / 1e4, 2e-16);
     double previous = HUGE_VAL;
     for (int pass = 0; pass < 40; ++pass) {
       residual_ = increments_.lazyProduct(table.derivative.transpose());
@@ -225,7 +227,7 @@ class StiffStepper {
       const double change =
           largest(residual_) / std::max(system_.floor, largest(values.middleRows(first, block)));
       const double rate = change / previous;
-      if (change * (pass > 0 ? std::min(2 * rate, 1.0) : 1) <= allowed_ / 10) return true;
+      if (change * (pass > 0 ? std::min(2 * rate, 1.0) : 1) <= negligible) return true;
       if (!(rate < 0.7)) return change <= allowed_;
       previous = change;
     }

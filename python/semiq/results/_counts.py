@@ -95,7 +95,8 @@ class _Column:
 
     def __init__(self, first: int, pmf: Array, error: float, sharp: bool):
         self.first, self.error, self.sharp = first, error, sharp
-        self.pmf = np.concatenate([[0], pmf, [0]])
+        self.pmf = np.zeros(len(pmf) + 2)
+        self.pmf[1:-1] = pmf
 
     @cached_property
     def _sums(self) -> tuple[Array, Array]:
@@ -115,7 +116,7 @@ class _Column:
         return self._sums[1]
 
     def index(self, x: Array) -> Array:
-        return np.clip(x - (self.first - 1), 0, len(self.pmf) - 1).astype(np.intp)
+        return np.minimum(np.maximum(x - (self.first - 1), 0), len(self.pmf) - 1).astype(np.intp)
 
     def quantiles(self, below: Array, above: Array) -> Array:
         lower = np.searchsorted(self.cdf, np.maximum(below * (1 - _SLACK), 5e-324))
@@ -129,7 +130,7 @@ class CountDistribution(Distribution[CountSolution]):
     @cached_property
     def _coarse(self) -> _Column:
         table = self._solution.table
-        error = table.error if np.ndim(table.error) == 0 else self._blend(np.asarray(table.error))
+        error = self._blend(table.error) if isinstance(table.error, np.ndarray) else table.error
         return _Column(table.first, self._blend(table.pmf), float(error), table.sharp)
 
     @cached_property

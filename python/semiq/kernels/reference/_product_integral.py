@@ -148,6 +148,9 @@ def _collocate(
     )
     allowed = max(system.tol, 8 * _EPSILON * max(stiffness.max(), 16))  # the rounding in h A y
 
+    # The step's true error is some thousand times below what is allowed; add nothing to it.
+    negligible = max(allowed / 1e4, 2e-16)
+
     def across_stages(matrix: Array, values: Array) -> Array:
         return (matrix @ values.reshape(len(values), _STAGES, -1)).reshape(values.shape)
 
@@ -167,7 +170,7 @@ def _collocate(
             sizes = np.maximum(np.abs(stages[:, :, own]).max(axis=(1, 2)), system.floor)
             change = float((np.abs(correction).max(axis=(1, 2)) / sizes).max())
             rate, previous = change / previous, change
-            if change * (min(2 * rate, 1) or 1) <= allowed / 10 or (
+            if change * (min(2 * rate, 1) or 1) <= negligible or (
                 rate >= 0.7 and change <= allowed
             ):
                 break

@@ -89,7 +89,8 @@ class ExponentialSolution(CountSolution):
         birth = setting.rate[phases.state]
         death = setting.speed[phases.state] * self._service_rate
         readout = phases.seen(setting.at)
-        readout = readout[:, readout.any(axis=0)]
+        if np.count_nonzero(setting.weights) < readout.shape[1]:
+            readout = readout[:, readout.any(axis=0)]
         if not setting.bounded:
             high = 2 * setting.typical + setting.levels.max() * setting.exposure
         while True:

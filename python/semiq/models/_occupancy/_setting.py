@@ -51,12 +51,12 @@ class Setting:
         if t == math.inf and environment._recurrent is not environment:
             kept = environment.stationary > 0
             environment, rate, speed = environment._recurrent, rate[kept], speed[kept]
-        if not (timed := environment.mean_sojourn > 0).all():
+        if np.count_nonzero(timed := environment.mean_sojourn > 0) < len(rate):
             # Where no time passes the rates have no effect, and must not widen the bounds.
             rate, speed = (np.where(timed, part, part[timed][0]) for part in (rate, speed))
-        if service.mean() == 0 or t == 0 or not rate.any():
+        if service.mean() == 0 or t == 0 or not np.count_nonzero(rate):
             rate, speed = np.zeros(len(rate)), np.ones(len(rate))
-        elif not speed.any():
+        elif not np.count_nonzero(speed):
             if t == math.inf:
                 raise ModelError("speed is 0 throughout the long run, so the count grows for ever")
             staying = float(service.sf(0))
@@ -93,7 +93,7 @@ class Setting:
 
     @cached_property
     def bounded(self) -> bool:
-        return self.t < math.inf or not self.piling.any()
+        return self.t < math.inf or not np.count_nonzero(self.piling)
 
     @cached_property
     def exposure(self) -> float:
@@ -112,7 +112,7 @@ class Setting:
     @cached_property
     def bounds(self) -> tuple[float, float]:
         """The least and the greatest that Λ can be."""
-        low, high = float(self.levels.min()), float(self.levels.max())
+        low, high = min(levels := self.levels.tolist()), max(levels)
         if self.t == math.inf or self.one_speed:
             return low * self.exposure, high * self.exposure if self.bounded else math.inf
         arrivals = self.rate.max() * self.t
