@@ -49,7 +49,7 @@ def test_transform_solves_the_differential_equation(backend):
     psi = np.eye(3, dtype=complex).ravel()
     for span in [(0, 0.2), (0.2, 1.2), (1.2, 1.5)]:
         psi = integrate.solve_ivp(slope, span, psi, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
-    for method in ("product_integral", "collocation"):
+    for method in ("product-integral", "collocation"):
         found = claims(delay=laws).mgf_matrix(s, 1.5, method=method)
         assert_allclose(found.ravel(), psi, atol=1e-9)
     assert {"product_integral", "renewal_collocation"} <= backend.ran
@@ -60,9 +60,9 @@ TABLE = [[sq.Erlang(1 + (i + j) % 2, mean=0.2 + 0.1 * j) for j in range(3)] for 
 STEPS = [sq.Deterministic(0.25), sq.Discrete([0, 0.5], [0.3, 0.7]), sq.Deterministic(0.5)]
 PAIRS = {
     "closed forms": (claims(sq.Gamma(2.5, mean=0.3), MEMORYLESS), "auto"),
-    "phases by transition": (claims(TABLE), "product_integral"),
-    "batches": (claims(BATCHES), "product_integral"),
-    "delays by transition": (modulated(sq.Erlang(2, mean=0.3)), "product_integral"),
+    "phases by transition": (claims(TABLE), "product-integral"),
+    "batches": (claims(BATCHES), "product-integral"),
+    "delays by transition": (modulated(sq.Erlang(2, mean=0.3)), "product-integral"),
     "lattice": (claims(STEPS, sq.Uniform(0.1, 1.3)), "lattice"),
 }
 
@@ -161,7 +161,7 @@ def test_separated_matrices_agree_with_the_product_integral(chain, backend, monk
     chain = rng.dirichlet(np.ones(8), 8) if chain == "random" else np.roll(np.eye(8), 1, axis=1)
     sojourn = [sq.Erlang(2, mean=mean) for mean in rng.uniform(0.1, 0.4, 8)]
     model = claims(sojourn, [DELAYS[0], sq.Uniform(0.3, 1)], rng.integers(0, 4, (8, 2)), 0.1, chain)
-    expected = model.moment_matrices(2, 2.0, method="product_integral")
+    expected = model.moment_matrices(2, 2.0, method="product-integral")
     monkeypatch.delattr("semiq.models._claims._matrices.moment")
     for lines, matrix in model.moment_matrices(2, 2.0).items():
         assert_allclose(matrix, expected[lines], atol=1e-9 * matrix.max())

@@ -53,7 +53,7 @@ class ClaimsProcess(Model):
     - `at`: in the long run, "time" for an arbitrary moment or "transition" for just after an event.
     - `discount_to`: "t" values the claims at t, and "start" at time 0.
     - `tol`: the error allowed in a probability; moments and transforms are within 10 `tol`.
-    - `method`: "auto", "product_integral", "lattice" or "collocation".
+    - `method`: "auto", "product-integral", "lattice" or "collocation".
     """
 
     _name = "claims"

@@ -20,7 +20,7 @@ from semiq.models._engine.phases import Phases
 class PhaseRoute:
     """y' = (G + Σ_kinds mark(x) J_kind) y, where J holds the rates of G that make an event."""
 
-    name = "product_integral"
+    name = "product-integral"
 
     def __init__(self, events: Events, phases: Phases):
         self.phases, self.size = phases, len(phases.state)

@@ -21,7 +21,7 @@ from semiq.models._claims._renewal import RenewalRoute
 from semiq.models._engine.lattice import common_step
 from semiq.models._engine.phases import open_phases
 
-METHODS = ("auto", "product_integral", "lattice", "collocation")
+METHODS = ("auto", "product-integral", "lattice", "collocation")
 
 Route = PhaseRoute | LatticeRoute | RenewalRoute
 
@@ -42,7 +42,7 @@ class _Routes:
 
     @cached_property
     def phases(self) -> PhaseRoute | None:
-        if self._method not in ("auto", "product_integral"):
+        if self._method not in ("auto", "product-integral"):
             return None
         most = _limits.PHASES if self.forced else _MOST_PHASES
         phases = open_phases(self._events.environment, most)
