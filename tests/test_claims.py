@@ -265,6 +265,7 @@ def test_transient_states_have_no_weight_in_the_long_run():
         (lambda: claims().outstanding(discount_to="start"), "finite t"),
         (lambda: claims().outstanding(method="lattice"), "one step"),
         (lambda: claims().moment_matrix([0] * 400), "lower order"),
+        (lambda: claims(sq.Exponential(rate=1e9)).outstanding().cdf(1), "moments alone"),
         (lambda: claims().mgf_matrix([1, 2, 3]), "2 lines"),
         (lambda: claims().mgf_matrix(500), "overflows"),
         (lambda: claims().laplace_matrix([0], 0), "real part"),

@@ -21,7 +21,7 @@ from semiq._types import Array
 from semiq.models._claims._events import Events
 from semiq.models._claims._worth import Worth
 
-MOST_COUPLINGS = 50_000
+MOST_COUPLINGS = 6_000  # order 108 in one line, or 10 in each of two
 TINY = 1e-200
 
 

@@ -24,7 +24,12 @@ from semiq.models._engine.phases import Phases, open_phases
 
 _FEWEST_PHASES = 12  # below this the product integral is as fast
 _MOST_TERMS = 96
-_MOST_NUMBERS = 20_000_000
+_MOST_NUMBERS = 60_000_000
+
+
+def _spreading(phases: int) -> float:
+    """Errors are bounded by row sums, which the entries fall short of as the phases grow many."""
+    return max(phases / 30, 1)
 
 
 def _coefficients(hessenberg: Array, t: float, tol: float) -> Piecewise:
@@ -72,10 +77,10 @@ class Separated:
         phases = open_phases(events.environment, 400)
         if phases is None or not phases.timed.all() or len(phases.state) < _FEWEST_PHASES:
             return None
+        tol /= _spreading(len(phases.state))
         if len(events.breakpoints) > 50 or not (found := _arnoldi(phases.generator, t, tol / 300)):
             return None
-        rank = len(found[0])
-        if found[0].size * max(rank, events.sizes.shape[1] ** 2) > _MOST_NUMBERS:
+        if found[0].size * events.sizes.shape[1] ** 2 > _MOST_NUMBERS:
             return None
         return cls(events, phases, t, tol, *found)
 
@@ -140,8 +145,11 @@ class Separated:
             )[0]
             inner = (inner[:, 0] @ self._kept).transpose(1, 2, 0).reshape(len(self._ages), -1)
             weights = (self._before * self._marks[:, :1]).reshape(-1, len(inner)) @ inner
-            products = self._jumped[:, None] @ (self._sizes[line] * self._seen)
-            sums = weights @ products.reshape(rank**2, -1)
+            weights, sized = weights.reshape(-1, rank, rank), self._sizes[line] * self._seen
+            sums = np.zeros((len(weights), sized[0].size))
+            for q in np.array_split(np.arange(rank), min(1 + rank * sized.size // 2**22, rank)):
+                products = (self._jumped[q, None] @ sized).reshape(len(q) * rank, -1)
+                sums += weights[:, q].reshape(len(weights), -1) @ products
             misfit = (functions.misfit() @ functions.widths).max()
             self._nested[line] = sums.reshape(-1, *self._seen.shape), misfit
         return self._nested[line]
@@ -162,4 +170,5 @@ class Separated:
             errors += scales * [misfit_a, misfit_b]
             error = errors @ (means + scales / self._rate)[::-1]
         matrix = np.maximum(self._first @ inner.reshape(-1, inner.shape[-1]), 0)
-        return matrix if error <= 10 * self._tol * matrix.max() else None
+        allowed = 10 * self._tol * _spreading(sizes.shape[1]) * matrix.max()
+        return matrix if error <= allowed else None

@@ -48,6 +48,8 @@ class _Amount(Solution):
         view, columns = self.view, np.count_nonzero(self.weights)
         if self._is_zero():
             return Atoms(np.zeros(1), np.ones((1, columns)), np.zeros(columns), 0.0), "no claims"
+        number, remedy = view.events.numbers(view.t).sum(), "ask for moments alone"
+        _limits.within_limit("the mean number of claims outstanding", number, _limits.LOAD, remedy)
         if view.events.discount == 0 and (law := exact_law(view, self.tol)):
             return law, f"{view.method} and inversion of the generating function"
         if listed := listed_law(view, self.tol):
