@@ -40,7 +40,7 @@ SAVED = {
     "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "code page": ("Trajets d'été\n" + CLEAN).encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "zero byte": CLEAN.replace("\n", ",a\0b\n"),
     "xz": lzma.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -269,7 +269,7 @@ def test_a_workbook_names_the_sheet_and_row(tmp_path):
         (b"PK\x03\x04 broken", {}, "no xlsx workbook"),
         (lzma.compress(CLEAN.encode())[:30] + bytes(99), {}, "cannot read"),
         (b"PAR1 broken", {}, "damaged"),
-        (gzip.compress(CLEAN.encode())[:-12], {}, "cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "cannot read"),
     ],
 )
 def test_clear_errors(read, content, options, message):

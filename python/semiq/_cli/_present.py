@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from semiq._cli._report import LEVELS, Report, aligned, summary
+from semiq._cli._report import Report, summary
 from semiq._errors import ModelError, import_extra
+from semiq._formatting import LEVELS, aligned
 from semiq._output import spreadsheet_safe, write_atomically
 from semiq.kernels._backend import backend_name
 from semiq.results import CountDistribution, Distribution

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from semiq._formatting import LEVELS, figure, percent
-from semiq._formatting import aligned as aligned
 from semiq.results import Distribution
 
 MOST_STATES = 12

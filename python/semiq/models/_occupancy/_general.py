@@ -13,7 +13,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
 from semiq._types import Array
@@ -24,6 +23,7 @@ from semiq.models._occupancy._horizon import horizon
 from semiq.models._occupancy._in_time import InvertedRoute
 from semiq.models._occupancy._profile import FEW_KINKS
 from semiq.models._occupancy._route import Points, Route, TimedRoute, minus_unit
+from semiq.models._occupancy._stops import stop_mark
 
 NAME = "collocation"
 _TURN = 5.0  # the most that an exponent may change over one panel
@@ -158,28 +158,6 @@ class _LookingBack(_Collocated):
         nodes, weights = (part.ravel() for part in gauss_nodes(cuts[:-1], cuts[1:]))
         y = past(-nodes)
         return (y + np.expm1(exponent(nodes)) * (unit + y)) @ (weights * law._sf(nodes))
-
-
-def _stop_series(law: Law, s: Array, order: int, age: bool) -> Array:
-    """E exp(-sT) - 1 as its Taylor polynomial, which exists even where the transform does not."""
-    m = np.arange(order + 1)
-    logs = (
-        law._log_moments(m + age)
-        - special.gammaln(m + 1 + age)
-        - (math.log(law.mean()) if age else 0)
-    )
-    terms = np.exp(np.where(np.isfinite(logs), logs - m * math.log(law.mean()), -np.inf))
-    return np.polynomial.polynomial.polyval(-s * law.mean(), terms * (m > 0))
-
-
-def stop_mark(law: Law, s: Array, order: int | None, age: bool = False) -> Array:
-    """E exp(-sT) - 1 for the length, or the age, of a sojourn without service."""
-    if law.mean() == 0 or not s.any():
-        return np.zeros_like(s)
-    if order is not None:
-        return _stop_series(law, s, order, age)
-    tail = law._tail_transform(s.ravel()).reshape(s.shape)
-    return tail / law.mean() - 1 if age else -s * tail
 
 
 class GeneralLongRun(_LookingBack):
