@@ -95,7 +95,7 @@ def test_neither_the_unit_of_time_nor_the_order_of_states_matters(family, seed):
 @every_model
 def test_backends_and_simulator_agree(family, seed, backend):
     model = build(family, seed)
-    simulated = model.simulate(100_000, seed=seed)
+    simulated = model.simulate(200_000, seed=seed)
     x, result = simulated.ppf(LEVELS), solve(model)
     assert np.abs(result.cdf(x) - simulated.cdf(x)).max() < 5 * simulated.error < 0.05
     seen = ANSWERS.setdefault((family, seed), {})

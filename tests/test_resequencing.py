@@ -222,7 +222,7 @@ def test_laws_by_transition_follow_the_definition(gaps):
 
 def test_the_simulator_agrees_and_repeats(backend):
     model = queue(GENERAL, HYPER)
-    exact, simulated = model.sojourn(), model.simulate(100_001, seed=5)
+    exact, simulated = model.sojourn(), model.simulate(200_001, seed=5)
     assert abs(simulated.mean() - exact.mean()) < 4 * simulated.mean_error < 0.04
     for state in range(3):
         ours = simulated.given(state)
@@ -230,7 +230,7 @@ def test_the_simulator_agrees_and_repeats(backend):
     threads = sq.get_threads()
     sq.set_threads(1)
     try:
-        assert model.simulate(100_001, seed=5).mean() == simulated.mean()
+        assert model.simulate(200_001, seed=5).mean() == simulated.mean()
     finally:
         sq.set_threads(threads)
     assert "resequencing_runs" in backend.ran

@@ -139,7 +139,7 @@ for call in [
     lambda: sq.ResequencingQueue(swap, unit).sojourn_bounds(step=1e-9)[0].mean(),
     lambda: sq.ResequencingQueue(lattice, sq.Deterministic(1e10)).sojourn(method="lattice").cdf(1),
     lambda: sq.ClaimsProcess(swap, delay=unit).simulate(1e15),
-    lambda: sq.ClaimsProcess(swap, size=[[1], [1e12]], delay=unit).outstanding().pmf(1),
+    lambda: sq.ClaimsProcess(swap, delay=sq.Exponential(mean=1e12)).outstanding().pmf(1),
     lambda: sq.AutoregressiveQueue([[1]], unit, unit, retention=0.5).simulate(1e11),
     lambda: sq.erlang_mixture(unit, 10**9),
     lambda: sq.load({str(tmp_path / "huge.toml")!r}),

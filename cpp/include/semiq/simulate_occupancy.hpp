@@ -76,27 +76,28 @@ class OccupancyRun {
     arrivals_.resize(wanted + 1);
     needs_.resize(wanted);
     model_.service.fill(random_, needs_.data(), wanted);
+    gaps_.resize(wanted);
+    Random random = random_;  // stays in registers
+    for (double& gap : gaps_) gap = random.exponential();
+    random_ = random;
     Index waiting = pending_.size(), drawn = 0, count = 0;
     pending_.resize(waiting + wanted + 1);
     stretches_.clear();
     double work = 0, left = duration;
-    while (left > 0 && drawn < wanted && static_cast<Index>(stretches_.size()) < wanted) {
+    while (left > 0 && drawn < wanted) {
       const double gap = std::abs(1 / model_.arrival_rate[sojourn_.state]),
                    speed = model_.speed[sojourn_.state];
       const double span = std::min(sojourn_.length, left);
-      Random random = random_;  // stays in registers
       double time = 0;
       while (drawn < wanted) {
-        time += gap * random.exponential();
-        if (!(time < span)) break;
+        time += gap * gaps_[drawn];
         const double need = needs_[drawn++];
+        if (!(time < span)) break;
+        if (!(need > 0)) continue;
         const double clock = work + speed * time;
-        arrivals_[count] = speed > 0 ? clock : time;
-        pending_[waiting] = clock + need;
-        count += need > 0;
-        waiting += need > 0;
+        arrivals_[count++] = speed > 0 ? clock : time;
+        pending_[waiting++] = clock + need;
       }
-      random_ = random;
       const double length = std::max(time < span ? time : span, 0.0);
       const double begun = std::exchange(work, work + speed * length);
       stretches_.push_back({sojourn_.state, begun, speed > 0 ? work : length, count});
@@ -114,26 +115,36 @@ class OccupancyRun {
   void sort_departures() {
     unsorted_.resize(pending_.size());
     std::size_t due = 0, staying = 0;
+    const double work = work_;
     for (const double mark : pending_) {
-      const bool leaves = mark <= work_;
-      unsorted_[due] = mark;
-      pending_[staying] = mark - work_;
+      const bool leaves = mark <= work;
+      unsorted_[due] = pending_[staying] = mark;
       due += leaves;
       staying += !leaves;
     }
     pending_.resize(staying);
-    const std::size_t buckets = 2 * due + 1;
+    for (double& mark : pending_) mark -= work;
+    const std::size_t buckets = 2 * due + 2;
     const double scale = work_ > 1e-290 ? (buckets - 1) / work_ : 0;
-    const auto bucket = [scale](double mark) { return static_cast<std::int64_t>(mark * scale); };
+    // A counting sort, in passes that do not wait on one another's stores.
+    places_.resize(due);
+    ranks_.resize(due);
     starts_.assign(buckets, 0);
-    for (std::size_t k = 0; k < due; ++k) ++starts_[bucket(unsorted_[k])];
+    for (std::size_t k = 0; k < due; ++k) {
+      places_[k] = static_cast<std::int32_t>(unsorted_[k] * scale);
+    }
+    for (std::size_t k = 0; k < due; ++k) ranks_[k] = starts_[places_[k]]++;
     std::uint32_t fullest = 0, total = 0;
-    for (std::uint32_t& start : starts_) {
-      fullest = std::max(fullest, start);
-      total += std::exchange(start, total);
+    for (const std::uint32_t rank : ranks_) fullest = std::max(fullest, rank);
+    for (std::size_t b = 0; b < buckets; b += 2) {
+      const std::uint32_t first = starts_[b], second = starts_[b + 1];
+      starts_[b] = total;
+      starts_[b + 1] = total + first;
+      total += first + second;
     }
     leaving_.resize(due);
-    for (std::size_t k = 0; k < due; ++k) leaving_[starts_[bucket(unsorted_[k])]++] = unsorted_[k];
+    for (std::size_t k = 0; k < due; ++k) places_[k] = starts_[places_[k]] + ranks_[k];
+    for (std::size_t k = 0; k < due; ++k) leaving_[places_[k]] = unsorted_[k];
     if (fullest > 64) std::sort(leaving_.begin(), leaving_.end());
     // Two sweeps without a branch leave the insertion sort almost nothing to mispredict.
     for (std::size_t parity = 1; parity <= 2; ++parity) {
@@ -203,9 +214,9 @@ class OccupancyRun {
   Index present_ = 0, chunk_ = 16;
   double work_ = 0;
   std::vector<Stretch> stretches_;
-  std::vector<double> arrivals_, needs_;              // moments, and amounts of work
+  std::vector<double> arrivals_, needs_, gaps_;       // moments, work, and gaps of mean 1
   std::vector<double> pending_, unsorted_, leaving_;  // values of the work clock
-  std::vector<std::uint32_t> starts_;
+  std::vector<std::uint32_t> starts_, places_, ranks_;
 };
 
 }  // namespace semiq

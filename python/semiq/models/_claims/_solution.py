@@ -15,6 +15,7 @@ from semiq._types import Array, Values
 from semiq._vectorised import elementwise
 from semiq.models._claims._far_tails import sharp_table
 from semiq.models._claims._fourier import invert, sketch
+from semiq.models._claims._marks import Moments
 from semiq.models._claims._paths import listed_law
 from semiq.models._claims._spectrum import Spectrum
 from semiq.models._claims._tabulated import Atoms, Curve
@@ -75,9 +76,22 @@ class _Amount(Solution):
             marks = self.view.moments([max(order, 2)], falling)
             # The variance is a difference, which loses about this factor.
             tol = self.tol / (10 + 10 * self.view.events.numbers(self.view.t).sum())
-            values, errors = self.view.given_state(self.view.solve(marks, max(tol, 1e-12)))
+            values, errors = self._by_state(marks, max(tol, 1e-12))
             self._known[falling] = np.maximum(values[0], 0), errors[0], marks.unit
         return self._known[falling]
+
+    def _by_state(self, marks: Moments, tol: float) -> tuple[Array, Array]:
+        """A solver bounds all states by one error, which is too much for a tiny value.
+
+        Where it has converged all the same, a second, finer solution shows each state's own.
+        """
+        view, allowed = self.view, 10 * self.tol
+        values, errors = view.given_state(view.solve(marks, tol))
+        share = errors / np.maximum(np.abs(values).max(axis=-1, keepdims=True), 1e-300)
+        if tol < 1e-11 or share.max() > allowed or (errors <= allowed * values)[values > 0].all():
+            return values, errors
+        finer = view.given_state(view.solve(marks, tol / 30))[0]
+        return values, np.minimum(errors, 4 * np.abs(finer - values) + share * np.abs(values))
 
     def _log_moments(self, orders: Array, falling: bool) -> Array:
         values, _, unit = self.scaled_moments(int(orders.max()), falling)
