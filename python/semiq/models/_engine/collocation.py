@@ -182,6 +182,8 @@ def refine(
     while True:
         grid = Grid(edges)
         answer, functions = solve(grid)
+        if grid.weight_count(laws) > MOST_WEIGHTS / 2:  # no room for the weights of both orders
+            grid._bands.clear()
         gap = float(np.abs(answer - solve(Grid(edges, CHECK_ORDER))[0]).max())
         shape = grid.piecewise(functions.reshape(-1, functions.shape[-1]))
         # A narrow panel is seldom landed in.

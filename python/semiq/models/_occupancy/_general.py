@@ -117,9 +117,11 @@ class _Collocated(Route):
 
             grid, error = refine(probe, self.first_edges(members), self.laws, points.tol)
             self._found = grid.edges
-            for part in members.chunks(len(grid.nodes) * self.width):
-                values.append(self.solve(grid, part)[0])
+            crowding = 4 if grid.weight_count(self.laws) > MOST_WEIGHTS / 4 else 1
+            for part in members.chunks(len(grid.nodes) * self.width * crowding):
+                values.append(self.solve(grid, part)[0].copy())
                 errors.append((error + 1e-14) * np.maximum(np.abs(values[-1]).max(axis=1), floor))
+            del grid  # and its weights, before the next group's are made
         back = np.argsort(rank)
         found = np.concatenate(values)[back]
         return found, np.concatenate(errors)[back, None] * np.ones(found.shape[1])
