@@ -43,7 +43,7 @@ def _rebuild(kind: Any, arguments: dict[str, Any]) -> Any:
 class Frozen(ABC):
     """An immutable value that compares, prints and pickles by `_arguments()`.
 
-    A constructor stores its attributes with `_set`. `functools.cached_property` works as usual.
+    A constructor stores its attributes with `_set`. `cached_property` works as usual.
     """
 
     @abstractmethod

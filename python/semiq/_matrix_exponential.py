@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, fit, geometric
 from semiq._types import Array
 

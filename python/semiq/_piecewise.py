@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 from scipy import special
 
+from semiq._lazy import cached_property
 from semiq._types import Array
 
 ORDER = 16

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from semiq import _checks
 from semiq._errors import ModelError
 from semiq._frozen import Frozen, plain
+from semiq._lazy import cached_property
 from semiq._markov import stationary
 from semiq._states import state_names
 from semiq._types import Array

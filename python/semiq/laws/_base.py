@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +13,7 @@ from semiq import _limits
 from semiq._checks import number
 from semiq._errors import ModelError
 from semiq._frozen import Frozen, plain
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, fit, gauss_nodes, merged, subdivide
 from semiq._types import Array, Sampler, Values
 from semiq._vectorised import (

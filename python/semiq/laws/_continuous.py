@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import special
 
 from semiq._checks import number
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._types import Array, Sampler
 from semiq.laws._base import NOTHING, Law, expm1_ratio
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy import special
 
 from semiq._checks import array, frozen, number, probabilities
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._types import Array, Sampler
 from semiq.laws._base import NOTHING, Law, expm1_ratio
 

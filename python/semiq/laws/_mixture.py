@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import linalg
 from semiq import _limits
 from semiq._checks import probabilities, shown, whole_number
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._piecewise import merged
 from semiq._types import Array, Sampler
 from semiq.laws._base import Law

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import linalg
 
 from semiq._checks import ROW_SUM_SLACK, array, frozen, probabilities, rate_matrix
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._limits import PHASES, within_limit
 from semiq._types import Array, Sampler
 from semiq.kernels.reference._elimination import solve_m_matrix

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from semiq import _limits
 from semiq._checks import ROW_SUM_SLACK, array, shown
 from semiq._errors import ModelError
 from semiq._frozen import plain
+from semiq._lazy import cached_property
 from semiq._matrix_exponential import MatrixExponential, split_sides
 from semiq._piecewise import gauss_nodes
 from semiq._types import Array, Sampler

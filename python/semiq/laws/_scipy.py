@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy import special
 from semiq import _limits
 from semiq._checks import nearest, number, shown
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric, merged, subdivide
 from semiq._types import Array, Sampler
 from semiq.laws._base import Law

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from semiq._checks import shown, whole_number
 from semiq._errors import LogWarning, ModelError, import_extra, warn
 from semiq._formatting import LEVELS, figure
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.laws import Law
 from semiq.logs._comparison import Comparison, compare

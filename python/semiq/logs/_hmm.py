@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from semiq._lazy import cached_property
 from semiq._progress import Progress
 from semiq._types import Array
 from semiq.kernels._backend import active

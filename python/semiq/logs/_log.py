@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from semiq._checks import frozen, number, shown
 from semiq._errors import ModelError, import_extra
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.logs._columns import Column, Rows
 from semiq.logs._events import Conventions, Events, time_zone, to_events

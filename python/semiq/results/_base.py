@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from semiq import _limits
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._states import state_index
 from semiq._types import Array, Values
 from semiq._vectorised import draws, elementwise, on_levels, on_orders, random_generator

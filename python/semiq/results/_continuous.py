@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 
 import numpy as np
 
 from semiq._errors import AccuracyWarning, warn, warn_accuracy
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, fit, gauss_nodes
 from semiq._types import Array
 from semiq._vectorised import on_half_line

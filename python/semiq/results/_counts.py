@@ -6,7 +6,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +13,7 @@ from scipy import special
 
 from semiq import _limits
 from semiq._errors import AccuracyWarning, ModelError, warn, warn_accuracy
+from semiq._lazy import cached_property
 from semiq._types import Array, Values
 from semiq._vectorised import elementwise, on_orders
 from semiq.results._base import Distribution, Solution

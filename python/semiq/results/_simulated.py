@@ -7,10 +7,10 @@ autocorrelation inside it is allowed for.
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.laws import Empirical
 from semiq.results._continuous import ContinuousDistribution, ContinuousSolution

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import sys
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import fit, merged
 from semiq._types import Array
 from semiq.environment import Environment

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from semiq import _checks, _limits
 from semiq._errors import ModelError, warn_accuracy
+from semiq._lazy import cached_property
 from semiq._states import start_law
 from semiq._types import Array
 from semiq.environment import Environment, _as_environment

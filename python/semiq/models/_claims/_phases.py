@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, merged
 from semiq._types import Array
 from semiq.kernels._terms import CONSTANT, Terms, integrate

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import gauss_nodes, geometric, merged
 from semiq._types import Array
 from semiq.models._claims._ages import Horizon, first_edges, fitted, sojourn_laws

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from semiq import _limits
 from semiq._errors import AccuracyWarning, warn, warn_accuracy
+from semiq._lazy import cached_property
 from semiq._types import Array, Values
 from semiq._vectorised import elementwise
 from semiq.models._claims._far_tails import sharp_table

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.models._claims._marks import Modulus, Transform
 from semiq.models._claims._view import View

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 
 from semiq import _limits
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.models._claims import _exponential
 from semiq.models._claims._ages import Horizon, sojourn_laws

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
+from semiq._lazy import cached_property
 from semiq._piecewise import ORDER, fit, gauss_legendre, gauss_nodes, geometric, merged, subdivide
 from semiq._types import Array
 from semiq.laws import Law

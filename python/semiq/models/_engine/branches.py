@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Law

@@ -8,11 +8,12 @@ and a panel may be far longer than a sojourn. The panels need only follow the un
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from semiq._lazy import cached_property
 from semiq._piecewise import ORDER, Piecewise, gauss_legendre, merged, radau_nodes
 from semiq._types import Array
 from semiq.kernels._backend import active

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from semiq import _limits
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.kernels._backend import active
 from semiq.kernels._terms import Terms

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from semiq import _limits
+from semiq._lazy import cached_property
 from semiq._markov import reversed_chain, stationary
 from semiq._types import Array
 from semiq.environment import Environment

@@ -7,11 +7,11 @@ A sojourn of length T at speed μ maps Λ to UΛ + (1 - U)ρ with U = exp(-μνT
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from semiq._lazy import cached_property
 from semiq._piecewise import gauss_nodes, geometric
 from semiq._types import Array
 from semiq.kernels._backend import active

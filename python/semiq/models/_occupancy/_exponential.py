@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from semiq import _limits
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.kernels._backend import active
 from semiq.models._occupancy._affine import AffineMean, gauss_rule
@@ -62,7 +62,7 @@ class ExponentialSolution(CountSolution):
         return int(min(3.7 * (math.sqrt(high) - math.sqrt(low)) + 16, _MOST_NODES))
 
     @cached_property
-    def method(self) -> str:  # type: ignore[override]
+    def method(self) -> str:
         setting = self._setting
         if self._asked != "auto":
             return self._asked

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, geometric, merged, subdivide
 from semiq._types import Array
 from semiq.environment import Environment

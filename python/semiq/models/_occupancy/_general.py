@@ -10,10 +10,10 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
 from semiq._types import Array
 from semiq.kernels._terms import Terms

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import gauss_nodes, merged, subdivide
 from semiq._types import Array
 from semiq.kernels._backend import active

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._setting import Setting

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from semiq import _limits
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Discrete, Law

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from semiq import _limits
 from semiq._errors import AccuracyWarning, ModelError, warn, warn_accuracy
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
 from semiq.models._engine.inversion import fold, invert

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import ClassVar, Protocol
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import ORDER, Piecewise, fit, merged
 from semiq._types import Array
 from semiq.models._resequencing._traffic import FLOOR, Traffic

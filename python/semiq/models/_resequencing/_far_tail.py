@@ -13,10 +13,10 @@ the same for the backlog at an arbitrary time. Poisson arrivals make q = 0, whic
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric
 from semiq._types import Array
 from semiq.models._resequencing._traffic import DEPTH, EPSILON, FARTHEST, Traffic

@@ -7,11 +7,10 @@ is the chain product S(t) = S(t + step) B̃(t).
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from semiq import _limits
+from semiq._lazy import cached_property
 from semiq._piecewise import ORDER, Piecewise, gauss_nodes, merged
 from semiq._types import Array
 from semiq.laws import Law

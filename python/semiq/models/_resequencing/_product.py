@@ -10,11 +10,10 @@ Where service is discrete the coefficients are constant between atoms, and the p
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from semiq._errors import warn_accuracy
+from semiq._lazy import cached_property
 from semiq._piecewise import ORDER, Piecewise, merged
 from semiq._types import Array
 from semiq.kernels._terms import Terms, integrate

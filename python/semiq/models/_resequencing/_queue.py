@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 from semiq._checks import number, tolerance
+from semiq._lazy import cached_property
 from semiq.environment import Environment, _as_environment
 from semiq.kernels._backend import backend_name
 from semiq.laws._table import LawTable

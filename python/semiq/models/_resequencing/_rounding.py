@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from semiq import _limits
 from semiq._errors import ModelError
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, merged, subdivide
 from semiq._types import Array
 from semiq.environment import Environment

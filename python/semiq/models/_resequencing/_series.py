@@ -11,10 +11,10 @@ rounding. Their sum is about exp(load) times smaller than they are, and that is 
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, fit, geometric
 from semiq._types import Array
 from semiq.models._resequencing._backlog import Backlog

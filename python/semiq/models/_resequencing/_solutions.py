@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 
 import numpy as np
 
 from semiq._errors import ModelError, warn_accuracy
+from semiq._lazy import cached_property
 from semiq._piecewise import ORDER, Piecewise, fit, gauss_legendre, gauss_nodes, merged
 from semiq._types import Array
 from semiq.kernels._backend import active

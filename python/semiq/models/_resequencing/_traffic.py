@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, fit, geometric, merged
 from semiq._types import Array
 from semiq.environment import Environment

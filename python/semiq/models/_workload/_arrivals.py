@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from semiq._checks import frozen
+from semiq._lazy import cached_property
 from semiq._matrix_exponential import MatrixExponential
 from semiq._types import Array
 from semiq.kernels.reference._elimination import solve_m_matrix

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import geometric
 from semiq._types import Array
 from semiq.kernels.reference._panel_convolution import ORDER

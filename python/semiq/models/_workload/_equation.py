@@ -17,10 +17,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._matrix_exponential import triangular
 from semiq._types import Array
 from semiq.kernels._backend import active

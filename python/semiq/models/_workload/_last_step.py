@@ -6,10 +6,9 @@ which the other move has smoothed; only that function needs the mesh (Sloan 1976
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, merged
 from semiq._types import Array
 from semiq.kernels._backend import active

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise
 from semiq._types import Array
 from semiq.models._engine.lattice import common_step, whole_steps

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, geometric
 from semiq._types import Array
 from semiq.models._workload import _mesh

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, gauss_legendre, gauss_nodes
 from semiq._types import Array
 from semiq.kernels.reference._panel_convolution import ORDER

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._piecewise import ORDER as DENSITY_ORDER
 from semiq._piecewise import Piecewise, gauss_nodes, subdivide
 from semiq._types import Array

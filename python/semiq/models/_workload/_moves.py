@@ -6,12 +6,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from semiq._lazy import cached_property
 from semiq._matrix_exponential import MatrixExponential
 from semiq._piecewise import Piecewise, gauss_nodes
 from semiq._types import Array

@@ -5,13 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from semiq._checks import choice
 from semiq._errors import ModelError, warn_accuracy
+from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, fit
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
@@ -170,7 +170,7 @@ class WorkloadSolution(ContinuousSolution):
         return min(self._main[1], 1.0)
 
     @cached_property
-    def largest(self) -> float:  # type: ignore[override]
+    def largest(self) -> float:
         return float(largest_workloads(self._solver.step, self._solver.question).max())
 
     @cached_property

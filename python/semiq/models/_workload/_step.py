@@ -10,11 +10,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._types import Array
 from semiq.laws import Law
 from semiq.models._workload._moves import MOST_PHASES, NO_POLES, STILL, MeasureMove, Move, Poles

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from semiq._lazy import cached_property
 from semiq._piecewise import geometric
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate

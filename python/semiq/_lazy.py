@@ -1,0 +1,29 @@
+"""Attributes that are computed when first read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+Value = TypeVar("Value")
+
+
+class cached_property(Generic[Value]):
+    """`functools.cached_property` without its lock.
+
+    Before Python 3.12 that lock is shared by all instances of a class, so one thread's solve holds
+    up every other, and a fork during it leaves the child locked for ever. Here two threads may
+    both compute a value; the first to finish sets it for both.
+    """
+
+    def __init__(self, compute: Callable[[Any], Value]):
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return instance.__dict__.setdefault(self._name, self._compute(instance))
