@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 import os
 import platform
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ import scipy
 from semiq._checks import choice, whole_number
 from semiq._errors import ModelError
 from semiq.kernels import reference
+from semiq.kernels._cgroups import cpu_quota
 
 _NAMES = ("native", "numpy")
 
@@ -82,10 +84,7 @@ def backend(name: str) -> Iterator[None]:
 def allowed_cpus() -> int:
     """The CPUs that this process may use, by its affinity and its container's quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as file:
-        quota, period = map(int, file.read().split())
-        count = min(count or 1, -(-quota // period))
-    return count or 1
+    return math.ceil(min(count or 1, cpu_quota()))
 
 
 def set_threads(count: int | None = None) -> None:
