@@ -7,6 +7,7 @@ from scipy import stats
 
 import semiq as sq
 from semiq._cli import main
+from semiq._cli._present import print_json
 
 ENVIRONMENT = sq.Environment.from_generator([[-0.1, 0.1], [0.4, -0.4]], ["calm", "=burst"])
 QUEUE = sq.InfiniteServerQueue(ENVIRONMENT, [2, 30], sq.Exponential(mean=1))
@@ -33,6 +34,11 @@ def test_json_matches_the_library(run):
     assert answer["quantiles"] == {str(q): busy.ppf(q) for q in (0.5, 0.9, 0.95, 0.99, 0.999)}
     assert answer["poisson"]["quantiles"]["0.95"] == stats.poisson.ppf(0.95, busy.mean())
     assert (answer["method"], answer["error"]) == (busy.method, pytest.approx(busy.error))
+
+
+def test_json_spells_out_infinity(capsys):
+    print_json({"ends": np.array([-np.inf, 0, np.inf])})
+    assert json.loads(capsys.readouterr().out) == {"ends": ["-Infinity", 0, "Infinity"]}
 
 
 def test_files_hold_the_distribution(run, tmp_path):

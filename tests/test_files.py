@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import semiq as sq
+from semiq._files._read import tomllib
 
 SAVED = sorted((Path(__file__).parent / "format_1").glob("*.toml"))
 TYPED = """\
@@ -141,6 +142,62 @@ def test_awkward_names_and_numbers_survive_saving(tmp_path):
     for name in ("model.toml", "model.json"):
         queue.save(tmp_path / name)
         assert sq.load(tmp_path / name) == queue
+
+
+UNBOUNDED = sq.AutoregressiveQueue(
+    [[1]], increment=stats.truncnorm(-np.inf, np.inf, loc=-1), retention=0.5, states=["Infinity"]
+)
+
+
+def test_infinite_parameters_are_saved_as_valid_toml_and_json(tmp_path):
+    for name, parse in [
+        ("model.toml", tomllib.loads),
+        ("model.json", lambda text: json.loads(text, parse_constant=pytest.fail)),
+    ]:
+        UNBOUNDED.save(tmp_path / name)
+        saved = parse((tmp_path / name).read_text())["increment"]["parameters"]
+        assert (float(saved["a"]), float(saved["b"])) == (-np.inf, np.inf)
+        assert sq.load(tmp_path / name) == UNBOUNDED
+
+
+FIRST_TOML = """\
+format = 1
+model = "autoregressive"
+transitions = [[1.0]]
+retention = 0.5
+states = ["Infinity"]
+
+[increment]
+law = "scipy"
+name = "truncnorm"
+parameters = { loc = -1.0, scale = 1.0, a = -Infinity, b = Infinity }
+"""
+
+
+def test_the_bare_infinity_of_the_first_release_still_opens(tmp_path):
+    assert load(tmp_path, FIRST_TOML) == UNBOUNDED
+    assert load(tmp_path, json.dumps(UNBOUNDED.to_dict(), indent=1)) == UNBOUNDED
+
+
+@pytest.mark.parametrize("name", ['"\\" = Infinity"', "'b = Infinity'", '"""\nb = "Infinity""""'])
+def test_infinity_inside_text_stays_text(tmp_path, name):
+    text = "# it's a comment\n" + FIRST_TOML.replace('"Infinity"', name)
+    assert load(tmp_path, text).to_dict()["states"] == [tomllib.loads(f"x = {name}")["x"]]
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "message"),
+    [
+        ("truncnorm", {"a": 0, "b": "nan"}, "b must be finite"),
+        ("truncnorm", {"a": 0, "b": 1, "scale": "inf"}, "scale must be finite"),
+        ("truncnorm", {"a": 0, "b": "-inf"}, "invalid parameters"),
+        ("poisson", {"mu": "inf"}, "mu must be finite"),
+    ],
+)
+def test_infinity_is_refused_where_it_means_nothing(name, parameters, message):
+    law = {"law": "scipy", "name": name, "parameters": parameters}
+    with pytest.raises(sq.ModelError, match=message):
+        sq.from_dict({**QUEUE.to_dict(), "service": law})
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import semiq as sq
 from semiq._cli import main
@@ -142,6 +143,17 @@ def test_command(tmp_path, capsys):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv")["mean"][::2], [3, 5.5, 8])
     assert command(tmp_path, "--vary", "speed") == 2
     assert command(tmp_path, "--vary", "speed=1", "--scheduler", "inproc://cluster") == 2
+
+
+def test_infinite_parameters_can_be_varied(tmp_path):
+    QUEUE.replace(service=stats.truncnorm(-2, np.inf, loc=2)).save(tmp_path / "queue.json")
+    arguments = ["sweep", str(tmp_path / "queue.json"), "-o", str(tmp_path / "out.csv")]
+    assert main([*arguments, "--workers", "1", "--vary", "service.parameters.b=2,inf,-inf"]) == 0
+    table = pd.read_csv(tmp_path / "out.csv")
+    assert table["service.parameters.b"].tolist() == [2, np.inf, -np.inf]
+    np.testing.assert_allclose(
+        table["mean"], [12, 6 * (2 + stats.norm.pdf(2) / stats.norm.cdf(2)), np.nan]
+    )
 
 
 @pytest.fixture

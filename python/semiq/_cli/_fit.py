@@ -13,7 +13,8 @@ from semiq._cli._present import print_json
 from semiq._cli._report import summary
 from semiq._errors import LogWarning, ModelError, warn
 from semiq._formatting import LEVELS, aligned
-from semiq._output import spreadsheet_safe, write_atomically
+from semiq._notation import spreadsheet_safe
+from semiq._output import write_atomically
 from semiq.kernels._backend import backend_name
 from semiq.logs import Backtest, Fit, backtest, fit, read_log, write_report
 from semiq.logs._backtest import all_warnings

@@ -5,8 +5,6 @@ from __future__ import annotations
 import argparse
 import csv
 import io
-import json
-import math
 from pathlib import Path
 from typing import Any
 
@@ -15,24 +13,14 @@ import numpy as np
 from semiq._cli._report import Report, summary
 from semiq._errors import ModelError, import_extra
 from semiq._formatting import LEVELS, aligned
-from semiq._output import spreadsheet_safe, write_atomically
+from semiq._notation import json_text, spreadsheet_safe
+from semiq._output import write_atomically
 from semiq.kernels._backend import backend_name
 from semiq.results import CountDistribution, Distribution
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, so it is spelled out as text."""
-    if isinstance(value, dict):
-        return {key: _finite(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_finite(entry) for entry in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return "Infinity" if value == math.inf else value
-
-
 def print_json(data: dict[str, Any]) -> None:
-    print(json.dumps(_finite(data), indent=2, allow_nan=False))
+    print(json_text(data, indent=2, allow_nan=False))
 
 
 def _distribution_csv(result: Distribution[Any]) -> str:

@@ -20,6 +20,15 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+# Strings and comments are matched too, so that the word is left alone inside them.
+_BARE_INFINITY = re.compile(
+    r"""
+    "{3}(?:\\.|[^\\])*?"{3,5} | '{3}.*?'{3,5} | "(?:\\.|[^"\\\n])*" | '[^'\n]*' | \#[^\n]*
+    | (?P<bare>\bInfinity\b)
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
@@ -30,11 +39,18 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
+def _parse_toml(text: str) -> Any:
+    """Release 0.1.0 saved Infinity where TOML has inf. Padding keeps an error's column right."""
+    if "Infinity" in text:
+        text = _BARE_INFINITY.sub(lambda m: "inf".ljust(len(m[0])) if m["bare"] else m[0], text)
+    return tomllib.loads(text)
+
+
 def _parse(text: str) -> Any:
     is_json = text.lstrip().startswith("{")  # no TOML document starts so
     try:
         return (
-            json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+            json.loads(text, object_pairs_hook=_without_repeats) if is_json else _parse_toml(text)
         )
     except ModelError:
         raise

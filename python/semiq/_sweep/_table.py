@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import io
-import json
 import math
 import sys
 from collections.abc import Iterable, Sequence
@@ -15,7 +14,8 @@ import numpy as np
 
 from semiq._errors import ModelError, import_extra
 from semiq._frozen import plain
-from semiq._output import PathLike, spreadsheet_safe, write_atomically
+from semiq._notation import json_text, spreadsheet_safe
+from semiq._output import PathLike, write_atomically
 from semiq._sweep._grid import Answer, Grid
 from semiq._types import Array
 
@@ -24,10 +24,11 @@ _TEXTS = ("method", "warning", "failure")
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        return spreadsheet_safe(" ".join(value.split()))
+        is_number = value.lower() in ("-inf", "-infinity")
+        return value if is_number else spreadsheet_safe(" ".join(value.split()))
     if isinstance(value, int | float):
         return "" if math.isnan(value) else value
-    return json.dumps(plain(value), default=repr)
+    return json_text(plain(value), default=repr)
 
 
 def _lines(rows: Iterable[Sequence[Any]]) -> str:

@@ -222,9 +222,17 @@ def named_distribution(name: str, parameters: dict[str, Any] | None) -> Any:
     known = {key: value for key, value in vars(stats).items() if isinstance(value, families)}
     if not isinstance(name, str) or name not in known:
         raise ModelError(f"scipy.stats has no distribution {shown(name)}; {nearest(name, known)}")
+
+    def checked(key: str, value: Any) -> float:
+        """A shape of a continuous law, such as the end of a truncation, may be infinite."""
+        is_infinite = str(value).strip().lower().removesuffix("inity") in ("inf", "+inf", "-inf")
+        is_continuous = isinstance(known[name], stats.rv_continuous)
+        if is_infinite and is_continuous and key not in ("loc", "scale"):
+            return float(value)
+        return number(value, key, low=-math.inf)
+
     try:
-        checked = {k: number(v, k, low=-math.inf) for k, v in (parameters or {}).items()}
-        return known[name](**checked)
+        return known[name](**{k: checked(k, v) for k, v in (parameters or {}).items()})
     except (TypeError, AttributeError):
         needed = ", ".join(filter(None, [known[name].shapes, "loc", "scale"]))
         raise ModelError(f"parameters of {name} are {needed}, not {shown(parameters)}") from None
