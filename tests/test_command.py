@@ -72,6 +72,7 @@ def test_a_warning_is_one_line(run):
         ("solve queue.toml --csv queue.toml", "is the model file"),
         ("solve queue.toml --csv nowhere/law.csv", "nowhere/law.csv"),
         ("solve queue.toml --plot law.docx", ".png"),
+        ("solve queue.toml --csv .", "it is a folder"),
         ("simulate queue.toml -n 0.5", "n must be"),
     ],
 )

@@ -14,7 +14,7 @@ from semiq._cli._report import summary
 from semiq._errors import LogWarning, ModelError, warn
 from semiq._formatting import LEVELS, aligned
 from semiq._notation import spreadsheet_safe
-from semiq._output import write_atomically
+from semiq._output import MODEL_FORMATS, check_outputs, output_format, write_output
 from semiq.kernels._backend import backend_name
 from semiq.logs import Backtest, Fit, backtest, fit, read_log, write_report
 from semiq.logs._backtest import all_warnings
@@ -66,17 +66,11 @@ def add_parser(commands: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    """Refuse before the work what would fail, or overwrite the log, after it."""
-    for path in map(Path, filter(None, (arguments.output, arguments.csv, arguments.report))):
-        if path.exists() and path.samefile(arguments.log):
-            raise ModelError(f"{path} is the log; choose another name for the output")
-        if not path.parent.is_dir():
-            raise ModelError(f"cannot write {path}, since there is no folder {path.parent}")
-
-
 def _run(arguments: argparse.Namespace) -> None:
-    _check_outputs(arguments)
+    outputs = {"--output": arguments.output, "--report": arguments.report, "--csv": arguments.csv}
+    check_outputs(outputs, {Path(arguments.log).expanduser(): "the log"})
+    if arguments.output:
+        output_format(arguments.output, MODEL_FORMATS)
     log = read_log(arguments.log, **{name: getattr(arguments, name) for name in _READING.split()})
     options = {name: getattr(arguments, name) for name in ("states", "period", "seed", "service")}
     levels = arguments.quantile or LEVELS
@@ -98,7 +92,7 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.report:
         write_report(arguments.report, fitted, tested, quantiles=levels)
     if arguments.csv:
-        write_atomically(arguments.csv, _table_csv(fitted, tested, levels))
+        write_output(arguments.csv, _table_csv(fitted, tested, levels))
     if arguments.json:
         result = comparison.predicted["model"]
         print_json(

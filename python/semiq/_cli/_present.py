@@ -5,18 +5,29 @@ from __future__ import annotations
 import argparse
 import csv
 import io
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from semiq._cli._report import Report, summary
-from semiq._errors import ModelError, import_extra
+from semiq._errors import import_extra
+from semiq._files._read import load_with_inputs
 from semiq._formatting import LEVELS, aligned
 from semiq._notation import json_text, spreadsheet_safe
-from semiq._output import write_atomically
+from semiq._output import check_outputs, output_format, write_output
 from semiq.kernels._backend import backend_name
 from semiq.results import CountDistribution, Distribution
+
+_PICTURE_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
+
+
+def load_for_report(arguments: argparse.Namespace) -> Any:
+    """The model, once it is sure that `present` can write what is asked and harm no other file."""
+    model, inputs = load_with_inputs(arguments.model)
+    check_outputs({"--csv": arguments.csv, "--plot": arguments.plot}, inputs)
+    if arguments.plot:
+        output_format(arguments.plot, _PICTURE_FORMATS)
+    return model
 
 
 def print_json(data: dict[str, Any]) -> None:
@@ -55,29 +66,23 @@ def _draw_body_and_tail(report: Report, figure: Any) -> None:
 
 def _picture(report: Report, path: str) -> bytes:
     figure = import_extra("matplotlib.figure", "plot").Figure((10, 4), layout="constrained")
-    kind = Path(path).suffix.lower().lstrip(".")
-    if kind not in ("png", "svg", "pdf", "jpg", "jpeg"):
-        raise ModelError(f"cannot tell the format of {path!r}; end it in .png, .svg or .pdf")
     if report.draw is None:
         _draw_body_and_tail(report, figure)
     else:
         report.draw(figure)
     figure.suptitle(report.title, parse_math=False)
     picture = io.BytesIO()
-    figure.savefig(picture, format=kind, dpi=120)
+    figure.savefig(picture, format=output_format(path, _PICTURE_FORMATS), dpi=120)
     return picture.getvalue()
 
 
 def present(report: Report, arguments: argparse.Namespace) -> None:
     """Write the files asked for, then print the table or the JSON."""
     result = report.result
-    for path in filter(None, (arguments.csv, arguments.plot)):
-        if Path(path).exists() and Path(path).samefile(arguments.model):
-            raise ModelError(f"{path} is the model file; choose another name for the output")
     if arguments.plot:
-        write_atomically(arguments.plot, _picture(report, arguments.plot))
+        write_output(arguments.plot, _picture(report, arguments.plot))
     if arguments.csv:
-        write_atomically(arguments.csv, _distribution_csv(result))
+        write_output(arguments.csv, _distribution_csv(result))
     if arguments.json:
         main = summary(result, sorted({*report.levels, *LEVELS}))
         accuracy = {"error": result.error, "method": result.method, "backend": backend_name()}

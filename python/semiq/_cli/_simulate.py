@@ -6,9 +6,8 @@ import argparse
 from typing import Any
 
 from semiq._cli import _options
-from semiq._cli._present import present
+from semiq._cli._present import load_for_report, present
 from semiq._cli._report import by_state
-from semiq._files import load
 
 
 def add_parser(commands: Any) -> None:
@@ -23,7 +22,7 @@ def add_parser(commands: Any) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    result = load(arguments.model).simulate(arguments.n, seed=arguments.seed)
+    result = load_for_report(arguments).simulate(arguments.n, seed=arguments.seed)
     title = f"{result._solution.quantity.capitalize()}, simulated with n = {arguments.n:,.0f}"
     report = by_state(title, result, arguments.quantile)
     report.notes.append(f"Standard error of the mean: {result.mean_error:.2g}")

@@ -7,9 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from semiq._cli import _claims, _occupancy, _options, _resequencing, _workload
-from semiq._cli._present import present
+from semiq._cli._present import load_for_report, present
 from semiq._cli._report import Report
-from semiq._files import load
 
 # By the model's name in a file: report(model, options of the solving method, levels or None).
 _REPORTS: dict[str, Callable[..., Report]] = {
@@ -31,6 +30,6 @@ def add_parser(commands: Any) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    model = load(arguments.model)
+    model = load_for_report(arguments)
     options = _options.solving_options(arguments, model)
     present(_REPORTS[model._name](model, options, arguments.quantile), arguments)

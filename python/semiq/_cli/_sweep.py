@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+import sys
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -12,7 +13,8 @@ import numpy as np
 from semiq import _checks, _limits
 from semiq._cli import _options
 from semiq._errors import ModelError, import_extra
-from semiq._files import load
+from semiq._files._read import load_with_inputs
+from semiq._output import check_outputs, is_standard_output
 from semiq._sweep._grid import Grid
 from semiq._sweep._run import LEVELS, solve_grid
 
@@ -84,7 +86,8 @@ def _connect(address: str) -> Any:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    model = load(arguments.model)
+    model, inputs = load_with_inputs(arguments.model)
+    check_outputs({"--output": arguments.output}, inputs)
     options = _options.solving_options(arguments, model)
     grid = Grid(model, _axes(arguments.vary), arguments.quantile or LEVELS, options)
     executor, workers = None, arguments.workers
@@ -95,7 +98,9 @@ def _run(arguments: argparse.Namespace) -> int:
             workers = workers or sum(client.nthreads().values()) or None
         table = solve_grid(grid, arguments.output, executor, workers, True)
     failed = table.count("failure")
-    print(f"{grid.size - failed:,} of {grid.size:,} points solved into {arguments.output}")
+    summary = f"{grid.size - failed:,} of {grid.size:,} points solved into {arguments.output}"
     if failed:
-        print(f"{failed:,} failed; the column 'failure' says why")
+        summary += f"\n{failed:,} failed; the column 'failure' says why"
+    # Below the table it would be read as a row.
+    print(summary, file=sys.stderr if is_standard_output(arguments.output) else sys.stdout)
     return 1 if failed == grid.size else 0

@@ -71,6 +71,7 @@ class _LocatedError(ModelError):
 class _Builder:
     def __init__(self, folder: Path):
         self._folder = folder
+        self.files: dict[Path, str] = {}
 
     def call(self, maker: Maker, table: Mapping[str, Any], where: str, depth: int) -> Any:
         _check_keys(table, _parameters(maker))
@@ -113,7 +114,9 @@ class _Builder:
             _check_keys(table, {"samples": False, "file": True, "column": True})
             if not all(isinstance(entry, str) for entry in table.values()):
                 raise ModelError(f"file and column must be text, but are {shown(table)}")
-            return maker(read_column(self._folder / table["file"], table["column"]))
+            path = self._folder / table.pop("file")
+            self.files[path] = f"the file of samples for {where}"
+            return maker(read_column(path, **table))
         return self.call(maker, table, where, depth)
 
 
@@ -124,8 +127,8 @@ def _tidy(table: Mapping[Any, Any]) -> dict[str, Any]:
     return tidy
 
 
-def build_model(description: object, folder: Path) -> Any:
-    """The model described, with data files found relative to `folder`."""
+def build_model(description: object, folder: Path) -> tuple[Any, dict[Path, str]]:
+    """The model described, and the data files read for it from `folder`, with the role of each."""
     if not isinstance(description, Mapping):
         raise ModelError(f"a model is a table of keys and values, not {shown(description)}")
     table = _tidy(description)
@@ -136,8 +139,9 @@ def build_model(description: object, folder: Path) -> Any:
         )
     if "model" not in table:
         raise ModelError(f"missing 'model', which is one of {', '.join(_makers('model'))}")
+    builder = _Builder(folder)
     try:
-        return _Builder(folder).call(_maker("model", table.pop("model")), table, "", 0)
+        return builder.call(_maker("model", table.pop("model")), table, "", 0), builder.files
     except _LocatedError as error:
         raise ModelError(str(error)) from None
 
@@ -147,4 +151,4 @@ def from_dict(description: Mapping[str, Any]) -> Any:
 
     Data files that it names are found relative to the working directory.
     """
-    return build_model(description, Path())
+    return build_model(description, Path())[0]

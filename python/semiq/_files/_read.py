@@ -69,9 +69,15 @@ def _parse(text: str) -> Any:
         ) from None
 
 
-def load(path: PathLike) -> Any:
-    """The model in a TOML or JSON file. Data files that it names are found beside it."""
+def load_with_inputs(path: PathLike) -> tuple[Any, dict[Path, str]]:
+    """The model in a file, and every file read for it, with the role of each."""
     try:
-        return build_model(_parse(read_text(Path(path))), Path(path).parent)
+        model, files = build_model(_parse(read_text(Path(path))), Path(path).parent)
     except ModelError as error:
         raise ModelError(f"{os.fspath(path)}: {error}") from None
+    return model, {**files, Path(path): "the model file"}
+
+
+def load(path: PathLike) -> Any:
+    """The model in a TOML or JSON file. Data files that it names are found beside it."""
+    return load_with_inputs(path)[0]

@@ -9,14 +9,13 @@ import math
 import re
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from semiq import _checks, _limits
 from semiq._errors import ModelError, collected_warnings
-from semiq._files._build import build_model
+from semiq._files import from_dict
 from semiq._frozen import plain
 from semiq.kernels._backend import backend, backend_name
 from semiq.models import Model
@@ -123,9 +122,7 @@ class Grid:
     def _result(self, point: dict[str, Any]) -> Any:
         if not isinstance(self.model, Model):
             return self.model(**point)._main_result(**self.options)
-        model = build_model(
-            {"model": self.model._name, **self._arguments(self.model, point)}, Path()
-        )
+        model = from_dict({"model": self.model._name, **self._arguments(self.model, point)})
         options = {key: value for key, value in point.items() if key in self._solving}
         return model._main_result(**{**self.options, **options})
 

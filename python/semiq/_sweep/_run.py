@@ -5,6 +5,7 @@ from __future__ import annotations
 import multiprocessing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -78,14 +79,14 @@ def solve_grid(
     grid: Grid, output: PathLike | None, executor: Executor | None, count: int | None, show: bool
 ) -> Table:
     """The finished table."""
-    table = Table(grid, output)
-    left = int(np.count_nonzero(~table.done))
-    workers = _workers(grid, left, executor, count)
-    try:
-        with Progress("sweep", left, enabled=show) as progress:
-            _fill(table, grid, workers, progress)
-    finally:
-        workers.close(abandon=not table.done.all())
+    with closing(Table(grid, output)) as table:
+        left = int(np.count_nonzero(~table.done))
+        workers = _workers(grid, left, executor, count)
+        try:
+            with Progress("sweep", left, enabled=show) as progress:
+                _fill(table, grid, workers, progress)
+        finally:
+            workers.close(abandon=not table.done.all())
     table.rewrite()
     if missed := table.count("warning"):
         warn(f"{missed} of {grid.size} points have a warning; see that column", AccuracyWarning)

@@ -8,14 +8,14 @@ import math
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from semiq._errors import ModelError, import_extra
 from semiq._frozen import plain
 from semiq._notation import json_text, spreadsheet_safe
-from semiq._output import PathLike, write_atomically
+from semiq._output import PathLike, is_stream, open_stream, resolved, write_output
 from semiq._sweep._grid import Answer, Grid
 from semiq._types import Array
 
@@ -38,10 +38,16 @@ def _lines(rows: Iterable[Sequence[Any]]) -> str:
 
 
 class Table:
-    """Rows reach the file as they are solved, one a line, and are put in order at the end."""
+    """Rows reach a file as they are solved, one a line, and are put in order at the end.
+
+    A stream can be neither read nor rewritten, so it gets each row after those before it.
+    """
 
     def __init__(self, grid: Grid, path: PathLike | None):
-        self._grid, self._path = grid, None if path is None else Path(path)
+        self._grid = grid
+        self._path: Path | None = None
+        self._stream: BinaryIO | None = None
+        self._streamed = 0  # the rows before this one have been sent
         self._names = [
             "mean",
             "variance",
@@ -54,11 +60,17 @@ class Table:
         self._numbers = np.full((grid.size, len(self._names)), np.nan)
         self._texts = np.full((grid.size, len(_TEXTS)), "", object)
         self.done = np.zeros(grid.size, bool)
-        if self._path is not None:
-            self._fingerprint = grid.fingerprint()
-            if self._path.exists() and self._path.stat().st_size:
-                self._resume(self._path)
-            self.rewrite()
+        if path is None:
+            return
+        self._fingerprint = grid.fingerprint()
+        if is_stream(path):
+            self._stream = open_stream(path)
+            self._send([self._header])
+            return
+        self._path = Path(resolved(path))
+        if self._path.exists() and self._path.stat().st_size:
+            self._resume(self._path)
+        self.rewrite()
 
     @property
     def _header(self) -> list[str]:
@@ -81,7 +93,8 @@ class Table:
                         raise refusal
                     *numbers, method, warning, failure = row[1 + len(self._keys) : -1]
                     if not failure:
-                        self._store(int(row[0]), (tuple(map(float, numbers)), method, warning, ""))
+                        values = tuple(float(cell or "nan") for cell in numbers)
+                        self._store(int(row[0]), (values, method, warning, ""))
             except (ValueError, IndexError, csv.Error):
                 raise refusal from None
 
@@ -99,11 +112,28 @@ class Table:
         if self._path is not None:
             with open(self._path, "a", encoding="utf-8", newline="") as file:
                 file.write(_lines(map(self._row, indices)))
+        elif self._stream is not None:
+            first = self._streamed
+            while self._streamed < len(self.done) and self.done[self._streamed]:
+                self._streamed += 1
+            self._send(map(self._row, range(first, self._streamed)))
+
+    def _send(self, rows: Iterable[Sequence[Any]]) -> None:
+        assert self._stream is not None
+        self._stream.write(_lines(rows).encode())
+        self._stream.flush()  # or a forked worker would inherit the buffer
+
+    def close(self) -> None:
+        """End a stream, with the finished rows that an unfinished one held back."""
+        if self._stream is not None:
+            with self._stream:
+                held_back = self._streamed + np.flatnonzero(self.done[self._streamed :])
+                self._send(map(self._row, held_back.tolist()))
 
     def rewrite(self) -> None:
         if self._path is not None:
             rows = _lines(map(self._row, np.flatnonzero(self.done).tolist()))
-            write_atomically(self._path, _lines([self._header]) + rows)
+            write_output(self._path, _lines([self._header]) + rows)
 
     def count(self, text: str) -> int:
         """The rows with a "warning", or with a "failure"."""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import datetime as dt
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -46,6 +48,7 @@ class EventLog:
     name: str | None
     skipped: dict[int, str]
     _carried: Array  # when those leave who arrived before the window
+    _file: str | None = None  # the file that was read, which no output may replace
 
     def __init__(
         self,
@@ -67,12 +70,12 @@ class EventLog:
         self._adopt(to_events(starts, others, conventions, Rows()), None)
 
     @classmethod
-    def _of(cls, events: Events, name: str | None) -> EventLog:
+    def _of(cls, events: Events, source: Path | None) -> EventLog:
         log = cls.__new__(cls)
-        log._adopt(events, name)
+        log._adopt(events, source)
         return log
 
-    def _adopt(self, events: Events, name: str | None) -> None:
+    def _adopt(self, events: Events, source: Path | None) -> None:
         start, duration = events.start, events.duration
         if (start[1:] < start[:-1]).any():
             order = start.argsort(kind="stable")
@@ -84,7 +87,8 @@ class EventLog:
             origin=events.origin,
             resolution=resolution,
             window=(float(start[0]), float(start[-1]) + resolution),
-            name=name,
+            name=None if source is None else source.name,
+            _file=None if source is None else os.path.realpath(source),
             skipped=events.skipped,
             _carried=np.empty(0),
         )
@@ -124,8 +128,9 @@ class EventLog:
 
     def _part(self, rows: slice, window: tuple[float, float], carried: Array) -> EventLog:
         part = EventLog.__new__(EventLog)
+        shared = ("origin", "resolution", "name", "skipped", "_file")
         part.__dict__.update(
-            {key: getattr(self, key) for key in ("origin", "resolution", "name", "skipped")},
+            {key: getattr(self, key) for key in shared},
             start=self.start[rows],
             duration=self.duration[rows],
             window=window,

@@ -80,7 +80,7 @@ def read_log(
         raise ModelError(f"path must be a file's name or a data frame, but is {shown(path)}")
     source = Path(path).expanduser()
     try:
-        return EventLog._of(_read_file(source, request, encoding, sheet), source.name)
+        return EventLog._of(_read_file(source, request, encoding, sheet), source)
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ModelError(f"cannot read {path}: {cause}") from error

@@ -9,7 +9,7 @@ from html import escape
 from semiq._checks import shown
 from semiq._errors import ModelError
 from semiq._formatting import LEVELS, percent
-from semiq._output import PathLike, write_atomically
+from semiq._output import PathLike, check_not_an_input, write_output
 from semiq.logs import _charts
 from semiq.logs._backtest import Backtest, all_warnings
 from semiq.logs._fit import Fit
@@ -61,6 +61,8 @@ def write_report(
         raise ModelError(
             f"a report takes the results of fit and backtest, but got {shown((fit, backtest))}"
         )
+    logs = [fit.log] if backtest is None else [fit.log, backtest.later]
+    check_not_an_input(path, "the report", {log._file: "the log" for log in logs if log._file})
     log, comparison = fit.log, fit.compare(quantiles)
     level = min(comparison.quantiles, key=lambda level: abs(level - 0.99))
     needs = {name: int(law.ppf(level)) for name, law in comparison.predicted.items()}
@@ -103,7 +105,7 @@ def write_report(
         ]
     title = escape(f"Capacity for {log.name or 'an event log'}")
     page = _PAGE.format(title=title, style=_STYLE, body="\n".join(parts))
-    write_atomically(path, page.encode(errors="replace"))
+    write_output(path, page.encode(errors="replace"))
 
 
 def _text(text: str, kind: str = "plain") -> str:
