@@ -1,13 +1,21 @@
+import multiprocessing
 import os
+import signal
+import subprocess
+import sys
 import threading
 import time
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
+import warnings
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import semiq as sq
 from semiq._cli import main
@@ -16,6 +24,10 @@ SWAP = sq.Environment([[0, 1], [1, 0]], sq.Exponential(mean=5), ["calm", "burst"
 QUEUE = sq.InfiniteServerQueue(SWAP, [2, 10], sq.Exponential(rate=1))
 GRID = {"arrival_rate.burst": [10, 20, 40], "service.mean": [1, 2]}
 MEANS = [6, 12, 11, 22, 21, 42]  # by Little's law
+
+# From Python 3.12, a fork warns if any earlier test has left a thread behind.
+pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+forks = pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -60,6 +72,126 @@ def test_failed_and_crashed_points_lose_no_others():
     assert "BrokenProcessPool" in table["failure"][7]
     solved = table.drop([-1, 7])
     np.testing.assert_allclose(solved["mean"], solved.index)
+
+
+def crash_at_20(rate):
+    if rate == 20:
+        os._exit(1)
+    return QUEUE.replace(arrival_rate=rate)
+
+
+@forks
+def test_finished_points_outlive_the_callers_pool(tmp_path):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        options = {"executor": pool, "output": tmp_path / "grid.csv"}
+        table = sq.sweep(crash_at_20, {"rate": range(30)}, **options)
+        with pytest.raises(sq.ModelError, match="take no work: BrokenProcessPool"):
+            sq.sweep(crash_at_20, {"rate": range(30)}, **options)
+    solved = table[table["failure"] == ""]
+    assert 10 < len(solved) <= 20
+    np.testing.assert_allclose(solved["mean"], solved["rate"])
+    np.testing.assert_allclose(pd.read_csv(options["output"])["mean"], solved["mean"])
+    assert table.drop(solved.index)["failure"].str.contains("BrokenProcessPool").all()
+    assert table.drop(solved.index)["mean"].isna().all()
+
+
+class ClosingExecutor(Executor):
+    """Solves two batches, and closes on the third as a pool does, or else as a Dask client does."""
+
+    def __init__(self, cancels):
+        self._client, self._cancels, self._taken = SimpleNamespace(status="running"), cancels, 0
+
+    def submit(self, function, *arguments):
+        future, self._taken = Future(), self._taken + 1
+        if self._taken <= 2:
+            future.set_result(function(*arguments))
+        elif self._taken > 3:
+            raise RuntimeError("it is closed")
+        elif self._cancels:
+            future.cancel()
+        else:
+            self._client.status = "closed"
+        return future
+
+
+@pytest.mark.parametrize("cancels", [True, False])
+def test_a_closed_executor_is_not_waited_for_and_the_sweep_resumes(tmp_path, cancels):
+    path = tmp_path / "grid.csv"
+    table = sq.sweep(QUEUE, GRID, executor=ClosingExecutor(cancels), output=path)
+    np.testing.assert_allclose(table["mean"], MEANS[:2] + [np.nan] * 4)
+    assert table["failure"].tolist() == [""] * 2 + ["RuntimeError: it is closed"] * 4
+    np.testing.assert_allclose(sq.sweep(QUEUE, GRID, output=path, workers=1)["mean"], MEANS)
+
+
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+
+def queue_of_blas_threads(_):
+    return QUEUE.replace(arrival_rate=max(blas_threads()))
+
+
+@forks
+@pytest.mark.skipif(not blas_threads(), reason="this BLAS has no setting of threads")
+def test_workers_use_one_blas_thread_and_leave_the_callers_as_they_were():
+    fork = multiprocessing.get_context("fork")
+    with (
+        threadpool_limits(2),
+        ThreadPoolExecutor(3) as threads,
+        ProcessPoolExecutor(1, fork) as pool,
+    ):
+        before = blas_threads(), dict(os.environ)
+        for where in ({"workers": 1}, {"workers": 2}, {"executor": pool}, {"executor": threads}):
+            table = sq.sweep(queue_of_blas_threads, {"_": range(8)}, **where)
+            np.testing.assert_allclose(table["mean"], 1)
+            assert (blas_threads(), dict(os.environ)) == before
+        assert pool.submit(blas_threads).result() == before[0]
+
+
+STUCK = """
+import os, signal, sys, time
+import semiq as sq
+from semiq._cli import main
+
+def stuck(*_, **__):
+    os.write(1, b"%d\\n" % os.getpid())
+    time.sleep(600)
+
+sq.InfiniteServerQueue.occupancy = stuck
+"""
+COMMAND = "main('sweep queue.toml --vary speed=1,2 --workers 2 -o out.csv'.split())"
+CALL = "sq.sweep(sq.load('queue.toml'), {'speed': [1, 2]}, workers=2)"
+
+
+@forks
+@pytest.mark.parametrize(
+    ("code", "name", "status"),
+    [(COMMAND, "SIGTERM", 143), (COMMAND, "SIGKILL", -9), (CALL, "SIGTERM", -15)],
+    ids=["command", "killed", "library"],
+)
+def test_workers_end_with_the_sweep(tmp_path, code, name, status):
+    QUEUE.save(tmp_path / "queue.toml")
+    with subprocess.Popen(
+        [sys.executable, "-c", STUCK + code], cwd=tmp_path, stdout=subprocess.PIPE
+    ) as sweep:
+        workers = [int(sweep.stdout.readline()) for _ in range(2)]
+        sweep.send_signal(getattr(signal, name))
+        try:
+            sweep.communicate(timeout=60)  # the pipe stays open while any worker lives
+        except subprocess.TimeoutExpired:
+            for worker in workers:
+                os.kill(worker, signal.SIGKILL)
+            raise
+    assert sweep.returncode == status
+
+
+def test_the_warning_filters_are_never_swapped(monkeypatch):
+    """Even a swap that is undone can lose the filter that another thread sets meanwhile."""
+    with monkeypatch.context() as patch:
+        for name in ("catch_warnings", "filterwarnings", "simplefilter"):
+            patch.setattr(warnings, name, lambda *_, **__: pytest.fail("filters were touched"))
+        table = sq.sweep(QUEUE, GRID, workers=2)
+    np.testing.assert_allclose(table["mean"], MEANS)
 
 
 def test_warnings_are_recorded_with_their_point():
@@ -143,6 +275,13 @@ def test_command(tmp_path, capsys):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv")["mean"][::2], [3, 5.5, 8])
     assert command(tmp_path, "--vary", "speed") == 2
     assert command(tmp_path, "--vary", "speed=1", "--scheduler", "inproc://cluster") == 2
+
+
+def test_the_command_fails_if_its_cluster_is_lost(tmp_path, monkeypatch, capsys):
+    client = SimpleNamespace(get_executor=lambda pure: ClosingExecutor(False), nthreads=dict)
+    monkeypatch.setattr("semiq._cli._sweep._connect", lambda _: nullcontext(client))
+    assert command(tmp_path, "--vary", "speed=1:6:6", "--scheduler", "127.0.0.1:1") == 1
+    assert "2 of 6 points" in capsys.readouterr().out
 
 
 def test_infinite_parameters_can_be_varied(tmp_path):

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import argparse
 import re
+import signal
 import sys
-from contextlib import ExitStack, suppress
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,8 @@ from semiq._files._read import load_with_inputs
 from semiq._output import check_outputs, is_standard_output
 from semiq._sweep._grid import Grid
 from semiq._sweep._run import LEVELS, solve_grid
+
+_KILLED_BY_SIGNAL = 128  # shells add the signal's number to this
 
 
 def add_parser(commands: Any) -> None:
@@ -85,13 +90,32 @@ def _connect(address: str) -> Any:
         raise ModelError(f"cannot reach the scheduler at {address}: {error}") from None
 
 
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """Stop the workers and finish the output before SIGTERM ends the program."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def unwind(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_DFL)  # a second one does not wait
+        sys.exit(_KILLED_BY_SIGNAL + number)
+
+    signal.signal(signal.SIGTERM, unwind)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 def _run(arguments: argparse.Namespace) -> int:
     model, inputs = load_with_inputs(arguments.model)
     check_outputs({"--output": arguments.output}, inputs)
     options = _options.solving_options(arguments, model)
     grid = Grid(model, _axes(arguments.vary), arguments.quantile or LEVELS, options)
     executor, workers = None, arguments.workers
-    with ExitStack() as stack:
+    with _unwinding_on_sigterm(), ExitStack() as stack:
         if arguments.scheduler:
             client = stack.enter_context(_connect(arguments.scheduler))
             executor = client.get_executor(pure=False)
@@ -101,6 +125,8 @@ def _run(arguments: argparse.Namespace) -> int:
     summary = f"{grid.size - failed:,} of {grid.size:,} points solved into {arguments.output}"
     if failed:
         summary += f"\n{failed:,} failed; the column 'failure' says why"
+    if table.breakdown:
+        summary += "\nThe workers were lost; run the same command again to solve the rest"
     # Below the table it would be read as a row.
     print(summary, file=sys.stderr if is_standard_output(arguments.output) else sys.stdout)
-    return 1 if failed == grid.size else 0
+    return 1 if failed == grid.size or table.breakdown else 0

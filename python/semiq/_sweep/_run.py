@@ -1,10 +1,10 @@
-"""Hand out the points in batches, and gather the answers."""
+"""Run a sweep: choose its workers, fill its table, and put that in order."""
 
 from __future__ import annotations
 
 import multiprocessing
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any
 
@@ -14,14 +14,14 @@ from semiq._checks import shown, whole_number
 from semiq._errors import AccuracyWarning, ModelError, import_extra, warn
 from semiq._output import PathLike
 from semiq._progress import Progress
+from semiq._sweep._dispatch import Dispatcher
 from semiq._sweep._grid import Grid
 from semiq._sweep._table import Table
-from semiq._sweep._workers import GivenWorkers, LocalWorkers, Solved, Workers
+from semiq._sweep._workers import GivenWorkers, LocalWorkers, Workers
 from semiq.kernels._backend import allowed_cpus
 from semiq.models import Model
 
 LEVELS = (0.5, 0.99, 0.999)
-_BATCH_SECONDS = 0.1
 
 
 def _workers(grid: Grid, left: int, executor: Executor | None, count: int | None) -> Workers:
@@ -38,43 +38,6 @@ def _workers(grid: Grid, left: int, executor: Executor | None, count: int | None
     return Workers(grid) if alone else LocalWorkers(grid, count)
 
 
-def _fill(table: Table, grid: Grid, workers: Workers, progress: Progress) -> None:
-    """Only a few batches are under way at a time, so memory does not grow with the grid."""
-    left, batch = np.flatnonzero(~table.done), 1
-    running: dict[Future[Solved], list[int]] = {}
-    suspects: list[int] = []  # points whose batch was lost with its worker
-
-    def submit(indices: list[int]) -> Future[Solved]:
-        return workers.submit([grid.point(index) for index in indices])
-
-    try:
-        while len(left) or running or suspects:
-            while len(left) and len(running) < workers.window and not suspects:
-                size = min(batch, 1 + len(left) // (2 * workers.window))
-                indices, left = left[:size].tolist(), left[size:]
-                running[submit(indices)] = indices
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                indices = running.pop(future)
-                if future.cancelled() or future.exception() is not None:
-                    suspects += indices
-                    continue
-                answers, seconds = future.result()
-                table.add(indices, answers)
-                progress.advance(len(indices))
-                batch = max(
-                    1, min(4 * batch, int(_BATCH_SECONDS * len(indices) / (seconds + 1e-6)))
-                )
-            if suspects and not running:
-                # Alone, a point that takes its worker down takes no other point with it.
-                alone = submit(indices := [suspects.pop()])
-                error = alone.exception()
-                table.add(indices, alone.result()[0] if error is None else [grid.failure(error)])
-                progress.advance()
-    finally:
-        for future in running:
-            future.cancel()
-
-
 def solve_grid(
     grid: Grid, output: PathLike | None, executor: Executor | None, count: int | None, show: bool
 ) -> Table:
@@ -84,7 +47,7 @@ def solve_grid(
         workers = _workers(grid, left, executor, count)
         try:
             with Progress("sweep", left, enabled=show) as progress:
-                _fill(table, grid, workers, progress)
+                Dispatcher(table, grid, workers, progress).fill()
         finally:
             workers.close(abandon=not table.done.all())
     table.rewrite()
@@ -111,7 +74,8 @@ def sweep(
     with the keys as arguments and returns a model. Other `options` go to the solving method.
 
     Points are solved on `workers` local processes, by default one a core, or on any
-    `concurrent.futures` `executor`. A point that fails has its error in the column "failure".
+    `concurrent.futures` `executor`. A point that fails has its error in the column "failure",
+    as have the points left over if the executor breaks.
     Rows are written to the CSV file `output` as they come, and the same call resumes from it.
     """
     import_extra("pandas", "sweep")

@@ -60,6 +60,7 @@ class Table:
         self._numbers = np.full((grid.size, len(self._names)), np.nan)
         self._texts = np.full((grid.size, len(_TEXTS)), "", object)
         self.done = np.zeros(grid.size, bool)
+        self.breakdown: Exception | None = None  # what stopped the sweep short, if anything
         if path is None:
             return
         self._fingerprint = grid.fingerprint()
@@ -117,6 +118,12 @@ class Table:
             while self._streamed < len(self.done) and self.done[self._streamed]:
                 self._streamed += 1
             self._send(map(self._row, range(first, self._streamed)))
+
+    def give_up(self, breakdown: Exception) -> None:
+        """Mark the points left over as failed, so that the next run takes them up."""
+        self.breakdown = breakdown
+        left = np.flatnonzero(~self.done).tolist()
+        self.add(left, [self._grid.failure(breakdown)] * len(left))
 
     def _send(self, rows: Iterable[Sequence[Any]]) -> None:
         assert self._stream is not None
