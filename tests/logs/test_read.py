@@ -107,7 +107,7 @@ def test_day_or_month_first_is_asked_and_never_guessed(read):
 
 
 def test_the_other_column_and_later_chunks_settle_the_order(read, monkeypatch):
-    monkeypatch.setattr("semiq.logs._tables.CHUNK", 2)
+    monkeypatch.setattr("semiq._files._tables.CHUNK", 2)
     log = read("start,end\n" + "01/02/2024,02/02/2024\n" * 4 + "02/02/2024,13/02/2024\n", end="end")
     assert log.origin == pd.Timestamp("2024-02-01")
     assert_array_equal(log.duration / 86400, [1, 1, 1, 1, 11])

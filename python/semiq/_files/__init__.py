@@ -1,4 +1,4 @@
-"""Model files."""
+"""Model files, and the one reader of text and tables."""
 
 from semiq._files._build import from_dict
 from semiq._files._read import load

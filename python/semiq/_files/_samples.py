@@ -12,7 +12,7 @@ import numpy as np
 from semiq import _limits
 from semiq._checks import nearest, shown
 from semiq._errors import ModelError
-from semiq._text import decode
+from semiq._files._text import decode
 from semiq._types import Array
 
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")

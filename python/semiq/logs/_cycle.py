@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from semiq._errors import ModelError
+from semiq._files._units import DAY, WEEK
 from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Deterministic
@@ -18,7 +19,6 @@ from semiq.logs._hmm import Counts, search
 from semiq.logs._log import EventLog
 from semiq.logs._regimes import Regimes
 from semiq.logs._service import overlap
-from semiq.logs._units import DAY, WEEK
 
 _MOST_STATES = 512
 _MOST_REGIMES = 4

@@ -10,10 +10,10 @@ import numpy as np
 
 from semiq._checks import shown
 from semiq._errors import LogWarning, ModelError, import_extra, warn
+from semiq._files._columns import Column, Rows, settle
+from semiq._files._spellings import NO_TIME
+from semiq._files._units import DAY
 from semiq._types import Array
-from semiq.logs._columns import Column, Rows, settle
-from semiq.logs._spellings import NO_TIME
-from semiq.logs._units import DAY
 
 _LISTED = 10
 _SPREADSHEET_1970 = 25_569  # spreadsheets count days from the end of 1899

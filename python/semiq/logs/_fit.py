@@ -10,6 +10,7 @@ import numpy as np
 
 from semiq._checks import shown, whole_number
 from semiq._errors import LogWarning, ModelError, import_extra, warn
+from semiq._files._units import interval
 from semiq._formatting import LEVELS, figure
 from semiq._lazy import cached_property
 from semiq._types import Array
@@ -19,7 +20,6 @@ from semiq.logs._cycle import fit_cycle
 from semiq.logs._log import EventLog, as_log
 from semiq.logs._regimes import Regimes, fit_regimes
 from semiq.logs._service import checked_service, overlap, service_law, speeds_by_regime
-from semiq.logs._units import interval
 from semiq.models import InfiniteServerQueue
 from semiq.results import CountDistribution
 

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from semiq._checks import frozen, number, shown
 from semiq._errors import ModelError, import_extra
+from semiq._files._columns import Column, Rows
+from semiq._files._units import SECONDS_IN, spell
 from semiq._lazy import cached_property
 from semiq._types import Array
-from semiq.logs._columns import Column, Rows
 from semiq.logs._events import Conventions, Events, time_zone, to_events
-from semiq.logs._units import SECONDS_IN, spell
 from semiq.results import CountDistribution
 from semiq.results._simulated import simulated_counts
 

@@ -13,11 +13,8 @@ import numpy as np
 
 from semiq._checks import choice, shown
 from semiq._errors import LogWarning, ModelError, import_extra, warn
-from semiq._progress import Progress
-from semiq.logs._columns import CHUNK, Column, Rows
-from semiq.logs._events import Conventions, Events, time_zone, to_events
-from semiq.logs._log import EventLog
-from semiq.logs._tables import (
+from semiq._files._columns import CHUNK, Column, Rows
+from semiq._files._tables import (
     NumberedRows,
     Table,
     find_columns,
@@ -25,7 +22,10 @@ from semiq.logs._tables import (
     text_table,
     workbook_table,
 )
-from semiq.logs._units import DAY, interval, unit_in_name
+from semiq._files._units import DAY, interval, unit_in_name
+from semiq._progress import Progress
+from semiq.logs._events import Conventions, Events, time_zone, to_events
+from semiq.logs._log import EventLog
 
 
 def read_log(

@@ -12,7 +12,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from semiq.logs._units import DAY, spelled_seconds
+from semiq._files._units import DAY, spelled_seconds
 
 NO_TIME = -(2**63)  # NumPy's NaT
 

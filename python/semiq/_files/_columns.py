@@ -12,8 +12,8 @@ import numpy as np
 
 from semiq._checks import shown
 from semiq._errors import ModelError, import_extra
+from semiq._files._spellings import NO_TIME, read_clock, read_number
 from semiq._types import Array
-from semiq.logs._spellings import NO_TIME, read_clock, read_number
 
 CHUNK = 100_000
 _EXAMPLES = 20

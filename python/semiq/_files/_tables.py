@@ -21,10 +21,10 @@ import numpy as np
 
 from semiq._checks import nearest, shown
 from semiq._errors import LogWarning, ModelError, import_extra, warn
-from semiq._text import marked_encoding
+from semiq._files._columns import CHUNK
+from semiq._files._text import marked_encoding
+from semiq._files._units import SECONDS_IN
 from semiq._types import Array
-from semiq.logs._columns import CHUNK
-from semiq.logs._units import SECONDS_IN
 
 _HEAD_BYTES = 2**18
 _HEAD_ROWS = 200
