@@ -41,6 +41,7 @@ SAVED = {
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "code page": ("Trajets d'été\n" + CLEAN).encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "text after quotes": CLEAN.replace("\n", ',"Big" job\n'),
     "zero byte": CLEAN.replace("\n", ",a\0b\n"),
     "xz": lzma.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -253,6 +254,8 @@ def test_a_workbook_names_the_sheet_and_row(tmp_path):
     [
         ("", {}, "empty"),
         ("start,duration\n", {}, "no rows"),
+        (CLEAN + "#N/A,5\n", {}, "line 5: start '#N/A'"),
+        (CLEAN + "start,duration (ms)\n2024-03-15,5\n", {}, "line 5"),
         (CLEAN, {"duration": "duraton"}, "did you mean 'duration'"),
         (CLEAN, {"duration": "start"}, "both columns"),
         (CLEAN, {"end": "duration"}, "give them as duration"),

@@ -11,7 +11,8 @@ from typing import Any
 from semiq import _limits, laws, models
 from semiq._checks import nearest, shown
 from semiq._errors import ModelError
-from semiq._files._samples import read_column
+from semiq._files._samples import read_samples
+from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws._scipy import named_scipy_law
 from semiq.laws._two_sided import named_signed_law
@@ -111,13 +112,17 @@ class _Builder:
         if maker is named_scipy_law and where.startswith("increment"):
             return self.call(named_signed_law, table, where, depth)
         if maker is laws.Empirical and "samples" not in table:
-            _check_keys(table, {"samples": False, "file": True, "column": True})
-            if not all(isinstance(entry, str) for entry in table.values()):
-                raise ModelError(f"file and column must be text, but are {shown(table)}")
-            path = self._folder / table.pop("file")
-            self.files[path] = f"the file of samples for {where}"
-            return maker(read_column(path, **table))
+            return maker(self._samples(table, where))
         return self.call(maker, table, where, depth)
+
+    def _samples(self, table: dict[str, Any], where: str) -> Array:
+        _check_keys(table, {"samples": False, **_parameters(read_samples)})
+        for key, entry in table.items():
+            if not isinstance(entry, str):
+                raise ModelError(f"{key} must be text, but is {shown(entry)}")
+        path = self._folder / table.pop("file")
+        self.files[path] = f"the file of samples for {where}"
+        return read_samples(path, **table)
 
 
 def _tidy(table: Mapping[Any, Any]) -> dict[str, Any]:

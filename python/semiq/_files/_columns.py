@@ -1,4 +1,4 @@
-"""A column of a log as numbers or clock times, in each way that it can be read."""
+"""A column of a table as numbers or clock times, in each way that it can be read."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from semiq._checks import shown
 from semiq._errors import ModelError, import_extra
-from semiq._files._spellings import NO_TIME, read_clock, read_number
+from semiq._files._spellings import NO_TIME, read_bare_number, read_clock, read_number
 from semiq._types import Array
 
 CHUNK = 100_000
@@ -93,8 +93,11 @@ class Column:
                 return values, values
             if _SURE_POINT.search(joined):
                 return values, np.broadcast_to(np.nan, len(cells))
-        known = {cell: read_number(cell, self.unit, self.is_time) for cell in set(cells)}
+        known = {cell: self._number(cell) for cell in set(cells)}
         return tuple(np.array([known[cell] for cell in cells]).T)
+
+    def _number(self, cell: str) -> tuple[float, float]:
+        return read_number(cell, self.unit, self.is_time)
 
     def _clock_times(self, cells: list[str]) -> tuple[Array, ...]:
         if self.zone is None:
@@ -144,6 +147,16 @@ class Column:
         return None
 
 
+class BareColumn(Column):
+    """Numbers in no known unit, so that a cell such as "5 min" has no value."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name, is_time=False)
+
+    def _number(self, cell: str) -> tuple[float, float]:
+        return read_bare_number(cell)
+
+
 def settle(columns: Sequence[Column], given: int | None, point_is_decimal: bool, rows: Rows) -> int:
     """Which reading columns of one kind share: that given, or the one that reads more rows."""
     if given is not None:
@@ -160,7 +173,7 @@ def settle(columns: Sequence[Column], given: int | None, point_is_decimal: bool,
                 "the day or the month may come first, and no date in the log tells; give "
                 "dayfirst=True or False (--day-first or --month-first)"
                 if column.is_clock
-                else "the mark may stand for decimals or for thousands, and no number in the log "
+                else "the mark may stand for thousands or decimals, and no other number "
                 "tells; give decimal='.' or ',' (--decimal)"
             )
             value = shown(column.examples[row])

@@ -12,7 +12,7 @@ from typing import Any
 from semiq import _limits
 from semiq._errors import ModelError
 from semiq._files._build import build_model
-from semiq._files._samples import read_text
+from semiq._files._text import read_text
 from semiq._output import PathLike
 
 if sys.version_info >= (3, 11):

@@ -1,88 +1,142 @@
-"""The text of a file, and the column of numbers that an empirical law names in one."""
+"""The column of measured values that an empirical law names in a table."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from semiq import _limits
-from semiq._checks import nearest, shown
-from semiq._errors import ModelError
-from semiq._files._text import decode
+from semiq._checks import choice, shown
+from semiq._errors import LogWarning, ModelError, collected_warnings, warn
+from semiq._files._columns import BareColumn, Rows, settle
+from semiq._files._headers import find_columns, name_key
+from semiq._files._summaries import summary_label, summary_rows
+from semiq._files._tables import (
+    PARQUET_MARK,
+    WORKBOOK_MARK,
+    NumberedRows,
+    Table,
+    parquet_frame,
+    text_table,
+    workbook_table,
+)
+from semiq._files._text import read_bytes
 from semiq._types import Array
 
-_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+_DECIMAL_MARKS = ".,"
+_PADDED = re.compile(r"\.\d\d0\b")
 
 
-def read_text(path: Path, fallback: str | None = None) -> str:
-    """A file's text, if the file is within the limit of size."""
-    limit, remedy = _limits.FILE_BYTES, "pass large samples from Python"
-    _limits.within_limit("the file's size in bytes", path.stat().st_size, limit, remedy)
-    with open(path, "rb") as file:
-        data = b"".join(file.read(2**22) for _ in range(limit // 2**22))  # a pipe has no size
-    try:
-        return decode(data, fallback)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+@contextmanager
+def _table(path: Path, column: str, encoding: str | None, sheet: str | None) -> Iterator[Table]:
+    file = read_bytes(path)
+    magic = file.read(4)
+    file.seek(0)
+    if magic == PARQUET_MARK:
+        frame = parquet_frame(file, [column])
+        yield Table(list(frame), enumerate([str(cell)] for cell in frame.iloc[:, 0]), "row")
+    elif magic == WORKBOOK_MARK:
+        yield workbook_table(file, [column], sheet)
+    else:
+        with text_table(file, [column], encoding) as table:
+            yield table
 
 
-def _find_header(text: str, column: str) -> tuple[str, int, list[str]]:
-    """The delimiter, the header's line and its names. A title may stand above the header."""
-    widest: list[str] = []
-    for line, content in enumerate(text.split("\n", 50)[:50], 1):
-        for delimiter in sorted(",;\t|", key=content.count, reverse=True):
-            names = [name.strip() for name in next(csv.reader([content], delimiter=delimiter), [])]
-            if column.casefold() in map(str.casefold, names):
-                return (delimiter if len(names) > 1 else ";"), line, names
-            widest = max(widest, names, key=len)
-    raise ModelError(f"it has no column {column!r}; {nearest(column, widest)}")
+class _Marks:
+    """What the other cells say of each row, by its number."""
+
+    def __init__(self) -> None:
+        self.labels: dict[int, str] = {}
+        self.commented: list[int] = []
+
+    def noted(self, rows: NumberedRows, place: int) -> NumberedRows:
+        for number, row in rows:
+            if len(row) > 1:
+                if (label := summary_label(row, place)) is not None:
+                    self.labels[number] = label
+                if row[0].startswith("# "):
+                    self.commented.append(number)
+            yield number, row
 
 
-def _column(text: str, column: str) -> Array:
-    delimiter, header, names = _find_header(text, column)
-    matches = [k for k, name in enumerate(names) if name == column] or [
-        k for k, name in enumerate(names) if name.casefold() == column.casefold()
-    ]
-    if len(matches) > 1:
-        raise ModelError(f"it has {len(matches)} columns named {column!r}; rename all but one")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter)
-    cells = {}
-    for row in reader:
-        if reader.line_num > header and any(map(str.strip, row)):
-            if any(map(str.strip, row[len(names) :])):
-                raise ModelError(f"line {reader.line_num} has more fields than the header")
-            cells[reader.line_num] = row[matches[0]].strip() if matches[0] < len(row) else ""
-    commas = {line: cell for line, cell in cells.items() if "," in cell}
-    if commas and (
-        all(map(_THOUSANDS.fullmatch, commas.values())) or any("." in c for c in cells.values())
-    ):
-        line, cell = next(iter(commas.items()))
+def _read_cells(table: Table, place: int) -> tuple[BareColumn, Array, bool]:
+    """The column, the numbers of its rows, and whether 1.250 is beyond doubt in it."""
+    column, numbers = BareColumn(table.header[place].strip()), [np.empty(0, int)]
+    is_only_column, has_padded, has_whole = len(table.header) == 1, False, False
+    for (cells,), lines in table.chunks([place]):
+        column.add_text(cells)
+        numbers.append(lines)
+        if is_only_column:
+            has_padded = has_padded or any(map(_PADDED.search, cells))
+            has_whole = has_whole or any("." not in cell for cell in cells)
+    # With no separator to go by: whoever pads decimals to 1.250 does not write 950 beside it.
+    return (
+        column,
+        np.concatenate(numbers),
+        table.point_is_decimal and not (has_padded and has_whole),
+    )
+
+
+def _values(column: BareColumn, reading: int, rows: Rows) -> Array:
+    values = column.reading(reading)
+    if (is_bad := column.missing(values) | (values < 0)).any():
+        row = int(is_bad.argmax())
+        cell = column.examples.get(row, f"{values[row]:g}").strip()
         raise ModelError(
-            f"the comma in {cell!r} on line {line} may mark thousands or decimals; "
-            "save the column without thousands separators and with decimal points"
+            f"{rows.name(row)} has {shown(cell)} in {column.name!r}, not a bare number from 0 up"
         )
-    values = []
-    for line, cell in cells.items():
-        try:
-            values.append(float(cell.replace(",", ".")))
-        except ValueError:
-            values.append(np.nan)
-        if not 0 <= values[-1] < np.inf:
-            raise ModelError(f"line {line} has {shown(cell)} in {column!r}, not a number from 0 up")
-    return np.array(values)
+    return values
 
 
-def read_column(path: Path, column: str) -> Array:
-    """The non-negative numbers in one column of a CSV or TSV file."""
+def _samples(table: Table, name: str, decimal: str | None) -> Array:
+    (place,) = find_columns(table.header, [name])
+    if name_key(title := table.header[place].strip()) != name_key(name):
+        warn(f"the column {title!r} is read for {name!r}, with no change of unit", LogWarning)
+    table.take_units([place])
+    marks = _Marks()
+    table.rows = marks.noted(table.rows, place)
+    column, numbers, point_is_decimal = _read_cells(table, place)
+    if not len(numbers):
+        return np.empty(0)
+    rows = Rows(table.word, abs(numbers))
+    if (is_long := numbers < 0).any():
+        raise ModelError(f"{rows.name(int(is_long.argmax()))} has more fields than the header")
+    if (is_comment := np.isin(numbers, marks.commented)).any() and not is_comment.all():
+        raise ModelError(
+            f"{rows.name(int(is_comment.argmax()))} may be a comment or a sample; "
+            "delete it, or its '#'"
+        )
+    given = None if decimal is None else _DECIMAL_MARKS.index(decimal)
+    values = _values(column, settle([column], given, point_is_decimal, rows), rows)
+    labelled = np.flatnonzero(np.isin(numbers, list(marks.labels))).tolist()
+    summaries = summary_rows(values, {row: marks.labels[numbers[row]] for row in labelled}, rows)
+    table.tell_passed_over(numbers[summaries].tolist())
+    return np.delete(values, summaries)
+
+
+def read_samples(
+    file: Path,
+    column: str,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Array:
+    """The non-negative numbers in one column of a table. The arguments are the law's keys."""
+    if decimal is not None:
+        choice(decimal, "decimal", _DECIMAL_MARKS)
     try:
-        # Digits read the same in every code page, so a wrong guess can only miss the column's name.
-        return _column(read_text(path, "cp1252"), column)
-    except (ModelError, csv.Error) as error:
-        raise ModelError(f"{path}: {error}") from None
-    except OSError as error:
-        raise ModelError(f"cannot read {path}: {error.strerror}") from None
+        with collected_warnings() as told, _table(file, column, encoding, sheet) as table:
+            samples = _samples(table, column, decimal)
+    except (OSError, UnicodeError) as error:
+        raise ModelError(
+            f"cannot read {file}: {getattr(error, 'strerror', None) or error}"
+        ) from None
+    except ModelError as error:
+        without_flag = re.sub(r" \(--\w+\)$", "", str(error))  # only a log's options have flags
+        raise ModelError(f"{file}: {without_flag}") from None
+    for message in told:
+        warn(f"{file}: {message}", LogWarning)
+    return samples

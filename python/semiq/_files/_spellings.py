@@ -55,17 +55,36 @@ def read_number(text: str, unit: float, is_time: bool) -> tuple[float, float]:
     return _number(text, ".", unit, is_time), _number(text, ",", unit, is_time)
 
 
-def _number(text: str, point: str, unit: float, is_time: bool) -> float:
+def read_bare_number(text: str) -> tuple[float, float]:
+    """As `read_number`, for a number that carries no unit."""
+    text = re.sub(r"^(\d+),$", r"\1", _tidy(text))  # whole, whatever the comma was meant for
+    return _float(_with_point(text, ".")), _float(_with_point(text, ","))
+
+
+def is_bare_number(text: str) -> bool:
+    return not all(map(math.isnan, read_bare_number(text)))
+
+
+def _float(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _with_point(text: str, point: str) -> str:
+    """The text with a decimal point and no groups, or nothing if `point` is not its mark."""
     if grouped := _GROUPED[point].match(text):
         text = re.sub(r"[^-\d]", "", grouped[0]) + text[grouped.end() :]
-    if point == ",":
-        if "." in text:
-            return math.nan
-        text = re.sub(r",(?=\d)", ".", text)
-    try:
-        return float(text) * unit
-    except ValueError:
-        pass
+    if point == ".":
+        return text
+    return "" if "." in text else re.sub(r",(?=\d)", ".", text)
+
+
+def _number(text: str, point: str, unit: float, is_time: bool) -> float:
+    text = _with_point(text, point)
+    if not math.isnan(value := _float(text)):
+        return value * unit
     if watch := _STOPWATCH.fullmatch(text):
         days, first, second, third = (float(part or 0) for part in watch.groups())
         if watch[4] or is_time:

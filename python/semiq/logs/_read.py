@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
@@ -14,14 +14,17 @@ import numpy as np
 from semiq._checks import choice, shown
 from semiq._errors import LogWarning, ModelError, import_extra, warn
 from semiq._files._columns import CHUNK, Column, Rows
+from semiq._files._headers import find_columns
 from semiq._files._tables import (
+    PARQUET_MARK,
+    WORKBOOK_MARK,
     NumberedRows,
     Table,
-    find_columns,
-    open_bytes,
+    parquet_frame,
     text_table,
     workbook_table,
 )
+from semiq._files._text import open_bytes
 from semiq._files._units import DAY, interval, unit_in_name
 from semiq._progress import Progress
 from semiq.logs._events import Conventions, Events, time_zone, to_events
@@ -94,9 +97,9 @@ def _read_file(path: Path, request: _Request, encoding: str | None, sheet: str |
         file.seek(0)
         if not magic:
             raise ModelError("the file is empty")
-        if magic == b"PAR1":
-            return request.from_frame(_parquet_frame(file, request.names))
-        if magic == b"PK\x03\x04":
+        if magic == PARQUET_MARK:
+            return request.from_frame(parquet_frame(file, request.names))
+        if magic == WORKBOOK_MARK:
             return request.from_table(workbook_table(file, request.names, sheet))
         with (
             text_table(file, request.names, encoding) as table,
@@ -117,16 +120,6 @@ def _watched(rows: NumberedRows, file: Any, progress: Progress) -> NumberedRows:
             yield chain([first], islice(rows, CHUNK))
 
     return chain.from_iterable(batches())
-
-
-def _parquet_frame(file: Any, names: Sequence[object]) -> Any:
-    try:
-        parquet = import_extra("pyarrow.parquet", "logs").ParquetFile(file)
-    except ValueError as error:
-        raise ModelError(f"the Parquet file is damaged ({error})") from None
-    header = parquet.schema_arrow.names
-    wanted = [header[i] for i in find_columns(header, names)]
-    return parquet.read(wanted).to_pandas(ignore_metadata=True)
 
 
 @dataclass(frozen=True)
@@ -153,9 +146,9 @@ class _Request:
         titles = [table.header[i].strip() for i in places]
         columns, stated = self._columns(titles, table.take_units(places))
         chunks = [np.empty(0, int)]
-        for firsts, seconds, lines in table.chunks(places):
-            columns[0].add_text(firsts)
-            columns[1].add_text(seconds)
+        for texts, lines in table.chunks(places):
+            for column, cells in zip(columns, texts, strict=True):
+                column.add_text(cells)
             chunks.append(lines)
         numbers = np.concatenate(chunks)
         del chunks
