@@ -1,5 +1,7 @@
+import base64
 import csv
 import json
+import re
 import sys
 from html.parser import HTMLParser
 from pathlib import Path
@@ -70,6 +72,18 @@ def test_a_report_of_a_tiny_log_of_numbers():
     with pytest.warns(sq.LogWarning):
         sq.write_report("r.html", sq.fit(sq.EventLog([0, 1, 5], [0, 0, 0])))
     assert "only 3 arrivals" in Page("r.html").text
+
+
+def test_a_report_is_repeatable_without_touching_global_settings(monkeypatch):
+    monkeypatch.setattr("matplotlib.rc_context", lambda *_: pytest.fail("settings were swapped"))
+    fitted = sq.fit(regime_log(500), states=2)
+    for name in ("first.html", "second.html"):
+        sq.write_report(name, fitted)
+    assert Path("first.html").read_bytes() == Path("second.html").read_bytes()
+    for source in Page("first.html").sources:
+        svg = base64.b64decode(source.partition(",")[2]).decode()
+        used = set(re.findall(r'(?:href="|url\()#([^")]+)', svg))
+        assert used and used <= set(re.findall(r' id="([^"]+)"', svg))
 
 
 def test_a_log_too_short_for_a_backtest_still_gets_its_answer(capsys):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from semiq.logs._comparison import Comparison
 from semiq.logs._fit import Fit
 
 _POINTS = 700
+_RANDOM_ID = re.compile(rb'(?:(?<= id=")|(?<=href="#)|(?<=url\(#))\w+[0-9a-f]{10}(?=[")])')
 _GREY, _BLUE, _ORANGE, _GREEN = "#9aa3ad", "#1763b4", "#c8560a", "#22865a"
 _STYLES = {"model": (_BLUE, "-"), "Poisson": (_ORANGE, "--"), "time-varying Poisson": (_GREEN, ":")}
 
@@ -25,9 +27,13 @@ def _svg(figure: Any) -> bytes:
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
     picture = io.BytesIO()
-    with import_extra("matplotlib", "logs").rc_context({"svg.hashsalt": "semiq"}):
-        figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
-    return picture.getvalue()
+    figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
+    # Matplotlib's ids are random. Its setting against that is the whole process's, and changing
+    # it swaps the warning filters, so they are numbered here.
+    numbers: dict[bytes, int] = {}
+    return _RANDOM_ID.sub(
+        lambda found: b"id%d" % numbers.setdefault(found[0], len(numbers)), picture.getvalue()
+    )
 
 
 def _legend_above(ax: Any) -> None:
