@@ -113,6 +113,7 @@ ROWS = "id,time\na,10\nb,20\nc,45\n"
         ("id,time\nTotal Recall,10\nsum,20\nc,45\nTotal,75\n", "5"),
         ("id,time,unit\na,10,min\nb,20,min\nc,45,min\nTotal,75,min\n", "5"),
         ("id,time\na,10\n# checked\nb,20\nid,time\nc,45\n", "3, 5"),
+        ("id,time\n# time\n1,10\n2,20\n3,45\n", "2"),
         ("id,time\n,ms\na,10\nb,20\nc,45\n", "2"),
     ],
 )

@@ -115,15 +115,17 @@ def _naming(lines: Sequence[str], above: int, name: object) -> Header | None:
         header = _split(lines, above, separator, [name])
         if header.score[0] and (separator != " " or _is_spaced_table(lines[above:])):
             return header if len(header.cells) > 1 else header._replace(separator=_ONE_COLUMN)
-    is_whole_line = _folded(line) == _folded(name) != ""
-    return (
-        Header(header_score([line], [name]), _ONE_COLUMN, above, [line]) if is_whole_line else None
-    )
+    if _folded(line) == _folded(name) != "":  # the name of the only column holds a separator
+        return Header(header_score([line], [name]), _ONE_COLUMN, above, [line])
+    return None
 
 
 def _header_over_numbers(lines: Sequence[str], name: object) -> Header | None:
     """A title may hold a single name as well, but the header has numbers below it."""
-    naming = [header for above in range(len(lines)) if (header := _naming(lines, above, name))]
+    naming: list[Header] = []
+    for found in filter(None, (_naming(lines, above, name) for above in range(len(lines)))):
+        if not naming or len(found.cells) >= len(naming[-1].cells):  # or it is a remark below one
+            naming.append(found)
     ends = [following.above + 1 for following in naming[1:]]
     for header, end in itertools.zip_longest(naming, ends):
         place = _matches(header.cells, name)[0]
