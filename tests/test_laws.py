@@ -1,6 +1,7 @@
 import pickle
 from itertools import pairwise
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -77,6 +78,7 @@ def test_quantiles_invert_the_cdf(law):
     np.testing.assert_allclose(law.isf(1 - q[1:]), x[1:], rtol=1e-8)
     np.testing.assert_allclose(law.cdf(x) + law.sf(x), 1, atol=1e-14)
     assert law.cdf([-1, np.inf]).tolist() == [0, 1]
+    assert law.median() == pytest.approx(x[2], rel=1e-14)
 
 
 @every_law
@@ -108,6 +110,27 @@ def test_scaling_and_pickling(law):
     assert pickle.loads(pickle.dumps(law)) == law
     with pytest.raises(AttributeError):
         law.rate = 1
+
+
+def test_medians():
+    laws = [sq.Exponential(rate=2), sq.Lomax(0.5, 1), sq.Empirical([4, 1, 2, 7])]
+    assert [law.median() for law in laws] == pytest.approx([np.log(2) / 2, 3, 2], rel=1e-14)
+
+
+@pytest.mark.parametrize("shape", [3, 9.9, 10, 1e3, 1e8])
+def test_variance_of_a_narrow_weibull_law(shape):
+    with mpmath.workdps(50):
+        t = 1 / mpmath.mpf(shape)
+        exact = float(mpmath.gamma(1 + 2 * t) - mpmath.gamma(1 + t) ** 2)
+    assert sq.Weibull(shape, 1e6).var() == pytest.approx(1e12 * exact, rel=1e-11, abs=0)
+
+
+def test_variance_of_atoms_far_from_zero():
+    assert sq.Discrete([1e15, 1e15 + 1], [0.7, 0.3]).var() == pytest.approx(0.21, rel=1e-13)
+
+
+def test_tail_transform_at_zero_is_the_whole_mean():
+    assert sq.Lomax(1.01, 1)._tail_transform(np.zeros(1))[0] == pytest.approx(100, rel=1e-12)
 
 
 def test_stiff_phase_type_keeps_its_slow_rate():

@@ -55,6 +55,10 @@ class Law(Frozen):
         """The standard deviation."""
         return math.sqrt(self.var())
 
+    def median(self) -> float:
+        """The least x with P(X ≤ x) ≥ 1/2."""
+        return float(self.ppf(0.5))
+
     def moment(self, n: ArrayLike) -> Values:
         """E Xⁿ for whole n."""
         with np.errstate(over="ignore"):
@@ -138,6 +142,10 @@ class Law(Frozen):
     def _mean(self) -> float:
         return float(self._stop_loss(np.zeros(1))[0])
 
+    def _has_finite_mean(self) -> bool:
+        """Some laws can tell with much less work than the mean takes."""
+        return self.mean() < math.inf
+
     def _support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
@@ -158,6 +166,10 @@ class Law(Frozen):
 
     def _decay_rate(self) -> float:
         """E exp(-sX) is computed where Re s ≥ 0 or Re s > -this."""
+        return 0.0
+
+    def _noise(self) -> float:
+        """The probability by which noise in `_pdf` may move a panel's; no fit does better."""
         return 0.0
 
     def _ppf(self, q: Array) -> Array:
@@ -199,7 +211,10 @@ class Law(Frozen):
 
     def _tail_transform(self, s: Array) -> Array:
         """(1 - E exp(-sX)) / s, without cancellation at small s."""
-        return self._survival.laplace(s)
+        values = self._survival.laplace(s)
+        if not s.all() and self._has_finite_mean():
+            values[s == 0] = self.mean()  # a very heavy tail has part of it beyond the panels
+        return values
 
     @cached_property
     def _edges(self) -> Array:
@@ -241,12 +256,18 @@ class Law(Frozen):
     @cached_property
     def _density(self) -> Piecewise:
         """The density beside `_lumps`, right to rounding in total probability."""
-        return fit(self._pdf, self._bulk_edges(), area=1e-17, most=2000)
+        return fit(self._pdf, self._bulk_edges(), area=max(1e-17, self._noise()), most=2000)
 
     @cached_property
     def _survival(self) -> Piecewise:
         edges = np.union1d(self._bulk_edges(), 0.0)
-        return fit(self._sf, edges, area=1e-18 * self._edges[len(self._edges) // 3], most=2000)
+        return fit(
+            self._sf,
+            edges,
+            area=1e-18 * self._edges[len(self._edges) // 3],
+            height=self._noise() / 100,
+            most=2000,
+        )
 
 
 def rate_from(name: str, shape: float, rate: object, mean: object) -> float:

@@ -15,6 +15,9 @@ from semiq._lazy import cached_property
 from semiq._types import Array, Sampler
 from semiq.laws._base import NOTHING, Law, expm1_ratio
 
+# From this shape on, E X² - (E X)² loses two digits, and a series converges as 0.2ᵏ.
+_NARROW_WEIBULL = 10
+
 
 class Uniform(Law):
     """The uniform law on [low, high]."""
@@ -236,6 +239,14 @@ class Weibull(_ByHazard):
     @cached_property
     def _mean(self) -> float:
         return self.scale * float(special.gamma(1 + 1 / self.shape))
+
+    def var(self) -> float:
+        if self.shape < _NARROW_WEIBULL:
+            return super().var()
+        # log Γ(1 + 2t) - 2 log Γ(1 + t) = Σ ζ(k) (2ᵏ - 2) (-t)ᵏ / k, with t = 1 / shape.
+        k = np.arange(2.0, 30)
+        log_ratio = (special.zeta(k) * (2**k - 2) / k) @ (-1 / self.shape) ** k
+        return self.mean() * self.mean() * math.expm1(log_ratio)
 
     def _stop_loss(self, x: Array) -> Array:
         hazard = self._hazard(x)

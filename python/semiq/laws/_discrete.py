@@ -47,7 +47,9 @@ class Discrete(Law):
         return float(self.values @ self.probs)
 
     def var(self) -> float:
-        return float((self.values - self.mean()) ** 2 @ self.probs)
+        gaps = self.values - self.mean()
+        gaps -= gaps @ self.probs  # the mean's rounding, which counts in a narrow law far from 0
+        return float(gaps**2 @ self.probs)
 
     @cached_property
     def _below(self) -> Array:

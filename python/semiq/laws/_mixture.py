@@ -15,7 +15,7 @@ from semiq._checks import probabilities, shown, whole_number
 from semiq._errors import ModelError
 from semiq._lazy import cached_property
 from semiq._piecewise import merged
-from semiq._types import Array, Sampler
+from semiq._types import Array, Sampler, Values
 from semiq.laws._base import Law
 from semiq.laws._discrete import Deterministic
 from semiq.laws._gamma import Erlang, Gamma
@@ -46,6 +46,18 @@ class Mixture(Law):
 
     def _blend(self, method: str, x: Array) -> Array:
         return sum(weight * getattr(law, method)(x) for weight, law in self._parts)
+
+    @cached_property
+    def _mean(self) -> float:
+        return sum(weight * law.mean() for weight, law in self._parts)
+
+    def _has_finite_mean(self) -> bool:
+        return all(law._has_finite_mean() for _, law in self._parts)
+
+    def moment(self, n: ArrayLike) -> Values:
+        # The parts' own method, which warns where a moment is in doubt.
+        with np.errstate(over="ignore"):
+            return sum(weight * law.moment(n) for weight, law in self._parts)
 
     def var(self) -> float:
         if self.mean() == math.inf:
