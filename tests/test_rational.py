@@ -19,6 +19,16 @@ def test_a_difference_of_exponentials(unit):
     assert law.lst((-1 + 2j) / unit) == pytest.approx(16 / ((1 + 2j) * (9 - 2j)))
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e12])
+def test_quantiles_on_both_sides(unit):
+    law = sq.Rational([16], [16, 6 * unit, -(unit**2)])
+    q = np.array([1e-30, 0.1])
+    assert law.ppf(q) / unit == pytest.approx(np.log(q / 0.2) / 8, rel=1e-12)
+    assert law.isf(q) / unit == pytest.approx(np.log(0.8 / q) / 2, rel=1e-12)
+    assert law.median() / unit == pytest.approx(np.log(1.6) / 2, rel=1e-12)
+    assert law.ppf([0, 1]).tolist() == [-np.inf, np.inf]
+
+
 def test_repeated_roots():
     law = sq.Rational([1], (Polynomial([1, 0.1]) ** 10).coef)
     assert law.sf([0.5, 1, 4]) == pytest.approx(sq.Erlang(10, mean=1).sf([0.5, 1, 4]), rel=1e-9)
@@ -31,6 +41,7 @@ def test_a_density_that_touches_zero_is_a_law():
 
 def test_atoms_and_shared_roots():
     assert sq.Rational([2, 1], [2, 2]).cdf([-1e-9, 0]) == pytest.approx([0, 0.5])
+    assert sq.Rational([3, 2], [3, 3]).median() == 0
     assert sq.Rational([0, 1, -1, 0], [0, 1, 0, -1]).sf([-1, 1]) == pytest.approx([1, 1 / np.e])
 
 

@@ -3,57 +3,50 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import special
+from numpy.typing import ArrayLike
 
 from semiq import _limits
 from semiq._checks import nearest, number, shown
-from semiq._errors import ModelError
+from semiq._errors import ModelError, warn_accuracy
 from semiq._lazy import cached_property
-from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric, merged, subdivide
-from semiq._types import Array, Sampler
+from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
+from semiq._types import Array, Sampler, Values
+from semiq._vectorised import on_orders
 from semiq.laws._base import Law
 from semiq.laws._continuous import LogNormal, Lomax, Uniform, Weibull
 from semiq.laws._discrete import Discrete
 from semiq.laws._gamma import Exponential, Gamma
+from semiq.laws._quantile_sampler import quantile_sampler
+from semiq.laws._scipy_discrete import atoms_of, is_discrete
+from semiq.laws._scipy_means import sound_mean
+from semiq.laws._scipy_pickle import HoldsDistribution
+from semiq.laws._scipy_variable import Variable, catalogue_name, parameters_of
+from semiq.laws._tabulated import ACCURACY, Tabulated
 
 # A Law or a SciPy distribution; SciPy's share no base class.
 LawLike: TypeAlias = Any
 
-# What SciPy's newer random variables call the methods of its frozen distributions.
-_NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
-
-
-def _call(distribution: Any, method: str, *arguments: Any) -> Any:
-    if not hasattr(distribution, method):
-        method = _NEWER_NAMES[method]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # far tails are probed on purpose
-        return getattr(distribution, method)(*arguments)
+_BULK_LEVELS = np.array([1e-9, 1e-6, 1e-3, 0.02, 0.1, 0.3])  # tails that start off the panels
+_PANEL_ERROR = 1e-11  # in probability, by the fit; Gauss's rule is then right to rounding
+_MOST_EDGES = 20_000  # the models' work grows with them
 
 
 def _parameters(frozen: Any) -> dict[str, float]:
-    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {**dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
-    return {name: float(value) for name, value in given.items()}
+    return {name: float(value) for name, value in parameters_of(frozen).items()}
 
 
-def _catalogue_name(distribution: Any) -> str | None:
-    from scipy import stats
-
-    family = getattr(distribution, "dist", None)
-    name = getattr(family, "name", None)
-    return name if name and type(getattr(stats, name, None)) is type(family) else None
+def _warn_of_tail(what: str, error: float) -> None:
+    cause = "its far tail is known to too few digits; a precise logpdf would help"
+    warn_accuracy(f"{what} of a SciPy distribution, relative to its size", error, ACCURACY, cause)
 
 
-class SciPyLaw(Law):
+class SciPyLaw(HoldsDistribution, Law):
     """`factor` times a continuous SciPy distribution that has no counterpart here."""
 
     _name = "scipy"
-    distribution: Any
     factor: float
 
     def __init__(self, distribution: Any, factor: float = 1.0):
@@ -70,9 +63,15 @@ class SciPyLaw(Law):
     def __hash__(self) -> int:
         return hash(self._family)
 
+    def __repr__(self) -> str:
+        if self._family is None:
+            return super().__repr__()
+        given = ", ".join(f"{k}={v!r}" for k, v in _parameters(self.distribution).items())
+        return f"SciPyLaw(distribution={self._family}({given}), factor={self.factor!r})"
+
     @cached_property
     def _family(self) -> str | None:
-        return _catalogue_name(self.distribution)
+        return catalogue_name(self.distribution)
 
     def to_dict(self) -> dict[str, Any]:
         if self._family is None:
@@ -85,128 +84,160 @@ class SciPyLaw(Law):
         parameters["scale"] *= self.factor
         return {"law": "scipy", "name": self._family, "parameters": parameters}
 
-    def _cdf(self, x: Array) -> Array:
-        return _call(self.distribution, "cdf", x / self.factor)
-
-    def _own_sf(self, x: Array) -> Array:
-        return np.nan_to_num(np.clip(_call(self.distribution, "sf", x / self.factor), 0, 1))
-
     @cached_property
-    def _upper_tail(self) -> Piecewise | None:
-        """The integral of the density, where SciPy's sf is 1 - cdf and so has no digits left."""
-        if self._support()[1] < math.inf:
-            return None
-        edges = self._edges[self._own_sf(self._edges) < 0.01]
-        if len(edges) < 2:
-            return None
-        density = fit(self._pdf, edges, relative=1e-12, area=1e-60, most=1000)
-        tail = density.antiderivative(from_right=True)
-        integrated, own = tail(edges), self._own_sf(edges)
-        gap = np.abs(integrated - own)
-        lost = (gap > 1e-6 * integrated) & (integrated > 1e-20)
-        return tail if lost.any() and gap.max() < 1e-13 else None
+    def _tabulated(self) -> Tabulated:
+        """The law of Z, where X = `_loc` + `_scale` · Z."""
+        return Tabulated(Variable(self.distribution))
+
+    @property
+    def _loc(self) -> float:
+        return self._tabulated.variable.loc * self.factor
+
+    @property
+    def _scale(self) -> float:
+        return self._tabulated.variable.scale * self.factor
+
+    def _standardised(self, x: Array) -> Array:
+        variable = self._tabulated.variable
+        with np.errstate(over="ignore"):
+            return (x / self.factor - variable.loc) / variable.scale
+
+    def _cdf(self, x: Array) -> Array:
+        return self._tabulated.cdf(self._standardised(x))
 
     def _sf(self, x: Array) -> Array:
-        values = self._own_sf(x)
-        if (small := values < 1e-3).any() and (tail := self._upper_tail) is not None:
-            small &= x >= tail.edges[0]
-            values[small] = np.maximum(tail(x[small]), 0) * (x[small] < tail.edges[-1])
-        return values
+        return self._tabulated.sf(self._standardised(x))
 
     def _pdf(self, x: Array) -> Array:
-        return np.nan_to_num(_call(self.distribution, "pdf", x / self.factor)) / self.factor
+        with np.errstate(over="ignore"):
+            return np.nan_to_num(self._tabulated.pdf(self._standardised(x)) / self._scale)
 
-    def _ppf(self, q: Array) -> Array:
-        return _call(self.distribution, "ppf", q) * self.factor
-
-    def _isf(self, q: Array) -> Array:
-        return _call(self.distribution, "isf", q) * self.factor
+    def _quantiles(self, tail: Array, upper: Array) -> Array:
+        with np.errstate(over="ignore"):
+            x = self._loc + self._scale * self._tabulated.quantiles(tail, upper)
+        return np.clip(x, *self._support())
 
     def _support(self) -> tuple[float, float]:
-        low, high = self.distribution.support()
-        return float(low) * self.factor, float(high) * self.factor
+        variable = self._tabulated.variable
+        low, high = (self._loc + self._scale * end for end in (variable.low, variable.high))
+        reaches_zero = variable.low <= -variable.loc / variable.scale  # whatever the rounding
+        return 0.0 if reaches_zero else max(low, 0.0), high
+
+    def _stop_loss(self, x: Array) -> Array:
+        return self._scale * self._tabulated.stop_loss(self._standardised(x))
+
+    def _limited_mean(self, x: Array) -> Array:
+        # E min(X, x) = x - E (x - X)⁺ up to the centre, where that does not cancel.
+        table, z = self._tabulated, self._standardised(x)
+        early = np.minimum(x, self._loc + self._scale * table.centre)
+        later = table.area_from(table.centre, np.maximum(z, table.centre))
+        shortfall = table.shortfall(np.minimum(z, table.centre))
+        return np.clip(early + self._scale * (later - shortfall), 0, x)
+
+    @cached_property
+    def _sound_mean(self) -> float | None:
+        return sound_mean(self.distribution) if self._family else None
+
+    def _has_finite_mean(self) -> bool:
+        return self._sound_mean is not None or self._tabulated.has_moment(1)
 
     @cached_property
     def _mean(self) -> float:
-        mean = float(_call(self.distribution, "mean")) * self.factor
-        return math.inf if math.isnan(mean) else mean
+        if self._sound_mean is not None:
+            return self._sound_mean * self.factor
+        table = self._tabulated
+        if not table.has_moment(1):
+            return math.inf
+        _warn_of_tail("the mean", table.mean_from_centre.error)
+        return self._loc + self._scale * table.centre + self._scale * table.mean_from_centre.value
 
-    @cached_property
-    def _panels(self) -> tuple[Array, Array]:
-        """Edges, split until the density integrates to the cdf, and the kinks that this finds."""
+    def var(self) -> float:
+        # The mean is within about a standard deviation of the centre, so little cancels.
+        table = self._tabulated
+        if not table.has_moment(2):
+            return math.inf
+        log_square, error = table.log_moment(2, -table.centre)
+        _warn_of_tail("the variance", error)
+        share = (table.mean_from_centre.value * math.exp(-log_square / 2)) ** 2
+        with np.errstate(over="ignore"):
+            return float(np.exp(log_square + 2 * math.log(self._scale)) * (1 - share))
+
+    def _log_moments_and_errors(self, n: Array) -> tuple[Array, Array]:
+        table = self._tabulated
+        shift = table.variable.loc / table.variable.scale
+        logs, errors = np.array([table.log_moment(k, shift) for k in n.tolist()]).reshape(-1, 2).T
+        return logs + n * math.log(self._scale), errors
+
+    def _log_moments(self, n: Array) -> Array:
+        return self._log_moments_and_errors(n)[0]
+
+    def moment(self, n: ArrayLike) -> Values:
+        def checked(orders: Array) -> Array:
+            logs, errors = self._log_moments_and_errors(orders)
+            with np.errstate(over="ignore"):
+                moments = np.exp(logs)
+            worst = np.where(moments < math.inf, errors, 0)
+            _warn_of_tail(f"moment {orders[worst.argmax()]}", worst.max())
+            return moments
+
+        return on_orders(checked, n, _limits.MOMENT_ORDER)
+
+    def _breakpoints(self) -> Array:
+        points = np.union1d(self._loc + self._scale * self._tabulated.kinks, self._support())
+        return points[(points > 0) & (points < math.inf)]
+
+    def _graded_edges(self) -> Array:
+        """Quantiles and kinks, and ladders to both ends that stop where a lump will do."""
         low, high = self._support()
-        levels = np.array([1e-9, 1e-6, 1e-3, 0.02, 0.1, 0.3, 0.5])
-        bulk = np.concatenate([self._ppf(levels), self._ppf(1 - levels)])
-        middle = bulk[len(levels) - 1] - low
-        ladder = [low + geometric(max(1e-24 * middle, 1e-10 * low), middle, 3)]
+        middle = self._loc + self._scale * self._tabulated.centre
+
+        def ladder(end: float) -> Array:
+            # A singular density is lost in the rounding of x within 1e-10 of an end.
+            span = abs(middle - end)
+            nearest = max(min(1e-10 * end, 1e-7 * span), 1e-13 * end, 1e-24 * span, 1e-290)
+            return geometric(nearest, max(span, nearest), 3)
+
+        lower = low + ladder(low)
         if high < math.inf:
-            ladder += [high - geometric(1e-10 * high, high - low - middle, 3)]
+            upper = high - ladder(high)
         else:
-            far = low + geometric(middle, middle * 1e100, 2)
-            ladder += [far[: np.flatnonzero(self._pdf(far) * far > 1e-300)[-1] + 2]]
-        edges = merged(*ladder, bulk[(bulk > ladder[0][0]) & (bulk < ladder[1].max())])
-        coarse = edges
-        for _ in range(45):
-            nodes, _ = gauss_nodes(edges[:-1], edges[1:])
-            density = Piecewise.from_values(edges, self._pdf(nodes.ravel()).reshape(nodes.shape))
-            gap = np.abs(density.coefficients[:, 0] * density.widths - np.diff(self._cdf(edges)))
-            rough = (density.misfit() * density.widths > 1e-11) | (gap > 1e-11)
-            rough &= density.widths > 1e-11 * edges[1:]
-            if not rough.any() or len(edges) > 20_000:
-                break
-            edges = subdivide(edges, 1 + rough)
-        around = np.diff(coarse)[np.searchsorted(coarse, edges[:-1], "right") - 1]
-        narrow = np.pad(np.diff(edges) / around, 1, constant_values=1)
-        dips = (narrow[1:-1] < 1e-2) & (narrow[1:-1] < narrow[:-2]) & (narrow[1:-1] <= narrow[2:])
-        return edges, edges[:-1][dips]
+            span = max(middle - low, lower[0] - low)
+            upper = low + geometric(span, min(span * 1e100, 1e300), 2)
+            upper = upper[: np.count_nonzero(self._sf(upper) > 1e-300) + 1]
+        is_upper = np.repeat([False, True], len(_BULK_LEVELS))
+        bulk = self._tabulated.quantiles(np.tile(_BULK_LEVELS, 2), is_upper, steps=0)
+        edges = merged(lower, upper, self._loc + self._scale * bulk, self._breakpoints())
+        return edges[(edges >= lower[0]) & (edges <= upper.max())]
 
     @cached_property
     def _edges(self) -> Array:
-        return self._panels[0]
+        """Panels split until the density is smooth on each, and integrates to the cdf."""
+        edges, allowed = self._graded_edges(), max(_PANEL_ERROR, self._noise())
+        while len(edges) < _MOST_EDGES:
+            nodes, _ = gauss_nodes(edges[:-1], edges[1:])
+            density = Piecewise.from_values(edges, self._pdf(nodes.ravel()).reshape(nodes.shape))
+            gap = np.abs(density.coefficients[:, 0] * density.widths - np.diff(self._cdf(edges)))
+            rough = np.maximum(density.misfit() * density.widths, gap) > allowed
+            rough &= density.widths > 1e-11 * edges[1:]  # where `fit` stops too
+            if not rough.any():
+                break
+            edges = subdivide(edges, 1 + rough)
+        return edges
 
-    def _breakpoints(self) -> Array:
-        points = np.union1d(self._panels[1], self._support())
-        return points[(points > 0) & (points < math.inf)]
-
-    @cached_property
-    def _integrals(self) -> tuple[Piecewise, Piecewise]:
-        survival = self._survival
-        return survival.antiderivative(), survival.antiderivative(from_right=True)
-
-    def _stop_loss(self, x: Array) -> Array:
-        # A very heavy tail holds part of the mean beyond the last panel.
-        missing = self.mean() - float(self._survival.integral())
-        beyond = missing if missing > 1e-9 * self._survival.integral() else 0.0
-        inside = x < self._survival.edges[-1]
-        return np.where(inside, np.maximum(self._integrals[1](x), 0), 0) + beyond
-
-    def _limited_mean(self, x: Array) -> Array:
-        return np.clip(self._integrals[0](x), 0, x)
-
-    def _log_moments(self, n: Array) -> Array:
-        nodes, weights = self._rule()
-        terms = np.log(weights) + special.xlogy(n[:, None], nodes)
-        logs = special.logsumexp(terms, axis=1)
-        if self._support()[1] < math.inf:
-            return logs
-        farthest = terms[:, nodes > nodes.max() / 4].max(axis=1)
-        for k in np.flatnonzero(farthest > logs - 25):  # the sum has not converged: ask SciPy
-            moment = float(_call(self.distribution, "moment", int(n[k]))) if n[k] <= 4 else math.nan
-            finite = farthest[k] < terms[k].max() and moment > 0
-            logs[k] = math.log(moment) + n[k] * math.log(self.factor) if finite else math.inf
-        return logs
+    def _noise(self) -> float:
+        return self._tabulated.noise
 
     def _scaled(self, factor: float) -> Law:
-        return SciPyLaw(self.distribution, self.factor * factor)
+        law = type(self)(**{**self._arguments(), "factor": self.factor * factor})
+        law._set(_tabulated=self._tabulated)
+        return law
 
     @cached_property
-    def _quantile_table(self) -> Array:
-        bound = 6.5
-        quantiles = self._ppf(special.ndtr(np.linspace(-bound, bound, 8193)))
-        return np.concatenate([[bound], quantiles])
+    def _quantile_tables(self) -> Sampler:
+        return quantile_sampler(self)
 
     def _sampler(self) -> Sampler:
-        return [(1.0, "quantiles", self._quantile_table)]
+        return self._quantile_tables
 
 
 def named_scipy_law(name: str, parameters: dict[str, Any] | None = None) -> Law:
@@ -240,7 +271,7 @@ def named_distribution(name: str, parameters: dict[str, Any] | None) -> Any:
 
 def _counterpart(frozen: Any) -> Law | None:
     """The same law from this package, which is faster and exact."""
-    name = _catalogue_name(frozen)
+    name = catalogue_name(frozen)
     if name is None:
         return None
     p = {"loc": 0.0, "scale": 1.0, **_parameters(frozen)}
@@ -257,37 +288,39 @@ def _counterpart(frozen: Any) -> Law | None:
     return makers[name]() if name in makers and p["loc"] == 0 else None
 
 
-def _from_discrete(distribution: Any, name: str) -> Law:
-    family = getattr(distribution, "dist", distribution)
-    low, high = distribution.support()
-    if hasattr(family, "xk"):
-        return Discrete(family.xk + (low - family.xk[0]), family.pk)
-    count = 64
-    while low + count <= high and _call(distribution, "sf", low + count - 1) > 1e-18:
-        count *= 2
-        what = f"the number of values that {name} needs"
-        _limits.within_limit(what, count, _limits.LATTICE_POINTS, "use a continuous law")
-        if distribution.pmf(low + count // 2) * count < 1e-20 < distribution.cdf(low + count // 2):
-            break  # an sf computed as 1 - cdf never gets that small
-    values = low + np.arange(min(count, high - low + 1))
-    return Discrete(values, distribution.pmf(values))
+def mixture_parts(distribution: Any) -> list[tuple[float, Any]]:
+    """The weights and parts of SciPy's `Mixture`; nothing for any other distribution."""
+    if not (hasattr(distribution, "components") and hasattr(distribution, "weights")):
+        return []
+    weights = np.asarray(distribution.weights, float)
+    parts = zip((weights / weights.sum()).tolist(), distribution.components, strict=True)
+    return [(weight, part) for weight, part in parts if weight > 0]
+
+
+def lowest_value(distribution: Any, name: str) -> float:
+    """The lower end of the support, once it is clear that this is one valid distribution."""
+    try:
+        with np.errstate(all="ignore"):
+            low, high = distribution.support()
+        is_single = np.ndim(low) == np.ndim(high) == 0
+    except (TypeError, ValueError):
+        is_single = False
+    if not is_single:
+        raise ModelError(f"{name} must be one distribution, with all its parameters given")
+    if not low <= high:
+        raise ModelError(f"{name} is a SciPy distribution with invalid parameters")
+    return float(low)
 
 
 def _from_scipy(distribution: Any, name: str) -> Law:
-    try:
-        low, _ = (float(end) for end in distribution.support())
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"{name} must be one distribution, with all its parameters given"
-        ) from None
-    if math.isnan(low):
-        raise ModelError(f"{name} is a SciPy distribution with invalid parameters")
-    if low < 0:
+    if parts := mixture_parts(distribution):  # each part has its own range and tail
+        from semiq.laws._mixture import Mixture
+
+        return Mixture([w for w, _ in parts], [_from_scipy(part, name) for _, part in parts])
+    if (low := lowest_value(distribution, name)) < 0:
         raise ModelError(f"{name} takes negative values, down to {low:g}; truncate it at 0")
-    if hasattr(distribution, "pmf") and (
-        not hasattr(distribution, "icdf") or distribution.pmf(distribution.median()) > 0
-    ):
-        return _from_discrete(distribution, name)
+    if is_discrete(distribution):
+        return Discrete(*atoms_of(distribution, name))
     return _counterpart(distribution) or SciPyLaw(distribution)
 
 
@@ -304,6 +337,6 @@ def as_law(value: LawLike, name: str, *, finite_mean: bool = True) -> Law:
             f"Deterministic(2) or a SciPy distribution, but is {shown(value)}"
         )
     law = value if isinstance(value, Law) else _from_scipy(value, name)
-    if finite_mean and not law.mean() < math.inf:
+    if finite_mean and not law._has_finite_mean():
         raise ModelError(f"{name} is {law!r}, which has an infinite mean; use a lighter tail")
     return law

@@ -12,10 +12,33 @@ from numpy.typing import ArrayLike
 from semiq import _limits
 from semiq._errors import ModelError
 from semiq._frozen import Frozen
+from semiq._lazy import cached_property
 from semiq._types import Array, Values
-from semiq._vectorised import draws, elementwise, on_orders, random_generator
+from semiq._vectorised import (
+    draws,
+    elementwise,
+    first_reaching,
+    on_levels,
+    on_orders,
+    random_generator,
+)
 from semiq.laws._base import Law
-from semiq.laws._scipy import SciPyLaw, _call, as_law, is_law, named_distribution
+from semiq.laws._discrete import Discrete
+from semiq.laws._scipy import (
+    SciPyLaw,
+    as_law,
+    is_law,
+    lowest_value,
+    mixture_parts,
+    named_distribution,
+)
+from semiq.laws._scipy_discrete import atoms_of, is_discrete
+from semiq.laws._scipy_means import sound_mean
+from semiq.laws._scipy_pickle import HoldsDistribution
+from semiq.laws._scipy_variable import Variable
+from semiq.laws._tabulated import Tabulated, check_mass
+
+_LEAST_SIDE = 1e-200  # a side of less probability underflows when it is tabulated
 
 
 class Side(NamedTuple):
@@ -24,6 +47,12 @@ class Side(NamedTuple):
     weight: float
     sign: int
     law: Law
+
+
+def _just_below(size: Array) -> Array:
+    """Mirroring turns ≤ into ≥, and that counts at an atom."""
+    with np.errstate(over="ignore"):
+        return np.where(size < math.inf, np.nextafter(size, -math.inf), size)
 
 
 class TwoSided(Frozen):
@@ -40,27 +69,31 @@ class TwoSided(Frozen):
 
     def var(self) -> float:
         """The variance."""
-        return float(self.moment(2)) - self.mean() ** 2
+        mean = self.mean()
+        return sum(
+            w * (law.var() + (sign * law.mean() - mean) ** 2) for w, sign, law in self._sides
+        )
 
     def std(self) -> float:
         """The standard deviation."""
         return math.sqrt(self.var())
 
     def moment(self, n: ArrayLike) -> Values:
-        """E Xⁿ for whole n."""
+        """E Xⁿ for whole n; NaN for an odd n if both sides make it infinite."""
 
         def moments(n: Array) -> Array:
             return self._blend(lambda law: law.moment(n), lambda law: (-1.0) ** n * law.moment(n))
 
-        return on_orders(moments, n, _limits.MOMENT_ORDER)
+        with np.errstate(invalid="ignore"):
+            return on_orders(moments, n, _limits.MOMENT_ORDER)
 
     def cdf(self, x: ArrayLike) -> Values:
         """P(X ≤ x)."""
-        return np.minimum(self._at(x, Law.cdf, Law.sf), 1)
+        return np.minimum(self._at(x, Law.cdf, lambda law, size: law.sf(_just_below(size))), 1)
 
     def sf(self, x: ArrayLike) -> Values:
         """P(X > x)."""
-        return np.minimum(self._at(x, Law.sf, Law.cdf), 1)
+        return np.minimum(self._at(x, Law.sf, lambda law, size: law.cdf(_just_below(size))), 1)
 
     def pdf(self, x: ArrayLike) -> Values:
         """The density of the part of the law that has one, continuous from the right."""
@@ -68,6 +101,42 @@ class TwoSided(Frozen):
 
     def _at(self, x: ArrayLike, up: Callable[..., Array], down: Callable[..., Array]) -> Values:
         return elementwise(lambda x: self._blend(lambda f: up(f, x), lambda f: down(f, -x)), x, "x")
+
+    def ppf(self, q: ArrayLike) -> Values:
+        """The least x with P(X ≤ x) ≥ q."""
+        return on_levels(lambda q: self._quantiles(np.minimum(q, 1 - q), q > 0.5), q)
+
+    def isf(self, q: ArrayLike) -> Values:
+        """The least x with P(X > x) ≤ q."""
+        return on_levels(lambda q: self._quantiles(np.minimum(q, 1 - q), q <= 0.5), q)
+
+    def median(self) -> float:
+        """The least x with P(X ≤ x) ≥ 1/2."""
+        return float(self.ppf(0.5))
+
+    def _quantiles(self, tail: Array, upper: Array) -> Array:
+        """Where the upper or the lower tail has this probability."""
+        # A sum of atoms must not miss a level that it meets but for rounding.
+        slack = 1e-14 * all(law._is_discrete() for _, _, law in self._sides)
+
+        def reached(x: Array) -> Array:
+            return np.where(
+                upper, self.sf(x) <= tail * (1 + slack), self.cdf(x) >= tail * (1 - slack)
+            )
+
+        ends = [sign * end for _, sign, law in self._sides for end in law._support()]
+        largest_mean = max(law.mean() for _, _, law in self._sides)
+        top = min(2 * largest_mean / max(tail.min(), 1e-300), 1e300)  # Markov's bound
+        zeros = np.zeros(len(tail))
+        negative = reached(_just_below(zeros))
+        with np.errstate(over="ignore"):
+            size = first_reaching(
+                lambda size: reached(np.where(negative, -size, size)) != negative,
+                zeros,
+                zeros + top,
+            )
+        x = np.where(negative, -_just_below(size), size)
+        return np.where(tail > 0, x, np.where(upper, max(ends), min(ends)))
 
     def lst(self, s: ArrayLike) -> Values:
         """E exp(-sX), for real or complex s in the strip where it exists."""
@@ -94,50 +163,66 @@ class TwoSided(Frozen):
         return draws(sample, size)
 
 
-class _Half:
-    """The size of a continuous SciPy variable given its sign, as a SciPy distribution."""
+class SciPySide(SciPyLaw):
+    """`factor` times the size of a continuous SciPy variable, given that it has this `sign`."""
 
-    def __init__(self, whole: Any, sign: int):
-        self.whole, self.sign = whole, sign
-        self.outer, self.inverse = ("sf", "isf") if sign > 0 else ("cdf", "ppf")
-        self.weight = float(_call(whole, self.outer, 0.0))
+    sign: int
 
-    def support(self) -> tuple[float, float]:
-        low, high = sorted(self.sign * float(end) for end in self.whole.support())
-        return max(low, 0.0), high
+    def __init__(self, distribution: Any, sign: int, factor: float = 1.0):
+        # Having no family, it takes neither the mean nor the name of the whole.
+        self._set(distribution=distribution, sign=sign, factor=factor, _family=None)
 
-    def sf(self, x: Array) -> Array:
-        return _call(self.whole, self.outer, self.sign * x) / self.weight
+    def _arguments(self) -> dict[str, Any]:
+        return {**super()._arguments(), "sign": self.sign}
 
-    def cdf(self, x: Array) -> Array:
-        return 1 - self.sf(x)
-
-    def pdf(self, x: Array) -> Array:
-        return _call(self.whole, "pdf", self.sign * x) / self.weight
-
-    def isf(self, q: Array) -> Array:
-        return np.maximum(self.sign * _call(self.whole, self.inverse, q * self.weight), 0)
-
-    def ppf(self, q: Array) -> Array:
-        return self.isf(1 - q)
-
-    def mean(self) -> float:
-        return self.moment(1)
-
-    def moment(self, n: int) -> float:
-        nodes, weights = SciPyLaw(self)._rule()
-        return float(np.exp(n * np.log(nodes + 1e-300) + np.log(weights)).sum())
+    @cached_property
+    def _tabulated(self) -> Tabulated:
+        return Tabulated(Variable(self.distribution, self.sign))
 
 
-class SciPyTwoSided(TwoSided):
-    """A continuous SciPy distribution that takes negative values."""
+def _halves(distribution: Any) -> list[SciPySide]:
+    """The sides of 0 that the support of a continuous distribution reaches."""
+    with np.errstate(all="ignore"):
+        low, high = distribution.support()
+    return [SciPySide(distribution, sign) for sign, end in ((1, high), (-1, -low)) if end > 0]
 
-    distribution: Any
+
+def _discrete_sides(values: Array, probs: Array) -> tuple[Side, ...]:
+    return tuple(
+        Side(weight, sign, Discrete(np.abs(values[chosen]), probs[chosen] / weight))
+        for sign, chosen in ((1, values >= 0), (-1, values < 0))
+        if (weight := float(probs[chosen].sum())) > 0
+    )
+
+
+class SciPyTwoSided(HoldsDistribution, TwoSided):
+    """A SciPy distribution that takes negative values."""
+
+    _parts: list[tuple[float, list[SciPySide]]]  # of a continuous one, as a mixture
 
     def __init__(self, distribution: Any):
-        halves = [half for sign in (1, -1) if (half := _Half(distribution, sign)).weight > 1e-200]
-        sides = tuple(Side(half.weight, half.sign, SciPyLaw(half)) for half in halves)
-        self._set(distribution=distribution, _sides=sides)
+        self._set(distribution=distribution, _parts=[])
+        if is_discrete(distribution):
+            self._set(_sides=_discrete_sides(*atoms_of(distribution, "increment")))
+        else:
+            parts = mixture_parts(distribution) or [(1.0, distribution)]
+            self._set(_parts=[(weight, _halves(part)) for weight, part in parts])
+
+    @cached_property
+    def _sides(self) -> tuple[Side, ...]:
+        sides = []
+        for weight, halves in self._parts:
+            masses = [half._tabulated.mass for half in halves]
+            check_mass(abs(sum(masses) - 1), sum(masses))
+            for mass, half in zip(masses, halves, strict=True):
+                if mass > _LEAST_SIDE:
+                    sides.append(Side(weight * mass / sum(masses), half.sign, half))
+        return tuple(sides)
+
+    def _has_finite_mean(self) -> bool:
+        if sound_mean(self.distribution) is not None:
+            return True
+        return all(half._has_finite_mean() for _, halves in self._parts for half in halves)
 
     def _arguments(self) -> dict[str, Any]:
         return {"distribution": self.distribution}
@@ -152,30 +237,22 @@ class SciPyTwoSided(TwoSided):
 
     def to_dict(self) -> dict[str, Any]:
         """The law as a model file holds it."""
-        return SciPyLaw(self.distribution).to_dict()
+        saved = SciPyLaw(self.distribution).to_dict()
+        if is_discrete(self.distribution):
+            del saved["parameters"]["scale"]
+        return saved
 
 
 def as_signed(value: Any, name: str) -> Law | TwoSided:
     """`value` as a law that may take negative values; `name` is the argument it was given for."""
     if isinstance(value, TwoSided):
         return value
-    if (
-        is_law(value)
-        and hasattr(value, "pdf")
-        and not isinstance(value, Law)
-        and _reaches_below_zero(value)
-    ):
-        if not np.isfinite(_call(value, "mean")):
-            raise ModelError(f"{name} has no finite mean; use a lighter tail")
-        return SciPyTwoSided(value)
-    return as_law(value, name)
-
-
-def _reaches_below_zero(distribution: Any) -> bool:
-    try:
-        return float(distribution.support()[0]) < 0
-    except (TypeError, ValueError):
-        return False  # `as_law` says what is wrong with it
+    if isinstance(value, Law) or not is_law(value) or lowest_value(value, name) >= 0:
+        return as_law(value, name)
+    law = SciPyTwoSided(value)
+    if not law._has_finite_mean():
+        raise ModelError(f"{name} has no finite mean; use a lighter tail")
+    return law
 
 
 def named_signed_law(name: str, parameters: dict[str, Any] | None = None) -> Law | TwoSided:
