@@ -8,6 +8,11 @@ KERNELS = [
 ]
 
 
+def pytest_addoption(parser):
+    help = "how many random models test_errors_hold.py tries"
+    parser.addoption("--models", type=int, default=200, help=help)
+
+
 class Backend:
     """The backend under test, and the names of the kernels that it has run."""
 

@@ -264,12 +264,17 @@ def test_the_unit_does_not_matter(unit):
         assert_allclose([wait.cdf(0), wait.mean() / unit], [2 / 3, 1], rtol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "distribution", [stats.zipf(1.5), stats.zipf(6.5), stats.yulesimon(2.5), stats.yulesimon(11)]
-)
-def test_a_discrete_power_tail_is_refused(distribution):
-    with pytest.raises(sq.ModelError, match="falls as a power"):
+@pytest.mark.parametrize("distribution", [stats.zipf(1.5), stats.yulesimon(2.5)])
+def test_a_discrete_tail_of_a_low_power_is_refused(distribution):
+    with pytest.raises(sq.ModelError, match="falls as a low power"):
         law_of(distribution)
+
+
+@pytest.mark.parametrize("distribution", [stats.zipf(6.5), stats.yulesimon(11)])
+def test_a_steep_discrete_power_tail_is_cut_with_a_warning(distribution):
+    with pytest.warns(sq.AccuracyWarning, match="high moment.*falls as a power"):
+        law = law_of(distribution)
+    assert law.mean() == pytest.approx(distribution.mean(), rel=1e-12)
 
 
 def test_a_discrete_tail_known_by_its_cdf_is_not_cut_silently():

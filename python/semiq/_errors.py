@@ -51,13 +51,6 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_accuracy(what: str, reached: float, asked: float, cause: str = "") -> None:
-    """Warn if the estimated error `reached` exceeds `asked`."""
-    if not reached <= asked:
-        message = f"{what}: the estimated error is {reached:.1e}, above the {asked:.1e} asked for"
-        warn(f"{message}; {cause}" if cause else message, AccuracyWarning)
-
-
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra installs it."""
     try:

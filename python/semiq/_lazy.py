@@ -13,7 +13,7 @@ class cached_property(Generic[Value]):
 
     Before Python 3.12 that lock is shared by all instances of a class, so one thread's solve holds
     up every other, and a fork during it leaves the child locked for ever. Here two threads may
-    both compute a value; the first to finish sets it for both.
+    both compute a value, and get equal ones.
     """
 
     def __init__(self, compute: Callable[[Any], Value]):
@@ -26,4 +26,6 @@ class cached_property(Generic[Value]):
     def __get__(self, instance: object, owner: type | None = None) -> Value:
         if instance is None:
             return self  # type: ignore[return-value]
-        return instance.__dict__.setdefault(self._name, self._compute(instance))
+        # An override may have read its parent's value, which is then kept under the same name.
+        value = instance.__dict__[self._name] = self._compute(instance)
+        return value

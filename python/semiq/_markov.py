@@ -43,3 +43,40 @@ def stationary(rates: Array, name: str = "transitions") -> Array:
 def reversed_chain(rates: Array, law: Array) -> Array:
     """p̃_ji = π_i p_ij / π_j, for a transition matrix or a generator with positive `law`."""
     return rates.T * law / law[:, None]
+
+
+def shortest_paths(first: Array, left: Array, entered: Array, lengths: Array) -> Array:
+    """The least distance to each state over the links left → entered, given some `first`."""
+    while True:
+        nearer = first.copy()
+        np.minimum.at(nearer, entered, first[left] + lengths)
+        if np.array_equal(nearer, first):
+            return first
+        first = nearer
+
+
+class Absorbing:
+    """A chain that moves by `links` and ends with the chances `leaks`, and surely does so.
+
+    It is eliminated without a subtraction (Grassmann, Taksar and Heyman 1985), so the totals keep
+    their digits however small the leaks are.
+    """
+
+    def __init__(self, links: Array, leaks: Array):
+        self._links, leaks, self._pivots = links.copy(), leaks.copy(), np.empty(len(leaks))
+        for k in range(len(leaks) - 1, -1, -1):
+            self._pivots[k] = leaks[k] + self._links[k, :k].sum()
+            self._links[:k, k] /= self._pivots[k]
+            self._links[:k, :k] += np.outer(self._links[:k, k], self._links[k, :k])
+            leaks[:k] += self._links[:k, k] * leaks[k]
+
+    def totals(self, rewards: Array) -> Array:
+        """From each state, the mean sum of the rewards until the end. Some may be infinite."""
+        links, totals = self._links, rewards.astype(float)
+        for k in range(len(totals) - 1, 0, -1):
+            used = np.flatnonzero(links[:k, k])
+            totals[used] += links[used, k] * totals[k]
+        for k in range(len(totals)):
+            used = np.flatnonzero(links[k, :k])
+            totals[k] = (totals[k] + links[k, used] @ totals[used]) / self._pivots[k]
+        return totals

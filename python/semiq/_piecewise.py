@@ -80,6 +80,13 @@ def merged(*edges: ArrayLike) -> Array:
     return union[np.concatenate([[True], apart])] if len(union) else union
 
 
+def power_law(x: Array, values: Array) -> float:
+    """The α for which the two values fall as x^-α."""
+    if not values.min() > 0:
+        return np.inf
+    return float(np.log(values[0] / values[1]) / np.log(x[1] / x[0]))
+
+
 @dataclass(frozen=True, eq=False)
 class Piecewise:
     """Functions on [edges[0], edges[-1]], continuous from the right.
@@ -124,6 +131,26 @@ class Piecewise:
         panel, s = self._locate(x)
         basis = legendre.legvander(s, self.coefficients.shape[-1] - 1)
         return np.einsum("...nk,nk->...n", self.coefficients[..., panel, :], basis)
+
+    def after(self, start: float) -> Piecewise:
+        """x ↦ f(start + x) for x ≥ 0, where `start` lies on a panel."""
+        panel = int(np.searchsorted(self.edges, start, "right")) - 1
+        series, edges = self.coefficients[..., panel:, :], np.append(start, self.edges[panel + 1 :])
+        if start > self.edges[panel]:
+            nodes, _ = gauss_nodes(edges[:1], edges[1:2], series.shape[-1])
+            first = self(nodes[0]) @ _analysis(series.shape[-1])
+            series = np.concatenate([first[..., None, :], series[..., 1:, :]], axis=-2)
+        return Piecewise(edges - start, series)
+
+    def at_ends(self) -> tuple[Array, Array]:
+        """The values at the start and at the end of each panel."""
+        signs = (-1.0) ** np.arange(self.coefficients.shape[-1])
+        return self.coefficients @ signs, self.coefficients.sum(axis=-1)
+
+    def derivative(self) -> Piecewise:
+        """The slope within each panel."""
+        series = legendre.legder(self.coefficients, axis=-1)
+        return Piecewise(self.edges, series * (2 / self.widths[:, None]))
 
     def integral(self) -> Array:
         """The integral over all panels."""

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import semiq as sq
+from semiq._numerics.estimate import Stop
 from semiq._piecewise import geometric
 from semiq.kernels._terms import Terms
 from semiq.models._engine.collocation import Grid, echoes, refine
@@ -57,8 +58,9 @@ def test_refinement_bounds_its_error_for_a_singular_density(backend):
         y = renewal_function(grid, law)
         return y[-1:], y
 
-    grid, error = refine(solve, np.append(0, geometric(0.1, 3, 4)), [law], 1e-9)
+    grid, error, stop = refine(solve, np.append(0, geometric(0.1, 3, 4)), [law], 1e-9)
     assert abs(solve(grid)[0][0] - exact) <= error <= 1e-9
+    assert stop is Stop.CONVERGED
 
 
 def test_order_of_convergence_is_that_of_the_polynomials(backend):

@@ -12,6 +12,7 @@ from typing import Any
 
 import semiq
 from semiq._cli import _fit, _simulate, _solve, _sweep
+from semiq._numerics.estimate import summarised
 from semiq.kernels._backend import fallback_reason
 
 _COMMANDS = [
@@ -49,16 +50,23 @@ def _run(argv: Sequence[str] | None) -> int:
     if reason := fallback_reason():
         _tell("note", f"running on the slower NumPy kernels, as {reason}")
     told: set[str] = set()
+    misses: list[str] = []  # every number in a table may miss its tolerance for one reason
 
-    def tell_once(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in told:
+    def tell_once(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if category is semiq.AccuracyWarning:
+            misses.append(str(message))
+        elif str(message) not in told:
             told.add(str(message))
             _tell("warning", message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = tell_once
-        status = arguments.run(arguments) or 0
+        try:
+            status = arguments.run(arguments) or 0
+        finally:
+            for line in summarised(misses):
+                _tell("warning", line)
     sys.stdout.flush()
     return status
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semiq._cli._report import Report, by_state, figure, percent, row, summary
+from semiq._numerics.estimate import Estimate
 from semiq.models import InfiniteServerQueue
 from semiq.models._occupancy._poisson import PoissonMixture
 from semiq.results import CountDistribution
@@ -28,7 +29,9 @@ def report(
     answer = by_state(f"Number in the system, {moment}", busy, levels)
     if busy.mean() == math.inf:
         return answer
-    poisson = CountDistribution(PoissonMixture.single(busy.mean(), ("0",), np.ones(1)))
+    poisson = CountDistribution(
+        PoissonMixture.single(busy.mean(), ("0",), Estimate(np.ones(1), 0.0))
+    )
     answer.table.append(row("Poisson formula", poisson, answer.levels))
     answer.data["poisson"] = summary(poisson, answer.levels)
     answer.beside["Poisson of the same mean"] = poisson

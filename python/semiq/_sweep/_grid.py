@@ -17,6 +17,7 @@ from semiq import _checks, _limits
 from semiq._errors import ModelError, collected_warnings
 from semiq._files import from_dict
 from semiq._frozen import plain
+from semiq._numerics.estimate import summarised
 from semiq.kernels._backend import backend, backend_name
 from semiq.models import Model
 
@@ -141,7 +142,7 @@ class Grid:
                 )
         except Exception as error:
             return self.failure(error)
-        return numbers, result.method, "; ".join(dict.fromkeys(told)), ""
+        return numbers, result.method, "; ".join(summarised(told)), ""
 
     def solve(self, points: Sequence[dict[str, Any]]) -> tuple[list[Answer], float]:
         """The answers at these points, and the seconds that they took."""

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from semiq._checks import number, numbers, tolerance
-from semiq._errors import ModelError, warn_accuracy
+from semiq._errors import ModelError
+from semiq._numerics.estimate import Estimate, Stop, reported
 from semiq._piecewise import Piecewise, fit
 from semiq._types import Array
 from semiq.kernels._backend import active
@@ -77,5 +78,5 @@ def product_integral(
     if not np.isfinite(product).all():
         raise ModelError("the product integral overflows; shift f by a multiple of the identity")
     misfit = (entries.misfit() @ entries.widths).reshape(size, size).sum(axis=1).max()
-    warn_accuracy("the product integral", errors[0] + misfit, tol, "f is too rough or too stiff")
+    reported("the product integral", Estimate(0.0, errors[0] + misfit, Stop.UNEVEN), tol)
     return product

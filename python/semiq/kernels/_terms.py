@@ -5,11 +5,14 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from semiq._numerics.estimate import Stop
 from semiq._piecewise import Piecewise
 from semiq._types import Array
 from semiq.kernels._backend import active
 
 CONSTANT = -1
+# A series ends at a term below tol / 100. That may be small by chance, and those after it larger.
+_UNSEEN = 0.25
 
 
 class Terms:
@@ -76,7 +79,7 @@ def integrate(
     A row of mass 0 is an algebraic equation, whose entry of `start` is ignored.
     """
     size = start.shape[-1]
-    return active().product_integral(
+    values, errors = active().product_integral(
         *terms.arrays(),
         np.ones(size) if mass is None else mass,
         block or size,
@@ -87,3 +90,9 @@ def integrate(
         max(tol, 1e-14),
         floor,
     )
+    return values, errors + _UNSEEN * tol
+
+
+def step_reason(errors: Array, tol: float) -> Stop:
+    """For the errors that `integrate` returned: its steps meet any goal that rounding allows."""
+    return Stop.CONVERGED if errors.max() <= 10 * tol else Stop.ROUNDING

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from semiq._numerics.estimate import EPSILON
 from semiq._piecewise import ORDER, Piecewise, gauss_legendre, gauss_nodes
 from semiq._types import Array
 from semiq.laws._ends import LEAST_DENSITY
-from semiq.laws._ladder import EPSILON
 from semiq.laws._scipy_variable import Variable
 
 _PARTS = 4  # into which a rough panel is cut

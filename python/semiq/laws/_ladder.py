@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON
 from semiq._types import Array
 from semiq.laws._scipy_variable import Variable
 
-EPSILON = float(np.finfo(float).eps)
 STEP = math.log(2) / 2  # of log d; 16 nodes fit a power to rounding on such a panel
 
 _RUNGS_AT_ONCE = 144  # corrections in 1/d die out within these, so one call mostly suffices

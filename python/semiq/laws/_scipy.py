@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from semiq import _limits
 from semiq._checks import nearest, number, shown
-from semiq._errors import ModelError, warn_accuracy
+from semiq._errors import ModelError
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate, Stop, reported
+from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
 from semiq._types import Array, Sampler, Values
 from semiq._vectorised import on_orders
@@ -24,7 +26,7 @@ from semiq.laws._scipy_discrete import atoms_of, is_discrete
 from semiq.laws._scipy_means import sound_mean
 from semiq.laws._scipy_pickle import HoldsDistribution
 from semiq.laws._scipy_variable import Variable, catalogue_name, parameters_of
-from semiq.laws._tabulated import ACCURACY, Tabulated
+from semiq.laws._tabulated import Tabulated
 
 # A Law or a SciPy distribution; SciPy's share no base class.
 LawLike: TypeAlias = Any
@@ -39,8 +41,8 @@ def _parameters(frozen: Any) -> dict[str, float]:
 
 
 def _warn_of_tail(what: str, error: float) -> None:
-    cause = "its far tail is known to too few digits; a precise logpdf would help"
-    warn_accuracy(f"{what} of a SciPy distribution, relative to its size", error, ACCURACY, cause)
+    what = f"{what} of a SciPy distribution, as a share of itself,"
+    reported(what, Estimate(1.0, error, Stop.FAINT_TAIL), DEFAULT_TOL)
 
 
 class SciPyLaw(HoldsDistribution, Law):

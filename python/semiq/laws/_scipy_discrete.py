@@ -10,6 +10,8 @@ import numpy as np
 from semiq import _limits
 from semiq._checks import ROW_SUM_SLACK
 from semiq._errors import ModelError
+from semiq._numerics.estimate import Estimate, Stop, reported
+from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq._types import Array
 from semiq.laws._scipy_variable import Standard
 
@@ -39,18 +41,19 @@ def atoms_of(distribution: Any, name: str) -> tuple[Array, Array]:
         return standard.family.xk + standard.loc, standard.family.pk
     low, high = standard.support()
     start = low if low > -math.inf else min(high, 0.0)
-    for sign, end in ((-1, low), (1, high)):
-        if math.isinf(end) and _falls_as_power(standard, start + sign * _FAR):
-            raise ModelError(
-                f"{name} is discrete with a tail that falls as a power, and cutting that off "
-                f"would change its moments; {_REMEDY}"
-            )
+    ends = [sign for sign, end in ((-1, low), (1, high)) if math.isinf(end)]
+    # No cut keeps every moment of a power tail, so there it keeps the probability alone.
+    is_power = any(_falls_as_power(standard, start + sign * _FAR) for sign in ends)
+    if is_power and _is_beyond_tables(standard, start + np.array(ends) * _limits.LATTICE_POINTS):
+        raise ModelError(f"{name} is discrete with a tail that falls as a low power; {_REMEDY}")
     count = _FIRST_COUNT
     while True:
         values = np.arange(max(low, start - count), min(high, start + count - 1) + 1)
         probs = np.nan_to_num(standard.call("pmf", values))
         cuts = [k for k, end in ((0, low), (-1, high)) if values[k] != end]
-        if not cuts or _is_enough(values + standard.loc, probs, cuts):
+        if not cuts or _is_enough(
+            values + standard.loc, probs, cuts, 0 if is_power else _KEPT_ORDER
+        ):
             break
         count *= 2
         what = f"the number of values that {name} needs"
@@ -59,7 +62,14 @@ def atoms_of(distribution: Any, name: str) -> tuple[Array, Array]:
         probs = _checked_steps(values, probs, name)
     if abs(probs.sum() - 1) > ROW_SUM_SLACK:
         raise ModelError(f"the probabilities of {name} sum to {probs.sum():.9g}, not 1")
+    if is_power:
+        reported(f"a high moment of {name}", Estimate(1.0, math.inf, Stop.POWER_TAIL), DEFAULT_TOL)
     return values + standard.loc, probs / probs.sum()
+
+
+def _is_beyond_tables(standard: Standard, farthest: Array) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(standard.call("pmf", farthest).max() * _limits.LATTICE_POINTS > _CUT_TAIL)
 
 
 def _falls_as_power(standard: Standard, values: Array) -> bool:
@@ -71,13 +81,13 @@ def _falls_as_power(standard: Standard, values: Array) -> bool:
         return bool(abs(far - near) < _SAME_SLOPE * near)
 
 
-def _is_enough(values: Array, probs: Array, cuts: list[int]) -> bool:
+def _is_enough(values: Array, probs: Array, cuts: list[int], order: int) -> bool:
     """Whether as many values again, each as likely as the one at a cut, would add nothing."""
     count = len(values)
     if probs.sum() < 1 - _PMF_ERROR * count * math.log(count):
         return False
     with np.errstate(under="ignore"):
-        terms = probs * (np.abs(values) / np.abs(values).max()) ** _KEPT_ORDER
+        terms = probs * (np.abs(values) / np.abs(values).max()) ** order
     return bool(
         probs[cuts].max() * count <= _CUT_TAIL
         and terms[cuts].max() * count <= _CUT_SHARE * terms.sum()

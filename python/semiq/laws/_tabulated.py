@@ -10,16 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from semiq._errors import ModelError, warn_accuracy
+from semiq._errors import ModelError
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON, Estimate, Stop, reported
+from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq._piecewise import ORDER, Piecewise, gauss_legendre, geometric, merged, subdivide
 from semiq._types import Array
 from semiq.laws._density_fit import DensityFit, fit_density
 from semiq.laws._ends import End, log_sum
-from semiq.laws._ladder import EPSILON, STEP, USELESS
+from semiq.laws._ladder import STEP, USELESS
 from semiq.laws._scipy_variable import Variable
 
-ACCURACY = 1e-8  # the models' default `tol`; a larger estimated error draws a warning
 _NO_LAW = 1e-4  # more probability astray than a constant given to five digits explains
 _MISSING = 1e-11  # a lack of probability, beyond the fit's error, that sets off a closer look
 _CLOSER = 32  # times as many panels, for that look where there is no cdf to guide it
@@ -27,7 +28,7 @@ _LEAST_KINK_TAIL = 1e-17  # a kink further out is an underflow, or does no harm
 _NEWTON_STEPS = 60  # enough even if each falls back on bisection
 
 
-class Estimate(NamedTuple):
+class Integral(NamedTuple):
     """A value and its relative error."""
 
     value: float
@@ -42,8 +43,7 @@ def check_mass(astray: float, total: float) -> None:
             f"of {total:.6g}, with {astray:.1e} astray. Check that it integrates to 1 over its "
             "support, and give atoms and very narrow peaks as parts of a Mixture"
         )
-    cause = "its density is noisy or singular, or does not integrate to 1"
-    warn_accuracy("the cdf of a SciPy distribution", astray, ACCURACY, cause)
+    reported("the cdf of a SciPy distribution", Estimate(total, astray, Stop.NOISY), DEFAULT_TOL)
 
 
 def _plus(function: Piecewise, constant: float) -> Piecewise:
@@ -262,12 +262,12 @@ class Tabulated:
         """The nodes plus `shift`, with the digits that a narrow law far from 0 needs."""
         return (self._fit.density.edges[:-1, None] + shift) + self._rule[0]
 
-    def log_moment(self, n: int, shift: float) -> Estimate:
+    def log_moment(self, n: int, shift: float) -> Integral:
         """log E |Z + shift|ⁿ, where Z + shift is positive beyond the upper cut."""
         if not self.has_moment(n):
-            return Estimate(math.inf, 0.0)
+            return Integral(math.inf, 0.0)
         if n == 0:
-            return Estimate(0.0, 0.0)
+            return Integral(0.0, 0.0)
         weights = self._rule[1]
         with np.errstate(divide="ignore", under="ignore"):
             terms = np.log(np.abs(weights)) + n * np.log(np.abs(self._positions(shift)))
@@ -279,15 +279,15 @@ class Tabulated:
             total = log_sum(np.array([before, inside, after]))
             blurred = self._fit.density.edges[1:] > self.upper.last_digits
             error = max(error, log_sum(terms[blurred]) + math.log(USELESS))
-        return Estimate(total - math.log(self.mass), math.exp(min(error - total, 0)))
+        return Integral(total - math.log(self.mass), math.exp(min(error - total, 0)))
 
     @cached_property
-    def mean_from_centre(self) -> Estimate:
+    def mean_from_centre(self) -> Integral:
         """E (Z - centre), with its error relative to E |Z - centre|."""
         if not self.has_moment(1):
-            return Estimate(math.inf, 0.0)
+            return Integral(math.inf, 0.0)
         inside = float((self._positions(-self.centre) * self._rule[1]).sum())
         before, _ = self.lower.log_moment(1, -self.centre)
         after, _ = self.upper.log_moment(1, -self.centre)
         value = (inside - math.exp(before) + math.exp(after)) / self.mass
-        return Estimate(value, self.log_moment(1, -self.centre).error)
+        return Integral(value, self.log_moment(1, -self.centre).error)

@@ -76,7 +76,7 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Improvement:
     """The outcome of one EM step: what the counts say under a chain, and the better chain."""
 
     chain: Chain
@@ -94,7 +94,7 @@ class Estimate:
         ) - 2 * self.log_likelihood
 
 
-def em_step(counts: Counts, chain: Chain, uniforms: Array = _NO_PATHS) -> Estimate:
+def em_step(counts: Counts, chain: Chain, uniforms: Array = _NO_PATHS) -> Improvement:
     """One step of EM. Given a uniform number for each bin, it decodes the states too."""
     states = len(chain)
     means = counts.exposure[:, None] * np.maximum(chain.rates, _LEAST_RATE)[counts.group]
@@ -113,7 +113,7 @@ def em_step(counts: Counts, chain: Chain, uniforms: Array = _NO_PATHS) -> Estima
     jumps += np.outer(ends[1], ends[0])
     members = counts.members
     rates = (members * counts.count) @ weights / ((members * counts.exposure) @ weights + 1e-300)
-    return Estimate(Chain(rates, _rows_to_one(jumps)), float(log_likelihood), jumps, paths)
+    return Improvement(Chain(rates, _rows_to_one(jumps)), float(log_likelihood), jumps, paths)
 
 
 def _rows_to_one(matrix: Array) -> Array:
@@ -121,7 +121,7 @@ def _rows_to_one(matrix: Array) -> Array:
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
-def climb(counts: Counts, chain: Chain, cycles: int, gain: float) -> Estimate:
+def climb(counts: Counts, chain: Chain, cycles: int, gain: float) -> Improvement:
     """Iterate until a cycle of three EM steps adds less than `gain` to the log-likelihood."""
     first = em_step(counts, chain)
     reach = 4.0
@@ -149,7 +149,7 @@ def climb(counts: Counts, chain: Chain, cycles: int, gain: float) -> Estimate:
 
 def search(
     counts: Counts, states: int | None, most: int, rng: np.random.Generator
-) -> tuple[Estimate, int]:
+) -> tuple[Improvement, int]:
     """The best chain with `states` states or, if that is None, with up to `most` by BIC.
 
     Also returned is the number of states, among those tried, that BIC prefers.
@@ -161,7 +161,7 @@ def search(
     means = sample.exposure * np.maximum(rates, _LEAST_RATE)[sample.group]
     steady = members.sum(axis=0) @ (xlogy(sample.count, means) - means - gammaln(sample.count + 1))
     jumps = np.full((1, 1), len(sample))
-    best = latest = Estimate(Chain(rates[:, None], np.eye(1)), steady, jumps, _NO_PATHS)
+    best = latest = Improvement(Chain(rates[:, None], np.eye(1)), steady, jumps, _NO_PATHS)
     with Progress("fitting regimes", states or most) as progress:
         for size in range(2, (states or most) + 1):
             progress.advance()
@@ -188,7 +188,7 @@ def polished(counts: Counts, chain: Chain) -> Chain:
     return climb(counts, chain, 8, _gain(counts)).chain
 
 
-def decoded(counts: Counts, chain: Chain, rng: np.random.Generator) -> Estimate:
+def decoded(counts: Counts, chain: Chain, rng: np.random.Generator) -> Improvement:
     """A last step, with paths. It puts the states in order of their rate in the first group."""
     return em_step(counts, chain.restricted(chain.rates[0].argsort()), rng.random(len(counts)))
 
@@ -199,7 +199,7 @@ def runs(path: Array) -> tuple[Array, Array]:
     return path[changes[:-1]], np.diff(changes)
 
 
-def _blends(estimate: Estimate) -> Array:
+def _blends(estimate: Improvement) -> Array:
     """Which states only stand for the one bin in which a long regime gives way to another."""
     states, stays = runs(estimate.paths[0])
     before, state, after = states[:-2], states[1:-1], states[2:]
@@ -214,7 +214,7 @@ def _gain(counts: Counts) -> float:
     return max(0.02, 1e-5 * len(counts))
 
 
-def _likelihood(estimate: Estimate) -> float:
+def _likelihood(estimate: Improvement) -> float:
     return estimate.log_likelihood
 
 
@@ -243,7 +243,7 @@ def _level_guesses(counts: Counts, states: int) -> Iterator[Chain]:
         yield Chain(np.tile(rates, (len(counts.members), 1)), transitions)
 
 
-def _split_guesses(estimate: Estimate, rng: np.random.Generator) -> Iterator[Chain]:
+def _split_guesses(estimate: Improvement, rng: np.random.Generator) -> Iterator[Chain]:
     """Chains with one state more: the busiest is split in two, or one picked at random."""
     chain, states = estimate.chain, len(estimate.chain)
     if states == 1:

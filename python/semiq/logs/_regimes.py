@@ -12,7 +12,7 @@ from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Erlang, Exponential, HyperExponential, Law
 from semiq.logs._bins import bin_arrivals, bins_of_width
-from semiq.logs._hmm import Chain, Counts, Estimate, decoded, polished, runs, search
+from semiq.logs._hmm import Chain, Counts, Improvement, decoded, polished, runs, search
 from semiq.logs._log import EventLog
 from semiq.logs._service import overlap
 from semiq.models import InfiniteServerQueue
@@ -95,7 +95,7 @@ def _candidates(
 
 
 def _assemble(
-    log: EventLog, estimate: Estimate, width: float, supported: int, merge_twins: bool
+    log: EventLog, estimate: Improvement, width: float, supported: int, merge_twins: bool
 ) -> Regimes:
     time, rates = estimate.jumps.sum(axis=1), estimate.chain.rates[0]
     label = _labels(estimate, merge_twins)
@@ -109,13 +109,13 @@ def _assemble(
     return Regimes(environment, rates, likeliest, edges, len(rates), supported)
 
 
-def _is_hasty(estimate: Estimate) -> bool:
+def _is_hasty(estimate: Improvement) -> bool:
     """Whether so many arrivals fall in bins where the regime changes that the rates blur."""
     time, rates = estimate.jumps.sum(axis=1), estimate.chain.rates[0]
     return bool((time - estimate.jumps.diagonal()) @ rates > 0.05 * (time @ rates))
 
 
-def _labels(estimate: Estimate, merge_twins: bool) -> Array:
+def _labels(estimate: Improvement, merge_twins: bool) -> Array:
     """The regime of each state, for states in order of rate.
 
     A state that is never visited joins its neighbour. The search also mimics a sojourn that is

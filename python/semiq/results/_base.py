@@ -1,65 +1,45 @@
-"""What every result offers, and what a solver must supply for it."""
+"""What every result offers."""
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from semiq import _limits
+from semiq._checks import choice, numbers, shown
 from semiq._errors import ModelError
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Stop, excess, is_within, reported
 from semiq._states import state_index
 from semiq._types import Array, Values
 from semiq._vectorised import draws, elementwise, on_levels, on_orders, random_generator
+from semiq.results._expectation import vectorised
+from semiq.results._quantities import Judged, Quantities
+from semiq.results._solution import Solution
 
-
-class Solution(ABC):
-    """A solver's answer: the law of a quantity given each state, computed on demand.
-
-    `weights` holds the probability of each of `states`. Arrays have one column for each state of
-    positive weight, in order. A solver warns itself where a moment or a transform misses its
-    tolerance; the distribution warns about probabilities.
-    """
-
-    states: tuple[str, ...]
-    weights: Array
-    tol: float
-    method: str
-    quantity = "value"  # the label of a plot's axis
-    shortfall = ""  # why `tol` may be out of reach, and what to do, for the warning
-
-    @abstractmethod
-    def moments(self, orders: Array) -> Array:
-        """E[Xⁿ | state] for whole n ≥ 1, of shape (orders, columns)."""
-
-    def mean_and_variance(self) -> tuple[Array, Array]:
-        """Given each state. Override this where the difference below would cancel."""
-        first, second = self.moments(np.array([1, 2]))
-        with np.errstate(invalid="ignore"):
-            return first, np.where(np.isinf(second), np.inf, np.maximum(second - first**2, 0))
-
-    @abstractmethod
-    def lst(self, s: Array) -> Array:
-        """E[exp(-sX) | state], of shape (len(s), columns)."""
-
-    def standard_errors(self, mix: Array) -> tuple[float, float] | None:
-        """For a simulation, those of a probability and of the mean of this mixture of columns."""
-        return None
-
+# A number that magnifies the solver's error is solved for again, with tol this much smaller.
+_TIGHTER = (1e-2, 1e-4)
+_FINEST_TOL = 1e-13  # below this every solver is at rounding
 
 SolutionType = TypeVar("SolutionType", bound=Solution)
 Self = TypeVar("Self", bound="Distribution[Any]")
 
 
-class Distribution(ABC, Generic[SolutionType]):
+class Distribution(Generic[SolutionType]):
     """A computed distribution. It is read-only and lazy, and works as SciPy's frozen ones do."""
 
     _solution: SolutionType
     _state: int | None
+    _gives_errors = False  # in the twin that `error_of` asks
+    _NUMBERS: ClassVar[tuple[str, ...]] = (
+        *("cdf", "sf", "logcdf", "logsf", "state_probabilities"),
+        *("ppf", "isf", "median", "interval", "support", "tvar"),
+        *("mean", "var", "std", "moment", "stats", "expect", "lst"),
+    )
 
     def __init__(self, solution: SolutionType, state: int | None = None):
         self.__dict__.update(_solution=solution, _state=state)
@@ -71,6 +51,47 @@ class Distribution(ABC, Generic[SolutionType]):
         given = "" if self._state is None else f" given state {self.states[self._state]!r}"
         return f"<{type(self).__name__} of the {self._solution.quantity}{given}>"
 
+    @cached_property
+    def _quantities(self) -> Quantities:
+        return Quantities(self._solution, self._state, self._solution.tol)
+
+    def _estimate(self, ask: Callable[[Quantities], Judged]) -> Judged:
+        """Each entry from the first solution that is within what `tol` allows it."""
+        estimate, allowed = ask(self._quantities)
+        for factor in _TIGHTER:
+            if estimate.stop is not Stop.CONVERGED or is_within(estimate, allowed):
+                break
+            misses, tol = excess(estimate, allowed), self._solution.tol * factor
+            hopeful = (misses > 0) & (misses * factor < 1)
+            if tol >= _FINEST_TOL and hopeful.any() and (finer := self._quantities.finer(tol)):
+                second, limit = ask(finer)
+                better = hopeful & (excess(second, limit) < misses)
+                estimate = estimate.replaced(better, second)
+                allowed = np.where(better, limit, allowed)
+                if not is_within(second, limit):
+                    estimate = estimate._replace(stop=second.stop)
+        return estimate, allowed
+
+    def _answer(self, what: str, ask: Callable[[Quantities], Judged]) -> Any:
+        """Every number that a result gives leaves through here."""
+        estimate, allowed = self._estimate(ask)
+        if self._gives_errors:
+            return np.array(estimate.errors, float)
+        return np.asarray(reported(f"{what} of the {self._solution.quantity}", estimate, allowed))
+
+    def error_of(self, name: str, *arguments: Any, **options: Any) -> Any:
+        """The errors of what the method `name` returns for these arguments, in the same shape.
+
+        They are absolute and on the safe side; for a simulation they are standard errors.
+        """
+        twin = type(self)(self._solution, self._state)
+        twin.__dict__.update(_quantities=self._quantities, _gives_errors=True)
+        return twin._ask(name, *arguments, **options)
+
+    def _ask(self, name: str, *arguments: Any, **options: Any) -> Any:
+        member = getattr(self, choice(name, "name", self._NUMBERS))
+        return member(*arguments, **options) if callable(member) else member
+
     @property
     def states(self) -> tuple[str, ...]:
         """The names of the states that `given` takes."""
@@ -79,9 +100,7 @@ class Distribution(ABC, Generic[SolutionType]):
     @property
     def state_probabilities(self) -> Array:
         """The probability of each state at the moment that this result describes."""
-        if self._state is None:
-            return np.array(self._solution.weights)
-        return (np.arange(len(self.states)) == self._state).astype(float)
+        return np.array(self._answer("a state's probability", Quantities.state_probabilities))
 
     @property
     def method(self) -> str:
@@ -94,109 +113,146 @@ class Distribution(ABC, Generic[SolutionType]):
 
         For a simulation it is the largest standard error of the cdf.
         """
-        errors = self._solution.standard_errors(self._mix)
-        return self._error if errors is None else errors[0]
+        return float(self._estimate(Quantities.accuracy)[0].error)
 
     @property
     def mean_error(self) -> float:
-        """The standard error of a simulated mean, or the bound that holds for a computed one."""
-        errors = self._solution.standard_errors(self._mix)
-        return 10 * self._solution.tol * self.mean() if errors is None else errors[1]
+        """The error of the mean; for a simulation, its standard error."""
+        return float(self.error_of("mean"))
 
     def given(self: Self, state: int | str) -> Self:
         """The distribution given the current state, by index or by name."""
         index = state_index(state, self.states)
-        if not self.state_probabilities[index] > 0:
+        if not self._solution.weights[index] > 0 or self._state not in (None, index):
             raise ModelError(
                 f"state {self.states[index]!r} has probability 0 here, so nothing can be given it"
             )
         return type(self)(self._solution, index)
 
-    @cached_property
-    def _mix(self) -> Array:
-        """The weight of each of the solution's columns."""
-        return self.state_probabilities[self._solution.weights > 0]
-
-    def _blend(self, columns: Array) -> Array:
-        """Mix the last axis. Columns of no weight are left out, as they may be infinite."""
-        if self._state is None:
-            return columns @ self._mix
-        return np.array(columns[..., self._mix.argmax()])
-
     def mean(self) -> float:
         """The mean."""
-        return float(self.moment(1))
+        return float(self._answer("the mean", lambda of: of.moments(np.array([1])))[0])
 
     def var(self) -> float:
         """The variance."""
-        means, variances = self._solution.mean_and_variance()
-        if math.isinf(self._blend(variances)):
-            return math.inf
-        return float(self._blend(variances + (means - self._blend(means)) ** 2))
+        return float(self._answer("the variance", Quantities.variance))
 
     def std(self) -> float:
         """The standard deviation."""
-        return math.sqrt(self.var())
+        return float(self._answer("the standard deviation", Quantities.deviation))
 
     def moment(self, n: ArrayLike) -> Values:
         """E Xⁿ for whole n."""
+        return on_orders(self._asking("a moment", Quantities.moments), n, _limits.MOMENT_ORDER)
 
-        def raw(orders: Array) -> Array:
-            values = np.ones(len(orders))
-            if orders.any():
-                values[orders > 0] = self._blend(self._solution.moments(orders[orders > 0]))
-            return values
+    def _asking(
+        self, what: str, ask: Callable[[Quantities, Array], Judged]
+    ) -> Callable[[Array], Array]:
+        return lambda flat: self._answer(what, lambda of: ask(of, flat))
 
-        return on_orders(raw, n, _limits.MOMENT_ORDER)
+    def stats(self, moments: str = "mv") -> Any:
+        """Of the mean "m", variance "v", skewness "s" and excess kurtosis "k", those named.
+
+        They come in that order, and a single one comes alone.
+        """
+        if not isinstance(moments, str) or not moments or set(moments) - set("mvsk"):
+            raise ModelError(f"moments must be letters of 'mvsk', but is {shown(moments)}")
+        askers: dict[str, Callable[[], Any]] = {
+            "m": self.mean,
+            "v": self.var,
+            "s": lambda: self._answer("the skewness", lambda of: of.shape(3)),
+            "k": lambda: self._answer("the kurtosis", lambda of: of.shape(4)),
+        }
+        found = tuple(float(ask()) for letter, ask in askers.items() if letter in moments)
+        return found[0] if len(found) == 1 else found
+
+    def expect(
+        self,
+        func: Callable[[Any], Any] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> Any:
+        """E[func(X); lb ≤ X ≤ ub] or, if `conditional`, the mean given that event.
+
+        By default `func` is the identity. Atoms count, at either bound too.
+        """
+        ends = numbers([-math.inf if lb is None else lb, math.inf if ub is None else ub], "lb, ub")
+        if ends.shape != (2,) or not ends[0] <= ends[1]:
+            raise ModelError(f"lb and ub must be numbers in order, but are {shown((lb, ub))}")
+        if func is None and ends[0] <= 0 and ends[1] == math.inf:
+            return self.mean()
+        function = vectorised(np.positive if func is None else func)
+        return self._answer("the expectation", lambda of: of.expect(function, ends, conditional))[
+            ()
+        ]
 
     def lst(self, s: ArrayLike) -> Values:
         """E exp(-sX), for real or complex s."""
-        return self._transform(self._solution.lst, s, "s")
+        return self._transform("lst", s, "s")
 
-    def _transform(self, by_state: Any, points: ArrayLike, name: str) -> Values:
-        def blended(flat: Array) -> Array:
+    def _transform(self, method: str, points: ArrayLike, name: str) -> Values:
+        def answer(flat: Array) -> Array:
             if not np.isfinite(flat).all():
                 raise ModelError(f"{name} must be finite")
-            values = self._blend(by_state(flat))
-            return values if np.iscomplexobj(flat) else values.real
+            return self._answer("the transform", lambda of: of.transform(method, flat))
 
-        return elementwise(blended, points, name, allow_complex=True)
+        return elementwise(answer, points, name, allow_complex=True)
 
     def cdf(self, x: ArrayLike) -> Values:
         """P(X ≤ x)."""
-        return elementwise(self._cdf, x, "x")
+        return elementwise(self._asking("a probability", Quantities.cdf), x, "x")
 
     def sf(self, x: ArrayLike) -> Values:
         """P(X > x), without the cancellation of 1 - cdf."""
-        return elementwise(self._sf, x, "x")
+        return elementwise(self._asking("a probability", Quantities.sf), x, "x")
+
+    def logcdf(self, x: ArrayLike) -> Values:
+        """log P(X ≤ x)."""
+        return elementwise(self._asking("a log probability", Quantities.logcdf), x, "x")
+
+    def logsf(self, x: ArrayLike) -> Values:
+        """log P(X > x)."""
+        return elementwise(self._asking("a log probability", Quantities.logsf), x, "x")
 
     def ppf(self, q: ArrayLike) -> Values:
-        """The least x with P(X ≤ x) ≥ q."""
-        return on_levels(lambda q: self._quantiles(q, 1 - q), q)
+        """The least x ≥ 0 with P(X ≤ x) ≥ q."""
+        return on_levels(self._asking("a quantile", lambda of, q: of.quantiles(q, 1 - q)), q)
 
     def isf(self, q: ArrayLike) -> Values:
-        """The least x with P(X > x) ≤ q."""
-        return on_levels(lambda q: self._quantiles(1 - q, q), q)
+        """The least x ≥ 0 with P(X > x) ≤ q."""
+        return on_levels(self._asking("a quantile", lambda of, q: of.quantiles(1 - q, q)), q)
 
     def median(self) -> float:
         """The 50% quantile."""
         return float(self.ppf(0.5))
 
+    def interval(self, confidence: ArrayLike) -> tuple[Values, Values]:
+        """The ends of the interval that leaves (1 - confidence) / 2 on either side."""
+        levels = on_levels(np.asarray, confidence)
+        low, high = self.ppf((1 - levels) / 2), self.isf((1 - levels) / 2)
+        return np.where(levels == 1, self.support()[0], low)[()] if np.any(
+            levels == 1
+        ) else low, high
+
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value that can be taken, or be come near."""
+        low, high = self._answer("the support", Quantities.support).tolist()
+        return low, high
+
     def tvar(self, q: ArrayLike) -> Values:
         """The tail value at risk: the mean of the quantiles above q."""
-
-        def tail_mean(q: Array) -> Array:
-            values = self._quantiles(q, 1 - q)
-            if (inner := q < 1).any():
-                values[inner] += self._stop_loss(values[inner]) / (1 - q[inner])
-            return values
-
-        return on_levels(tail_mean, q)
+        return on_levels(self._asking("the tail value at risk", Quantities.tvar), q)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Values:
         """Random values; `random_state` is a seed or a NumPy generator."""
         rng = random_generator(random_state)
         return draws(lambda count: self._invert(rng.random(count)), size)
+
+    def _invert(self, uniforms: Array) -> Array:
+        """Quantiles good enough for random values."""
+        self._answer("a probability", Quantities.accuracy)
+        return self._quantities.reader.invert(uniforms)
 
     def plot(self, ax: Any = None, *, tail: bool = False, **style: Any) -> Any:
         """Draw the pmf or cdf or, with `tail`, the sf on a log scale. Returns the Matplotlib axes.
@@ -206,24 +262,3 @@ class Distribution(ABC, Generic[SolutionType]):
         from semiq.results._plot import draw
 
         return draw(self, ax, tail, style)
-
-    @property
-    @abstractmethod
-    def _error(self) -> float: ...
-
-    @abstractmethod
-    def _cdf(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def _sf(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def _quantiles(self, below: Array, above: Array) -> Array:
-        """For levels given as both q and 1 - q, of which the smaller is exact."""
-
-    @abstractmethod
-    def _invert(self, uniforms: Array) -> Array:
-        """Quantiles good enough for random values."""
-
-    @abstractmethod
-    def _stop_loss(self, x: Array) -> Array: ...

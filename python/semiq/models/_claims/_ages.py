@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric, merged
 from semiq._types import Array
 from semiq.environment import Environment
@@ -65,7 +66,7 @@ class Horizon:
         settled = min(max(_first(doubt <= 1e-2), 10), cut)
         return cls(ages[settled], ages[cut], ages[far], doubt[cut] + beyond[far])
 
-    def completed(self, answer: Answer, marks: Marks, since: float) -> Answer:
+    def completed(self, answer: Answer, marks: Marks, since: float, tol: float) -> Answer:
         """The answer with the integral of the marks from the age `since` on."""
         values, error = answer.values, answer.error
         if self.far > since:
@@ -79,7 +80,9 @@ class Horizon:
             values = np.einsum("pab,pbrs->pars", older, values)
             error = np.einsum("pab,pb->pa", np.abs(older), error)
         scale = np.abs(values).max(axis=(2, 3)) if marks.relative else 1
-        return Answer(values, error + self.error * scale, answer.work)
+        cut = Stop.CONVERGED if self.error <= tol else Stop.TAIL
+        whole = Estimate(values, error, answer.stop).widened(self.error * scale, cut)
+        return Answer(values, whole.error, answer.work, whole.stop)
 
 
 def _first(reached: Array) -> int:

@@ -9,11 +9,13 @@ import math
 
 import numpy as np
 
+from semiq._numerics.estimate import Estimate
+from semiq._numerics.tolerances import FOUR_DIGITS, SHARP_DOWN_TO
 from semiq._types import Array
 from semiq.models._claims._marks import Transform
 from semiq.models._claims._view import View
 from semiq.models._engine.inversion import fold
-from semiq.results._counts import SHARP_DOWN_TO, CountTable
+from semiq.results._tables import CountTable
 
 _DIGITS = 1e-5  # the relative error at which a tail is known
 _TOL = 1e-10
@@ -27,7 +29,7 @@ def _tilted(
 
     def mgf(angles: Array) -> tuple[Array, float, float]:
         answer = view.solve(Transform(view.events, tilt + 1j * angles, relative=tilt < 0), _TOL)
-        values, errors = view.given_state(answer)
+        values, errors, _ = view.given_state(answer)
         return values[:, 0] @ mix, float((errors[:, 0] @ mix).max()), answer.work
 
     # Mass that the window folds in from outside shows at an angle that is not on its circle.
@@ -36,9 +38,9 @@ def _tilted(
     if not 1e-180 < total.real < 1e280 or work * count > _SECONDS:
         return None
 
-    def on_circle(angles: Array) -> tuple[Array, float]:
+    def on_circle(angles: Array) -> Estimate:
         values, error, _ = mgf(angles)
-        return values[:, None] / total.real, error / total.real
+        return Estimate(values[:, None] / total.real, error / total.real)
 
     table = fold(on_circle, first, count)
     pmf, counts = table.pmf[:, 0], first + np.arange(len(table.pmf))
@@ -71,9 +73,11 @@ def sharp_table(view: View, table: CountTable, mix: Array) -> CountTable | None:
             pmf[first + better], errors[first + better] = found[0][better], found[1][better]
             if np.flatnonzero(errors < _DIGITS * pmf)[::side][-1] == edge:
                 break
-    pmf[pmf < errors] = 0
+    lost = pmf < errors
+    doubts, pmf[lost] = errors + pmf * lost, 0
     tails = np.minimum(np.cumsum(pmf), np.cumsum(pmf[::-1])[::-1])
     inside = np.flatnonzero(pmf)
     near = slice(max(inside[0] - 1, 0), inside[-1] + 2)
     sharp = (errors[near] <= 10 * _DIGITS * np.maximum(tails[near], SHARP_DOWN_TO)).all()
-    return CountTable(0, pmf[: inside[-1] + 1, None], error, bool(sharp))
+    share, kept = FOUR_DIGITS if sharp else math.inf, np.s_[: inside[-1] + 1, None]
+    return CountTable(0, pmf[kept], error, table.stop, share, entry_errors=doubts[kept])

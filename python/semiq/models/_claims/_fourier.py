@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._piecewise import Piecewise, gauss_legendre, gauss_nodes, merged
 from semiq._types import Array
+from semiq.models._claims._curve import Curve
 from semiq.models._claims._kinks import Kinks, Places
 from semiq.models._claims._spectrum import Spectrum
-from semiq.models._claims._tabulated import Curve
 
 _MARGIN = 0.04  # of the window, at each end; it must come out empty
 _SECONDS = 8.0  # of estimated work, after which a warning is better than more terms
 _MOST_TERMS = 2**16
 _MOST_WINDOWS = 12
+_FAR_TERM = 2**30  # tells atoms apart down to 1e-9 of the window, and has seven digits of phase
+_DEVIATIONS = 4  # standard ones, which the worst of a thousand masses hardly passes
 _NO_KINKS = Kinks(*np.empty((3, 0)))
 
 
@@ -31,6 +34,7 @@ class _Series:
     noise: Array  # the error from the terms kept
     kinks: Kinks = _NO_KINKS
     masses: Array | None = None
+    stop: Stop = Stop.CONVERGED  # the reason for `error`
 
 
 class _Window:
@@ -77,13 +81,24 @@ class _Window:
         """For a law of too many atoms: the heaviest are taken out, and the others blurred."""
         k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), 128) + 1)
         terms, noise = self._terms(k)
-        kinks, masses = _NO_KINKS, np.zeros((0, len(noise)))
+        kinks, masses, misfit = _NO_KINKS, np.zeros((0, len(noise))), np.zeros(len(noise))
         if self.start < 0 and self._mixed(self.atom) > 1e-12:
-            kinks = self._places().kinks(0, min(len(k) // 8, 1000))
-            rows = np.random.default_rng(0).permutation(len(k))[:4000]
-            masses = kinks.fitted(k[rows] * self.unit, terms[rows], np.ones(len(rows)))
+            kinks = self._places().atoms(min(len(k) // 8, 1000))
+            masses, misfit = self._masses(kinks)
         terms = terms - kinks.sum(k * self.unit, masses)
-        return _Series(terms, 0.6 * _peak(terms), 0 * noise, noise, kinks, masses)
+        error = 0.6 * _peak(terms) + misfit
+        return _Series(terms, error, 0 * noise, noise, kinks, masses, Stop.ATOMS)
+
+    def _masses(self, atoms: Kinks) -> tuple[Array, Array]:
+        """Their masses, and the most by which one is off.
+
+        Frequencies far above the series' tell apart atoms that it would blur together. There the
+        atoms not listed act as independent noise.
+        """
+        k = self._octave(_FAR_TERM, 3 * len(atoms) + 32)
+        masses = atoms.fitted(k * self.unit, self[k], np.ones(len(k)))
+        left = np.abs(self[k] - atoms.sum(k * self.unit, masses))
+        return masses, _DEVIATIONS * np.sqrt((left**2).mean(axis=0) / len(k))
 
     def _places(self) -> Places:
         return Places(self.spectrum.view, self.high)
@@ -129,7 +144,8 @@ class _Window:
             )
             stalled |= self.spectrum.spent - self._spent > _SECONDS / (1.5 if places.smooth else 4)
             if stalled or 2 * count > min(self._affordable(), self._top / 2):
-                return history[int(np.argmin(errors))]
+                best = history[int(np.argmin(errors))]
+                return replace(best, stop=Stop.KINKS if stalled else Stop.TERMS_SPENT)
             count *= 2
 
     def _best(self, terms: Array, noise: Array, places: Places, aim: Array) -> _Series:
@@ -230,8 +246,9 @@ class _Window:
             level, end = level - series.masses.sum(axis=0), end + above[-1]
         values += np.outer(level, (edges[-1] - x) / self.period) - end[:, None]
         survival = Piecewise.from_values(edges, values.reshape(len(values), len(edges) - 1, -1))
-        error = series.error + series.noise
-        return Curve(survival, self.atom, np.unique(kinks.places[kinks.orders == 0]), error)
+        whole = Estimate(survival, series.noise, self.spectrum.worst.stop)
+        whole = whole.widened(series.error, series.stop)
+        return Curve(survival, self.atom, np.unique(kinks.places[kinks.orders == 0]), *whole[1:])
 
 
 def _peak(terms: Array) -> Array:
@@ -257,9 +274,12 @@ def invert(spectrum: Spectrum, tol: float) -> Curve:
             continue
         curve = window.curve(series)
         ends = curve.shape(np.array([low - _MARGIN * window.period / 4, high]))
-        shift = curve.stop_loss(np.zeros(1))[0] - mean
+        shift = curve.survival.integral() - mean
         stray = np.maximum(np.abs(ends[:, 0] - 1 + window.atom), np.abs(ends[:, 1]))
         stray = np.maximum(stray, (np.abs(shift) - spectrum.tol * mean) / window.period)
-        if (stray <= np.maximum(tol / 10, curve.error)).all() or attempt >= _MOST_WINDOWS:
+        is_inside = (stray <= np.maximum(tol / 10, curve.error)).all()
+        if is_inside or attempt >= _MOST_WINDOWS:
             break
-    return Curve(curve.shape, curve.atom, curve.atoms, np.minimum(curve.error + 2 * stray, 1))
+    whole = Estimate(curve, curve.error, curve.stop)
+    whole = whole.widened(2 * stray, curve.stop if is_inside else Stop.TAIL)
+    return replace(curve, error=np.minimum(whole.error, 1), stop=whole.stop)

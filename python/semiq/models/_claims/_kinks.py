@@ -88,17 +88,13 @@ class Places:
         events, t = view.events, view.t
         laws = sojourn_laws(events.environment)
         sojourns = merged(np.empty(0), *(law._atoms()[0] for law in laws))
-        self.flat = events.discount == 0
-        self.smooth = not self.flat and len(events.breakpoints) == 0
+        self.smooth = len(events.breakpoints) == 0
         # A delay's atom gives a density only through an age that has one, and is the claim's own.
         has_atoms = any(worth.law._atoms()[0].any() for worth in events.used)
         shared_ages = len(sojourns) > 0 or (events.sizes > 0).sum(axis=1).max() > 1
         exact_ages = view.at == "transition" or (t is not None and len(sojourns) > 0)
-        self._lost = (
-            100 if self.flat or (has_atoms and shared_ages) else int(has_atoms and exact_ages)
-        )
-        self._lowest = 0 if self.flat or (has_atoms and exact_ages) else 1
-
+        self._lost = 100 if has_atoms and shared_ages else int(has_atoms and exact_ages)
+        self._lowest = 0 if has_atoms and exact_ages else 1
         # A claim's worth is rough at its size, and where a kink of its delay meets a special age.
         ages = np.append([0, t or 0], events.breakpoints[: 30 * shared_ages])
         shifts = np.append(0, sojourns[:5, None] * np.arange(1, 12))
@@ -126,18 +122,23 @@ class Places:
             self.by_order.append(sums)
             known = np.union1d(known, sums)
 
+    def atoms(self, most: int) -> Kinks:
+        """With no discount: at most `most` atoms above 0, the sums of the fewest sizes first."""
+        places = np.concatenate(self.by_order)[1 : most + 1]
+        return Kinks(places, np.ones(len(places)), np.zeros(len(places)))
+
     def kinks(self, band: float, most: int, reach: float = 0, both_sides: bool = False) -> Kinks:
         """At most `most` kinks for frequencies above `band`.
 
         A ladder of rates up to `reach` can follow detail finer than the band, and singularities of
         fractional order. Those lie below each place, or on `both_sides` if tiny worths are common.
         """
-        for deepest in range(len(self.by_order) if self.flat else 8, -1, -1):
+        for deepest in range(8, -1, -1):
             parts = [np.empty((0, 3))]
             for steps, places in enumerate(self.by_order[: deepest + 1]):
                 side = -1 if steps else 1
                 lowest = max(steps - self._lost, self._lowest, steps == 0)
-                orders = range(lowest, 1 if self.flat else deepest + 1)
+                orders = range(lowest, deepest + 1)
                 shapes = [(side * band / 8 if order else 1.0, order) for order in orders]
                 if reach > band and steps <= deepest / 2:
                     # The rungs spread out as the transform falls, which it does like ω^-steps.

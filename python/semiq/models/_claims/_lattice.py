@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._piecewise import fit, merged
 from semiq._types import Array
 from semiq.environment import Environment
@@ -69,12 +70,14 @@ class LatticeRoute:
         lanes: int,
         solves: int = 1,
         error: float = 0,
+        stop: Stop = Stop.ROUNDING,
     ) -> Answer:
         scale = np.abs(values).max(axis=(2, 3))
         if not marks.relative:
             scale = np.maximum(scale, 1)
         work = solves * (1e-7 * length * lanes + marks.work(length))
-        return Answer(values, (error + 2e-16 * (4 + length)) * scale, work)
+        whole = Estimate(values, error, stop).widened(2e-16 * (4 + length), Stop.ROUNDING)
+        return Answer(values, whole.error * scale, work, whole.stop)
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`."""
@@ -92,7 +95,7 @@ class LatticeRoute:
 
     def long_run(self, marks: Marks, at: str, horizon: Horizon, tol: float) -> Answer:
         """Given each state that can be seen."""
-        return horizon.completed(self._up_to(marks, at, horizon.age, tol), marks, horizon.age)
+        return horizon.completed(self._up_to(marks, at, horizon.age, tol), marks, horizon.age, tol)
 
     def _up_to(self, marks: Marks, at: str, horizon: float, tol: float) -> Answer:
         lattice = Lattice(self.step, math.ceil(horizon / self.step))
@@ -126,7 +129,9 @@ class LatticeRoute:
         values[:, 0] += 1 - self.step * weights.sum(axis=1)
         error = float((shape.misfit() @ shape.widths).max()) / self.step
         solves = order * len(shape.widths)
-        return self._answer(values[..., stays > 0], marks, lattice.length, lanes, solves, error)
+        stop = Stop.CONVERGED if error <= tol else Stop.MESH_FULL
+        seen = values[..., stays > 0]
+        return self._answer(seen, marks, lattice.length, lanes, solves, error, stop)
 
     def _is_flat(self, marks: Marks) -> bool:
         """Whether the marks are constant between their jumps."""

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semiq import _limits
+from semiq._numerics.estimate import Stop
 from semiq._types import Array
 from semiq.models._claims._events import Events
 from semiq.models._claims._worth import Worth
@@ -38,6 +39,7 @@ class Answer(NamedTuple):
     values: Array  # (points, blocks, starts, states)
     error: Array  # (points, blocks), absolute
     work: float  # about how many seconds one point takes, so that budgets need no clock
+    stop: Stop
 
 
 class Marks(ABC):

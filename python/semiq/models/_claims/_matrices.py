@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from semiq._errors import AccuracyWarning, warn, warn_accuracy
+from semiq._numerics.estimate import Estimate, Stop, finite_size, reported
+from semiq._numerics.tolerances import MOMENT
 from semiq._types import Array
 from semiq.models._claims import _exponential
 from semiq.models._claims._events import Events
@@ -18,30 +19,33 @@ from semiq.models._claims._separated import Separated
 from semiq.models._claims._view import View
 
 
-def _reached(answer: Answer) -> float:
-    """The largest error of the last block, in proportion to its largest entry."""
-    sizes = np.abs(answer.values[:, -1]).max(axis=(1, 2))
-    return float((answer.error[:, -1] / np.maximum(sizes, 1e-190)).max())
+def _last_block(answer: Answer, matrices: Array) -> Estimate:
+    return Estimate(matrices[:, -1], answer.error[:, -1, None, None], answer.stop)
 
 
-def checked(what: str, view: View, answer: Answer, tol: float) -> Array:
-    """The last block's matrix for each point, with a warning if it misses its tolerance."""
-    warn_accuracy(what, _reached(answer), 10 * tol)
-    return view.joint(answer)[:, -1]
+def checked(what: str, matrices: Estimate, tol: float) -> Array:
+    """Each matrix is held to a share of its largest entry."""
+    sizes = np.maximum(finite_size(matrices.value).max(axis=(-2, -1), keepdims=True), 1e-190)
+    return reported(what, matrices, MOMENT * tol * sizes)
+
+
+def joint(view: View, answer: Answer) -> Estimate:
+    """The last block's matrix for each point."""
+    found = _last_block(answer, view.joint(answer))
+    return found if view.t is not None else found._replace(error=found.error * view.weights)
 
 
 def moment(view: View, orders: Sequence[int], tol: float) -> Array:
     """The matrix with these powers of the view's lines."""
     if not orders:
-        return checked("the state's law", view, view.transform(np.zeros(1), tol), tol)[0]
+        return checked("the state's law", joint(view, view.transform(np.zeros(1), tol)), tol)[0]
     marks = view.moments(orders)
-    matrix = np.maximum(checked("the moment", view, view.solve(marks, tol), tol)[0], 0)
+    found = joint(view, view.solve(marks, tol)).mapped(lambda matrices: np.maximum(matrices[0], 0))
     with np.errstate(over="ignore"):
         for _ in range(sum(orders)):
-            matrix *= marks.unit
-    if np.isinf(matrix).any():
-        warn("the moment overflows; give the sizes in a larger unit", AccuracyWarning)
-    return matrix
+            found = found.mapped(lambda matrix: matrix * marks.unit)
+    overflow = np.where(np.isinf(found.value), np.inf, 0)
+    return checked("the moment matrix", found.widened(overflow, Stop.OVERFLOW), tol)
 
 
 def by_separation(
@@ -59,7 +63,7 @@ def covariance(view: View, tol: float) -> Array:
     lines = view.events.sizes.shape[1]
     # A covariance is a difference, which loses about this factor.
     inner = max(tol / (10 + 10 * view.events.numbers(view.t).sum()), 1e-12)
-    table, errors = np.zeros((2, lines, lines))
+    (table, errors), stops = np.zeros((2, lines, lines)), {}
     for a, b in combinations_with_replacement(range(lines), 2):
         pair = view.of(view.events.in_lines(sorted({a, b})))
         marks = pair.moments([2] if a == b else [1, 1])
@@ -67,26 +71,28 @@ def covariance(view: View, tol: float) -> Array:
         moments, error = pair.joint(answer)[0, :, 0].sum(axis=1), answer.error[0]
         table[a, b] = table[b, a] = (moments[-1] - moments[1] * moments[-2]) * marks.unit**2
         errors[a, b] = (error[-1] + moments[1] * error[-2] + moments[-2] * error[1]) * marks.unit**2
+        stops[a, b] = answer.stop
     np.fill_diagonal(table, np.maximum(table.diagonal(), 0))
     scale = np.sqrt(np.outer(table.diagonal(), table.diagonal()))
-    warn_accuracy("the covariance", (errors[scale > 0] / scale[scale > 0]).max(initial=0), 10 * tol)
-    return table
+    errors[scale == 0] = 0  # a line that is fixed varies with no other
+    worst = np.unravel_index(np.argmax(errors / np.where(scale > 0, scale, 1)), errors.shape)
+    found = Estimate(table, errors, stops[int(min(worst)), int(max(worst))])
+    return reported("the covariance", found, MOMENT * tol * scale)
 
 
 def laplace(
     events: Events, orders: Sequence[int], h: complex, forcing: bool, tol: float
-) -> tuple[Array, float]:
-    """A moment matrix's Laplace transform in t, or that of its forcing, and the relative error."""
-    marks, error = Moments(events, orders, events.largest or 1.0), 0.0
+) -> Estimate:
+    """A moment matrix's Laplace transform in t, or that of its forcing."""
+    marks = Moments(events, orders, events.largest or 1.0)
     if marks.blocks == 1 or _exponential.applies(marks):
-        matrix = _exponential.laplace(marks, h)
+        found = Estimate.rounded(_exponential.laplace(marks, h))
     else:
         answer = RenewalRoute(events).laplace(marks, h, tol / 10)
-        matrix, error = answer.values[0, -1], _reached(answer)
+        found = _last_block(answer, answer.values).mapped(lambda matrices: matrices[0])
     if forcing:
-        environment = events.environment
-        table, whole = environment._sojourns, np.abs(matrix).max()
-        kept = np.array([law.lst(h) for law in table.laws])[table.index]
-        matrix = matrix - (environment.transitions * kept) @ matrix
-        error = (error + 1e-15) * whole / (np.abs(matrix).max() or 1)
-    return matrix * marks.unit ** sum(orders), error
+        environment, table = events.environment, events.environment._sojourns
+        kernel = environment.transitions * np.array([law.lst(h) for law in table.laws])[table.index]
+        error = found.error + np.abs(kernel) @ found.errors
+        found = Estimate(found.value - kernel @ found.value, error, found.stop)
+    return found.mapped(lambda matrix: matrix * marks.unit ** sum(orders))

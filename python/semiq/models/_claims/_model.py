@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from semiq import _checks, _limits
-from semiq._errors import ModelError, warn_accuracy
+from semiq._errors import ModelError
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate
 from semiq._states import start_law
 from semiq._types import Array
 from semiq.environment import Environment, _as_environment
@@ -222,7 +223,7 @@ class ClaimsProcess(Model):
                 )
         marks = Workload(view.events)
         answer = view.solve(marks, tol := _checks.tolerance(tol))
-        return marks.unit * _matrices.checked("the workload", view, answer, tol)[0]
+        return marks.unit * _matrices.checked("the workload", _matrices.joint(view, answer), tol)[0]
 
     def mgf_matrix(
         self,
@@ -251,7 +252,7 @@ class ClaimsProcess(Model):
         lines = np.flatnonzero(rows.any(axis=0)).tolist()
         view = self._view(lines, t, at, None, discount_to, method)
         answer = view.transform(rows[:, lines or [0]], tol)
-        matrices = _matrices.checked("the transform", view, answer, tol)
+        matrices = _matrices.checked("the transform", _matrices.joint(view, answer), tol)
         return matrices.reshape(points.shape[:-1] + matrices.shape[1:])
 
     def laplace_matrix(
@@ -273,8 +274,8 @@ class ClaimsProcess(Model):
         found = [
             _matrices.laplace(events, orders, h, forcing, tol) for h in points.ravel().tolist()
         ]
-        warn_accuracy("the Laplace transform", max(error for _, error in found), 10 * tol)
-        return np.array([matrix for matrix, _ in found]).reshape(points.shape + found[0][0].shape)
+        matrices = _matrices.checked("the Laplace transform", Estimate.joined(found, np.array), tol)
+        return matrices.reshape(points.shape + matrices.shape[1:])
 
     def by_pairs(self) -> ClaimsProcess:
         """The same claims with the state (previous, current), as in section 6 of the paper.

@@ -8,12 +8,14 @@ from itertools import pairwise
 import numpy as np
 
 from semiq._markov import reversed_chain
+from semiq._numerics.estimate import Stop
 from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged
 from semiq._types import Array
 from semiq.models._claims._ages import sojourn_laws
+from semiq.models._claims._curve import Curve
 from semiq.models._claims._lattice import offsets, snapped, staying
-from semiq.models._claims._tabulated import Atoms, Curve
 from semiq.models._claims._view import View
+from semiq.models._engine.atoms import Atoms
 from semiq.models._engine.lattice import common_step
 
 _MOST_AT_ONCE = 3_000_000
@@ -138,8 +140,8 @@ class _Lister:
         elif view.at == "time":
             pmf = pmf[:, self.events.environment.mean_sojourn > 0]
         lost = np.abs(1 - pmf.sum(axis=0))
-        largest = paths[:, VALUE].max() if lost.max() < 1e-14 else math.inf
-        return Atoms.gathered(paths[:, VALUE], pmf, lost + 1e-14, largest)
+        stop = Stop.ROUNDING if lost.max() < 1e-14 else Stop.CONVERGED
+        return Atoms.gathered(paths[:, VALUE], pmf, lost + 1e-14, stop)
 
     def time_average(self, step: float) -> Curve:
         """Between events and payments the amount only grows with the discount, which spreads each
@@ -166,13 +168,15 @@ class _Lister:
         survival = np.zeros((len(x), len(zero)))
         for law, half, share in pieces:
             # The mean of P(log Z > y) over a window of y is a difference of stop-loss premiums.
-            logs = Atoms(np.log(law.atoms[law.atoms > 0]), law.pmf[law.atoms > 0], law.error)
+            logs = Atoms(
+                np.log(law.atoms[law.atoms > 0]), law.pmf[law.atoms > 0], law.error, law.stop
+            )
             if len(logs.atoms):
                 premiums = logs.stop_loss(np.log(x) - half) - logs.stop_loss(np.log(x) + half)
                 survival += premiums * logs.pmf.sum(axis=0) * (share / 2 / half)
         shape = Piecewise.from_values(knots, survival.T.reshape(len(zero), -1, 8))
         error = np.sum([share * (law.error + 1e-13 / half) for law, half, share in pieces], axis=0)
-        return Curve(shape, zero, np.empty(0), error + 1e-11)
+        return Curve(shape, zero, np.empty(0), error + 1e-11, Stop.ROUNDING)
 
 
 def listed_law(view: View, tol: float) -> Atoms | Curve | None:

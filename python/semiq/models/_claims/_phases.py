@@ -9,9 +9,10 @@ from functools import partial
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Stop
 from semiq._piecewise import Piecewise, merged
 from semiq._types import Array
-from semiq.kernels._terms import CONSTANT, Terms, integrate
+from semiq.kernels._terms import CONSTANT, Terms, integrate, step_reason
 from semiq.models._claims._ages import Horizon, first_edges, fitted, memory
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import TINY, Answer, Marks, Transform
@@ -89,7 +90,7 @@ class PhaseRoute:
         if twisted or settled < edges[-1]:
             self._take_out_trend(terms, marks, unit)
         start = np.pad(start, ((0, 0), (0, self.size * (marks.blocks - 1))))
-        values, errors = [], []
+        values, errors, unfitted = [], [], 0.0
         for shape, misfit in self._fits(marks, edges, tol):
             trend = np.tensordot(shape.coefficients, marks.events.rates, (2, 0))
             young = shape.edges[:-1] < settled * (1 - 1e-12)
@@ -109,13 +110,16 @@ class PhaseRoute:
             y[:, 0] += unit
             values.append(y * np.exp(trend[:, :1, None, None, :, 0] @ (shape.widths * young)))
             errors.append(error + misfit)
+            unfitted = max(unfitted, misfit.max())
         y = np.concatenate(values)
         scale = np.maximum(np.abs(y).max(axis=(2, 3)), floor)
         turns = np.abs(self.phases.generator.diagonal()).max() * functions.widths
         steps = np.minimum(1 + turns / 2, 30 + self.size**2).sum()
         entries = np.count_nonzero(self.jumps) + 24 * self.size
         work = 2e-8 * steps * entries * len(start) + marks.work(24 * len(functions.widths))
-        return Answer(y, np.concatenate(errors)[:, None] * scale, work)
+        shares = np.concatenate(errors)
+        stop = Stop.MESH_FULL if unfitted > 10 * tol else step_reason(shares, tol)
+        return Answer(y, shares[:, None] * scale, work, stop)
 
     def _take_out_trend(self, terms: Terms, marks: Marks, unit: bool) -> None:
         """Divide y by what a Poisson stream of the same events would give.
@@ -134,7 +138,7 @@ class PhaseRoute:
         unit = marks.blocks > 1 or not marks.relative
         terms = self._terms(marks, self._reversed, self.kind.T, unit)
         edges = first_edges(marks.events, marks.breakpoints(), horizon.age)
-        y, error, work = self._run(
+        y, error, work, stop = self._run(
             marks,
             terms,
             merged(edges, np.array([horizon.settled])),
@@ -154,7 +158,7 @@ class PhaseRoute:
                 values[:, target] += weight * y[:, origin] @ marked
             before = np.abs(y).max(axis=(2, 3))
             error = error * np.maximum(np.abs(values).max(axis=(2, 3)) / (before + TINY), 1)
-        return horizon.completed(Answer(values, error, work), marks, horizon.settled)
+        return horizon.completed(Answer(values, error, work, stop), marks, horizon.settled, tol)
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`."""
@@ -162,14 +166,16 @@ class PhaseRoute:
         run = partial(self._run, marks, tol=tol, floor=TINY if marks.relative else 1)
         if phases.timed.all():
             terms = self._terms(marks, (phases.generator.T, self.jumps.T), self.kind.T, False)
-            y, error, work = run(terms, edges, starts @ phases.entries, to_present=True)
-            return Answer(y @ phases.membership, error * np.bincount(phases.state).max(), work)
+            y, error, work, stop = run(terms, edges, starts @ phases.entries, to_present=True)
+            return Answer(
+                y @ phases.membership, error * np.bincount(phases.state).max(), work, stop
+            )
         # Events at time 0 itself have the age t, which must lie after any jump of the marks.
         if (np.abs(marks.breakpoints() - t) <= 1e-12 * t).any():
             edges = np.append(edges, t * (1 + 2e-11))
         terms = self._terms(marks, (phases.generator, self.jumps), self.kind, False)
-        y, error, work = run(terms, edges, phases.membership.T, to_present=False)
-        return Answer(starts @ phases.entries @ y.swapaxes(2, 3), error, work)
+        y, error, work, stop = run(terms, edges, phases.membership.T, to_present=False)
+        return Answer(starts @ phases.entries @ y.swapaxes(2, 3), error, work, stop)
 
 
 def _turns_evenly(events: Events, end: float) -> bool:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Stop
 from semiq._piecewise import gauss_nodes, geometric, merged
 from semiq._types import Array
 from semiq.models._claims._ages import Horizon, first_edges, fitted, sojourn_laws
@@ -30,6 +31,7 @@ class _Mesh(NamedTuple):
     grid: Grid
     check: Grid  # the same panels at a lower order
     error: float  # 0, or what was reached where refining had to stop
+    stop: Stop
 
 
 class _Scaled:
@@ -58,6 +60,12 @@ class RenewalRoute:
         self.events, self.environment = events, events.environment
         self.laws = sojourn_laws(self.environment)
         self._meshes: dict[tuple[float, int, bytes], _Mesh] = {}
+
+    def __copy__(self) -> RenewalRoute:
+        """A route that starts from the meshes found so far, and keeps later ones to itself."""
+        other = RenewalRoute.__new__(RenewalRoute)
+        other.__dict__.update(self.__dict__, _meshes=dict(self._meshes))
+        return other
 
     @cached_property
     def _past(self) -> Equations:
@@ -88,7 +96,7 @@ class RenewalRoute:
 
         edges = partial(self._edges_back, marks, horizon.age, tol)
         answer = self._refined(solve, marks, self._past, -horizon.age, edges, tol)
-        return horizon.completed(answer, marks, horizon.age)
+        return horizon.completed(answer, marks, horizon.age, tol)
 
     def laplace(self, marks: Marks, h: complex, tol: float) -> Answer:
         """The matrices' Laplace transforms in t.
@@ -207,7 +215,9 @@ class RenewalRoute:
         self._meshes = {**dict(list(self._meshes.items())[-2:]), key: mesh}
         band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)
         work = 4e-10 * band * lanes + panels * (7e-6 * lanes + 3e-7 * equations.size**3)
-        return Answer(values, errors, work + marks.work(len(mesh.grid.nodes)))
+        is_met = (errors <= 30 * tol * scaled.sizes(values)).all()
+        stop = mesh.stop if mesh.error or is_met else Stop.STALLED
+        return Answer(values, errors, work + marks.work(len(mesh.grid.nodes)), stop)
 
     def _first(self, first_grid: Callable[[int], Array], most: int) -> Array:
         """Edges with as many echoes of the kinks as leave room to refine."""
@@ -231,8 +241,8 @@ class RenewalRoute:
             len(edges) > _MOST_PANELS or Grid(edges).weight_count(self.laws) > most
         ):
             edges = np.append(edges[:-2:2], edges[-2:])
-        grid, error = refine(for_probes, edges, self.laws, tol / 2, most_weights=most)
-        return _Mesh(grids[grid.order], grids[CHECK_ORDER], error * (error > tol))
+        grid, error, stop = refine(for_probes, edges, self.laws, tol / 2, most_weights=most)
+        return _Mesh(grids[grid.order], grids[CHECK_ORDER], error * (error > tol), stop)
 
     def _on(self, mesh: _Mesh, scaled: _Scaled, points: Array, slots: int) -> tuple[Array, Array]:
         """The answer and its error, estimated as `refine` does."""

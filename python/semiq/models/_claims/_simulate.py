@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from semiq._errors import AccuracyWarning, warn
-from semiq._types import Array
 from semiq._vectorised import kernel_seed
 from semiq.kernels._backend import active
 from semiq.models._claims._events import Events
 from semiq.models._claims._solution import QUANTITY, is_count
 from semiq.models._claims._view import View
 from semiq.results import Distribution
-from semiq.results._simulated import BATCHES, simulated_counts, simulated_values
+from semiq.results._simulated import BATCHES, simulated_values, simulated_whole_values
 
 _MOST_OBSERVATIONS = 2**24
 _LOOKS = 8  # at a claim while it is outstanding, on average
@@ -57,14 +56,6 @@ def _schedule(view: View, n: int) -> tuple[float, float, int, int]:
     return first * unit, spacing * unit, math.ceil(n / BATCHES / spacing), BATCHES
 
 
-def _counted(values: Array, visited: Array, states: tuple[str, ...]) -> Distribution[Any]:
-    counts, first = (values - values.min()).astype(np.int64), int(values.min())
-    shape = (int(counts.max()) + 1, len(states))
-    cells = np.array_split(counts * len(states) + visited, BATCHES)
-    exposure = np.array([np.bincount(cell, minlength=math.prod(shape)) for cell in cells], float)
-    return simulated_counts(exposure.reshape(-1, *shape), states, QUANTITY, first)
-
-
 def simulate(view: View, n: int, seed: Any) -> Distribution[Any]:
     """The sum of the view's lines."""
     events, environment = view.events, view.events.environment
@@ -86,6 +77,8 @@ def simulate(view: View, n: int, seed: Any) -> Distribution[Any]:
     )
     if view.t is None:
         visited = np.flatnonzero(view.environment.stationary)[visited]
-    if is_count(events.sizes, events.discount) and np.ptp(values) * len(states) < 2**20:
-        return _counted(values, visited, states)
-    return simulated_values(values, visited, states, QUANTITY)
+    if is_count(events.sizes, events.discount):
+        return simulated_whole_values(values, visited, states, QUANTITY)
+    # A discount leaves atoms only where ages and delays have them too.
+    has_atoms = not events.discount or any(len(worth.law._atoms()[0]) for worth in events.used)
+    return simulated_values(values, visited, states, QUANTITY, [events.sizes.ravel()] * has_atoms)

@@ -3,254 +3,221 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from semiq import _limits
-from semiq._errors import AccuracyWarning, warn, warn_accuracy
 from semiq._lazy import cached_property
-from semiq._types import Array, Values
-from semiq._vectorised import elementwise
+from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.tolerances import MOMENT
+from semiq._piecewise import Piecewise
+from semiq._types import Array
+from semiq.models._claims._curve import Curve
 from semiq.models._claims._far_tails import sharp_table
 from semiq.models._claims._fourier import invert, sketch
 from semiq.models._claims._marks import Moments
 from semiq.models._claims._paths import listed_law
 from semiq.models._claims._spectrum import Spectrum
-from semiq.models._claims._tabulated import Atoms, Curve
-from semiq.models._claims._undiscounted import exact_law
+from semiq.models._claims._support import support
+from semiq.models._claims._undiscounted import exact_law, lattice_step
 from semiq.models._claims._view import View
-from semiq.results._base import Distribution, Solution
-from semiq.results._continuous import ContinuousDistribution, ContinuousSolution
-from semiq.results._counts import CountDistribution, CountSolution, CountTable
+from semiq.models._engine.atoms import Atoms
+from semiq.results import ContinuousDistribution, CountDistribution, Distribution
+from semiq.results._curves import ContinuousSolution
+from semiq.results._solution import Mix, Reader, variance_from
+from semiq.results._tables import CountSolution, CountTable, TableReader, from_logarithms
 
 QUANTITY = "outstanding amount"
-_LARGEST_DENSE_SIZE = 200
+_EVERY_PATH = 1e-290  # a tolerance at which no path is too unlikely to be listed
 
 
-class _Amount(Solution):
-    """Moments and transforms come straight from the equations; the law is computed if asked for."""
+class Amount(ContinuousSolution, CountSolution):
+    """Moments and transforms come straight from the equations; the law is computed if asked for.
+
+    The hooks of a count serve where the sizes are whole.
+    """
 
     quantity = QUANTITY
-    shortfall = (
-        "the law has more atoms or kinks than can be resolved, and the error is mostly at those; "
-        "moments are not affected, and a larger tol will answer sooner"
-    )
 
     def __init__(self, view: View, tol: float):
-        self.view, self.tol = view, tol
-        self.states, self.weights = view.environment.states, view.weights
-        self._known: dict[bool, tuple[Array, Array, float]] = {}
+        self._view, self.tol = view, tol
+        self.states, self.chances = view.environment.states, view.chances
+        self._is_whole = is_count(view.events.sizes, view.events.discount)
+        self._known: dict[tuple[int, bool], tuple[Estimate, float]] = {}
+
+    def with_tol(self, tol: float) -> Amount:
+        return Amount(self._view, tol)
 
     @cached_property
-    def found(self) -> tuple[Atoms | Curve, str]:
-        """The law, and how it was found."""
-        view, columns = self.view, np.count_nonzero(self.weights)
+    def _found(self) -> tuple[Atoms | Curve, str, View]:
+        """The law, how it was found, and the view with the meshes that it took."""
+        view, columns = self._view.fresh(), np.count_nonzero(self.weights)
         if self._is_zero():
-            return Atoms(np.zeros(1), np.ones((1, columns)), np.zeros(columns), 0.0), "no claims"
+            nothing = Atoms(np.zeros(1), np.ones((1, columns)), np.zeros(columns), Stop.ROUNDING)
+            return nothing, "no claims", view
         number, remedy = view.events.numbers(view.t).sum(), "ask for moments alone"
         _limits.within_limit("the mean number of claims outstanding", number, _limits.LOAD, remedy)
         if view.events.discount == 0 and (law := exact_law(view, self.tol)):
-            return law, f"{view.method} and inversion of the generating function"
+            return law, f"{view.method} and inversion of the generating function", view
         if listed := listed_law(view, self.tol):
-            return listed, "enumeration of paths"
+            return listed, "enumeration of paths", view
         curve = invert(Spectrum(view, self.tol / 30), self.tol)
-        return curve, f"{view.method} and Fourier inversion"
+        return curve, f"{view.method} and Fourier inversion", view
 
-    def _is_zero(self) -> bool:
-        if self.view.events.largest == 0:
-            return True
-        return self.view.t is not None and not self.scaled_moments(1)[0][1].any()
-
-    def sketched_quantile(self, level: float) -> float:
-        return 0.0 if self._is_zero() else sketch(Spectrum(self.view, self.tol / 30), level)
+    @property
+    def _law(self) -> Atoms | Curve:
+        return self._found[0]
 
     @property
     def method(self) -> str:  # type: ignore[override]
-        return self.found[1]
+        return self._found[1]
 
-    def scaled_moments(self, order: int, falling: bool = False) -> tuple[Array, Array, float]:
-        """Moments 0 to at least `order` in units of the third value, and their errors."""
-        if falling not in self._known or len(self._known[falling][0]) <= order:
-            marks = self.view.moments([max(order, 2)], falling)
+    def _is_zero(self) -> bool:
+        if self._view.events.largest == 0:
+            return True
+        return self._view.t is not None and not self._scaled_moments(2)[0].value[1].any()
+
+    def sketched_quantile(self, level: float) -> float:
+        if self._is_zero():
+            return 0.0
+        return sketch(Spectrum(self._view.fresh(), self.tol / 30), level)
+
+    def reader(self, mix: Mix) -> Reader:
+        """Multiples of one step are read as a count, so the unit of money plays no part."""
+        law, step = self._law, lattice_step(self._view)
+        if step is None or not isinstance(law, Atoms):
+            return super().reader(mix)
+        return _LatticeLaw(self._found[2], law, step).reader(mix)
+
+    def sf(self, x: Array) -> Array:
+        """A law on the whole numbers that had to be smoothed is read between them."""
+        is_smoothed = self._is_whole and isinstance(self._law, Curve)
+        return self._law.sf(np.floor(x) + 0.5 if is_smoothed else x)
+
+    def accuracy(self) -> Estimate:
+        return Estimate(0.0, self._law.error, self._law.stop)
+
+    def edges(self) -> Array:
+        return self._law.edges()
+
+    def atoms(self) -> Array:
+        return self._law.atoms
+
+    @property
+    def steps(self) -> Array | None:
+        return self._law.atoms if isinstance(self._law, Atoms) else None
+
+    @property
+    def is_discrete(self) -> bool:
+        return self._view.events.discount == 0 or super().is_discrete
+
+    @property
+    def ripples(self) -> bool:
+        return isinstance(self._law, Curve)
+
+    @property
+    def survival(self) -> Piecewise:
+        return self._law.survival
+
+    def beyond(self, order: int, start: Array) -> Estimate:
+        """The range was widened until it held the mean."""
+        return Estimate(np.zeros((len(start), len(self._law.error))), 0.0)
+
+    @cached_property
+    def _support(self) -> Estimate:
+        found = support(self._view)
+        if found.stop is not Stop.SEARCH or (listed := listed_law(self._view, _EVERY_PATH)) is None:
+            return found
+        return found.or_better(listed.ends())
+
+    def support(self) -> Estimate:
+        return self._support
+
+    def _scaled_moments(self, order: int, falling: bool = False) -> tuple[Estimate, float]:
+        """Moments 0 to at least `order`, and the unit that they are in."""
+        if (key := (max(order, 2), falling)) not in self._known:
+            view = self._view.fresh()
+            marks = view.moments([key[0]], falling)
             # The variance is a difference, which loses about this factor.
-            tol = self.tol / (10 + 10 * self.view.events.numbers(self.view.t).sum())
-            values, errors = self._by_state(marks, max(tol, 1e-12))
-            self._known[falling] = np.maximum(values[0], 0), errors[0], marks.unit
-        return self._known[falling]
+            tol = self.tol / (10 + 10 * view.events.numbers(view.t).sum())
+            found = self._by_state(view, marks, max(tol, 1e-12))
+            self._known[key] = found.mapped(lambda values: np.maximum(values[0], 0)), marks.unit
+        return self._known[key]
 
-    def _by_state(self, marks: Moments, tol: float) -> tuple[Array, Array]:
+    def _by_state(self, view: View, marks: Moments, tol: float) -> Estimate:
         """A solver bounds all states by one error, which is too much for a tiny value.
 
         Where it has converged all the same, a second, finer solution shows each state's own.
         """
-        view, allowed = self.view, 10 * self.tol
-        values, errors = view.given_state(view.solve(marks, tol))
+        values, errors, stop = found = view.given_state(view.solve(marks, tol))
+        allowed = MOMENT * self.tol
         share = errors / np.maximum(np.abs(values).max(axis=-1, keepdims=True), 1e-300)
         if tol < 1e-11 or share.max() > allowed or (errors <= allowed * values)[values > 0].all():
-            return values, errors
-        finer = view.given_state(view.solve(marks, tol / 30))[0]
-        return values, np.minimum(errors, 4 * np.abs(finer - values) + share * np.abs(values))
+            return found
+        finer = view.given_state(view.solve(marks, tol / 30)).value
+        own = 4 * np.abs(finer - values) + share * np.abs(values)
+        return Estimate(values, np.minimum(errors, own), stop)
 
-    def _log_moments(self, orders: Array, falling: bool) -> Array:
-        values, _, unit = self.scaled_moments(int(orders.max()), falling)
+    def _log_moments(self, orders: Array, falling: bool) -> Estimate:
+        found, unit = self._scaled_moments(int(orders.max()), falling)
         with np.errstate(divide="ignore"):
-            return np.log(values[orders]) + orders[:, None] * math.log(unit)
+            return found.mapped(
+                lambda rows: np.log(rows[orders]) + orders[:, None] * math.log(unit)
+            )
 
-    def moments(self, orders: Array) -> Array:
-        values, _, unit = self.scaled_moments(int(orders.max()))
-        with np.errstate(over="ignore"):
-            if orders.max() * abs(math.log(unit)) < 600:
-                return values[orders] * unit ** orders[:, None]
-            moments = np.exp(self._log_moments(orders, False))
-        if np.isinf(moments).any():
-            warn("a moment overflows; give the sizes in a larger unit", AccuracyWarning)
-        return moments
+    def moments(self, orders: Array) -> Estimate:
+        found, unit = self._scaled_moments(int(orders.max()))
+        if orders.max() * abs(math.log(unit)) < 600:
+            return found.mapped(lambda rows: rows[orders] * unit ** orders[:, None])
+        return from_logarithms(self._log_moments(orders, False))
 
-    def lst(self, s: Array) -> Array:
-        values, errors = self.view.given_state(self.view.transform(-s, self.tol))
-        weights = self.weights[self.weights > 0]
-        reached = (errors @ weights / np.maximum(np.abs(values) @ weights, 1e-190)).max()
-        warn_accuracy("the transform", reached, 10 * self.tol)
-        return values[:, 0]
+    def mean_and_variance(self) -> tuple[Estimate, Estimate]:
+        found, unit = self._scaled_moments(2)
+        mean, square = found.mapped(lambda rows: rows[1]), found.mapped(lambda rows: rows[2])
+        variance = variance_from(mean, square)
+        return mean.mapped(lambda row: row * unit), variance.mapped(lambda row: row * unit * unit)
 
-
-class _RealAmount(_Amount, ContinuousSolution):
-    @property
-    def largest(self) -> float:  # type: ignore[override]
-        return self.found[0].largest
-
-    def sf(self, x: Array) -> Array:
-        return self.found[0].sf(x)
-
-    def error(self) -> Array:
-        return self.found[0].error
-
-    def edges(self) -> Array:
-        return self.found[0].edges()
-
-    def atoms(self) -> Array:
-        return self.found[0].atoms
-
-    @property
-    def steps(self) -> Array | None:
-        return self.found[0].atoms if isinstance(self.found[0], Atoms) else None
-
-    def stop_loss(self, x: Array) -> Array:
-        return self.found[0].stop_loss(x)
-
-
-class _WholeAmount(_RealAmount, CountSolution):  # type: ignore[override]
-    """A law on the whole numbers. If it had to be smoothed, it is read between them."""
-
-    def sf(self, x: Array) -> Array:
-        return self.found[0].sf(np.floor(x) + 0.5)
-
-    def tabulate(self) -> CountTable:
-        law = self.found[0]
-        ends = law.atoms if isinstance(law, Atoms) else law.shape.edges
-        first, last = max(int(ends[0]), 0), math.ceil(ends[-1])
-        size = (last - first) * len(law.error)
-        remedy = "give the sizes in a larger unit"
-        _limits.within_limit("the size of the table", size, _limits.LATTICE_POINTS, remedy)
-        if isinstance(law, Atoms):
-            pmf = np.zeros((last - first + 1, len(law.error)))
-            pmf[np.rint(law.atoms).astype(np.intp) - first] = law.pmf
-        else:
-            tails = np.minimum.accumulate(self.sf(np.arange(first, last + 1)), axis=0)
-            pmf = -np.diff(tails, axis=0, prepend=1)
-        return CountTable(first, pmf, law.error)
-
-    def sharpened(self, mix: Array) -> CountTable | None:
-        memoryless = all(worth.rate for worth in self.view.events.used)
-        if not memoryless or not isinstance(self.found[0], Atoms) or self.largest == 0:
-            return None
-        return sharp_table(self.view, self.table, mix)
-
-    def log_factorial_moments(self, orders: Array) -> Array:
+    def log_factorial_moments(self, orders: Array) -> Estimate:
         return self._log_moments(orders, True)
 
-    def pgf(self, z: Array) -> Array:
+    def lst(self, s: Array) -> Estimate:
+        view = self._view.fresh()
+        return view.given_state(view.transform(-s, self.tol)).mapped(lambda values: values[:, 0])
+
+    def pgf(self, z: Array) -> Estimate:
         s = -np.log(np.where(z == 0, 1e-320, z).astype(complex))
         return self.lst(s if s.imag.any() else s.real)
 
 
-class _Checked(Distribution[Any]):
-    """Warns where a moment of this very mixture of states misses its tolerance."""
+class _LatticeLaw:
+    """A law on the multiples of `step`, as a table of counts."""
 
-    def moment(self, n: ArrayLike) -> Values:
-        moments, orders = super().moment(n), np.ravel(n).astype(float).astype(int)
-        if orders.any():
-            values, errors, _ = self._solution.scaled_moments(orders.max())
-            reached = self._blend(errors[orders]) / np.maximum(self._blend(values[orders]), 1e-300)
-            self._warn("the moment", (reached * (self._blend(values[orders]) > 0)).max())
-        return moments
+    def __init__(self, view: View, law: Atoms, step: float):
+        counts = np.rint(law.atoms / step).astype(np.intp)
+        size, remedy = (counts[-1] - counts[0]) * len(law.error), "round the sizes to a larger unit"
+        _limits.within_limit("the size of the table", size, _limits.LATTICE_POINTS, remedy)
+        pmf = np.zeros((counts[-1] - counts[0] + 1, len(law.error)))
+        pmf[counts - counts[0]] = law.pmf
+        self._table, self._step = CountTable(int(counts[0]), pmf, law.error, law.stop), step
+        self._view = view.of(replace(view.events, sizes=np.rint(view.events.sizes / step)))
 
-    def var(self) -> float:
-        values, errors, unit = self._solution.scaled_moments(2)
-        (mean, square), error = self._blend(values[1:3]), self._blend(errors[1:3])
-        variance, doubt = square - mean**2, error[1] + 2 * mean * error[0]
-        if variance <= 4e-15 * square:  # a fixed amount
-            return 0.0
-        self._warn("the variance", doubt / variance)
-        return float(variance * unit**2)
+    def reader(self, mix: Mix) -> Reader:
+        return TableReader(self._table, self._sharpened, mix, self._step)
 
-    def _warn(self, what: str, reached: float) -> None:
-        warn_accuracy(f"{what} of the {QUANTITY}", reached, 10 * self._solution.tol)
-
-
-class AmountDistribution(_Checked, ContinuousDistribution):
-    """The distribution of a discounted amount, or of one with sizes that are not whole."""
-
-
-class ClaimCountDistribution(_Checked, CountDistribution):
-    """The distribution of a whole amount."""
-
-
-class SparseCountDistribution(ClaimCountDistribution):
-    """The same where sizes are large, so that a table of every whole number would be."""
-
-    @cached_property
-    def _real(self) -> ContinuousDistribution:
-        return ContinuousDistribution(self._solution, self._state)
-
-    @property
-    def _error(self) -> float:
-        return self._real.error
-
-    def pmf(self, k: ArrayLike) -> Values:
-        """P(X = k)."""
-
-        def jumps(k: Array) -> Array:
-            return np.maximum(self._sf(k - 1) - self._sf(k), 0) * (k == np.floor(k))
-
-        return elementwise(jumps, k, "k")
-
-    def _cdf(self, x: Array) -> Array:
-        return self._real._cdf(x)
-
-    def _sf(self, x: Array) -> Array:
-        return self._real._sf(x)
-
-    def _quantiles(self, below: Array, above: Array) -> Array:
-        return np.floor(self._real._quantiles(below, above) + 1e-3)
-
-    def _invert(self, uniforms: Array) -> Array:
-        return np.floor(self._real._invert(uniforms) + 1e-3).astype(np.int64)
-
-    def _stop_loss(self, x: Array) -> Array:
-        return self._real._stop_loss(x)
+    def _sharpened(self, mix: Array) -> CountTable | None:
+        if len(self._table.pmf) == 1 or not all(worth.rate for worth in self._view.events.used):
+            return None
+        return sharp_table(self._view.fresh(), self._table, mix)
 
 
 def is_count(sizes: Array, discount: float) -> bool:
-    return discount == 0 and bool((sizes == np.rint(sizes)).all()) and sizes.max() < 2**40
+    """Beyond 2⁵³ every double is whole, whatever was meant."""
+    return discount == 0 and bool((sizes == np.rint(sizes)).all()) and sizes.max() < 2**53
 
 
 def distribution(view: View, tol: float) -> Distribution[Any]:
     """Of the sum of the view's lines."""
-    events = view.events
-    if not is_count(events.sizes, events.discount):
-        return AmountDistribution(_RealAmount(view, tol))
-    dense = events.largest <= _LARGEST_DENSE_SIZE
-    return (ClaimCountDistribution if dense else SparseCountDistribution)(_WholeAmount(view, tol))
+    whole = is_count(view.events.sizes, view.events.discount)
+    return (CountDistribution if whole else ContinuousDistribution)(Amount(view, tol))

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate
 from semiq._types import Array
 from semiq.models._claims._marks import Modulus, Transform
 from semiq.models._claims._view import View
@@ -23,10 +24,13 @@ class Spectrum:
         self.view, self.events, self.tol = view, view.events, tol
         self.work = 0.0  # about how many seconds the last points took, each
         self.spent = 0.0  # and all of them together
+        self.worst = Estimate(0.0, 0.0)  # the largest error so far, and its reason
 
     def _given_state(self, marks: Transform | Modulus) -> tuple[Array, Array]:
         answer = self.view.solve(marks, self.tol)
-        values, error = self.view.given_state(answer)
+        values, error, stop = self.view.given_state(answer)
+        if error.max() > self.worst.error:
+            self.worst = Estimate(0.0, error.max(), stop)
         self.work, self.spent = answer.work, self.spent + answer.work * len(marks)
         return values[:, 0], error[:, 0]
 
@@ -47,7 +51,7 @@ class Spectrum:
     def windows(self) -> Iterator[tuple[float, float, Array]]:
         """Ever wider ranges that may hold the law, each with the means that it must reproduce."""
         marks = self.view.moments([3])
-        moments = self.view.given_state(self.view.solve(marks, self.tol))[0][0]
+        moments = self.view.given_state(self.view.solve(marks, self.tol)).value[0]
         mean, variance = moments[1], np.maximum(moments[2] - moments[1] ** 2, 0)
         lean = (moments[3] - 3 * mean * variance - mean**3) / np.maximum(variance, 1e-300)
         # Cornish and Fisher's first correction to a normal quantile.

@@ -7,16 +7,18 @@ import math
 import numpy as np
 
 from semiq import _limits
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._types import Array
 from semiq.laws import Empirical
 from semiq.models._claims._spectrum import Spectrum
-from semiq.models._claims._tabulated import Atoms
 from semiq.models._claims._view import View
+from semiq.models._engine.atoms import Atoms
 from semiq.models._engine.inversion import fold
 from semiq.models._engine.lattice import common_step
-from semiq.results._counts import CountTable
+from semiq.results._tables import CountTable
 
 _SECONDS = 40.0  # of estimated work, after which a smoothed law and a warning are better
+_LARGEST_DENSE_SIZE = 200  # steps; a table of larger sizes is mostly zeros where claims are few
 
 
 class _TooFineError(Exception):
@@ -33,7 +35,7 @@ def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
     if count * len(atom) > _limits.LATTICE_POINTS:
         raise _TooFineError
 
-    def on_circle(angles: Array) -> tuple[Array, Array]:
+    def on_circle(angles: Array) -> Estimate:
         found: tuple[Array, Array] | None = np.arange(len(angles)) + 1, np.zeros(len(atom))
         if len(angles) > 128 and (atom <= np.maximum(spectrum.tol / 2, 2 * noise)).all():
             found = spectrum.needed(2 * len(angles), len(angles), most)
@@ -41,7 +43,7 @@ def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
             raise _TooFineError
         values = np.zeros((len(angles), len(atom)), complex)
         values[found[0] - 1], error = spectrum(angles[found[0] - 1])
-        return values, np.maximum(error.max(axis=0), found[1])
+        return Estimate(values, np.maximum(error.max(axis=0), found[1]), spectrum.worst.stop)
 
     return fold(on_circle, first, count)
 
@@ -55,9 +57,12 @@ def _count(spectrum: Spectrum, tol: float) -> CountTable:
         stray = table.pmf[-rim:].sum(axis=0) + table.pmf[: rim if table.first else 0].sum(axis=0)
         shift = table.first + np.arange(size) @ table.pmf - mean
         stray = np.maximum(stray, (np.abs(shift) - spectrum.tol * mean) / size)
-        if (stray <= np.maximum(tol / 10, table.error)).all() or attempt == 12:
+        if (is_inside := (stray <= np.maximum(tol / 10, table.error)).all()) or attempt == 12:
             break
-    return CountTable(table.first, table.pmf, table.error + 2 * stray)
+    whole = Estimate(table.pmf, table.error, table.stop)
+    return CountTable(
+        table.first, *whole.widened(2 * stray, table.stop if is_inside else Stop.TAIL)
+    )
 
 
 def _step(sizes: Array, most: float) -> float | None:
@@ -95,7 +100,9 @@ def _joint(view: View, families: list[tuple[float, Array]], tol: float) -> Atoms
     tables = [_count(_spectrum(view, whole, share), share) for _, whole in families]
     if len(families) == 1:
         counts = tables[0].first + np.arange(len(tables[0].pmf))
-        return Atoms(families[0][0] * counts, tables[0].pmf, np.asarray(tables[0].error))
+        return Atoms(
+            families[0][0] * counts, tables[0].pmf, np.asarray(tables[0].error), tables[0].stop
+        )
 
     firsts, spans, error = [], [], np.zeros(tables[0].pmf.shape[1])
     for table in tables:
@@ -112,7 +119,15 @@ def _joint(view: View, families: list[tuple[float, Array]], tol: float) -> Atoms
     table = _fold(_spectrum(view, sizes, tol), int(places @ firsts), count)
     digits = np.arange(count)[:, None] // places % spans + firsts
     values = digits @ [step for step, _ in families]
-    return Atoms.gathered(values, table.pmf[:count], error + table.error)
+    return Atoms.gathered(values, table.pmf[:count], error + table.error, table.stop)
+
+
+def lattice_step(view: View) -> float | None:
+    """The unit in which every size is a small whole number, if there is one and no discount."""
+    sizes = view.events.sizes
+    if view.events.discount or not sizes.any():
+        return None
+    return _step(np.unique(sizes[sizes > 0]), _LARGEST_DENSE_SIZE)
 
 
 def exact_law(view: View, tol: float) -> Atoms | None:

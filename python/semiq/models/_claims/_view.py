@@ -10,6 +10,7 @@ import numpy as np
 from semiq import _limits
 from semiq._errors import ModelError
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._types import Array
 from semiq.models._claims import _exponential
 from semiq.models._claims._ages import Horizon, sojourn_laws
@@ -20,6 +21,7 @@ from semiq.models._claims._phases import PhaseRoute
 from semiq.models._claims._renewal import RenewalRoute
 from semiq.models._engine.lattice import common_step
 from semiq.models._engine.phases import open_phases
+from semiq.models._engine.swing import Swing
 
 METHODS = ("auto", "product-integral", "lattice", "collocation")
 
@@ -27,6 +29,8 @@ Route = PhaseRoute | LatticeRoute | RenewalRoute
 
 _MOST_PHASES = 200  # beyond this, collocation is the faster
 _MOST_STEPS = 200_000
+_CLOSED_FORM = 2e-15  # its sums have no negative term
+_NEVER = 1e-13  # a state less likely than this has no column
 
 
 class _Routes:
@@ -79,6 +83,16 @@ class View:
         other.events = events
         return other
 
+    def fresh(self) -> View:
+        """A view for one question. Solves share their meshes, so each question takes its own view,
+        and its answer does not depend on those that came before."""
+        _ = self.chances  # every question starts from the mesh that this leaves
+        other = copy(self)
+        other._routes, other._used = copy(self._routes), []
+        if "renewal" in vars(self._routes):
+            other._routes.renewal = copy(self._routes.renewal)
+        return other
+
     @property
     def method(self) -> str:
         """The route of the latest solution."""
@@ -102,10 +116,30 @@ class View:
 
     def solve(self, marks: Marks, tol: float) -> Answer:
         """Joint with each state at a finite time; given each state seen in the long run."""
+        answer = self._solve(marks, tol)
+        if self.t and self.method == RenewalRoute.name:
+            # Panels that average over the environment's cycles do so for any marks.
+            own = Estimate(answer.values, answer.error, answer.stop)
+            if (slip := self._swing_error) > 0:
+                own = own.widened(
+                    slip * np.abs(answer.values).sum(axis=3).max(axis=2), Stop.PERIODIC
+                )
+            answer = answer._replace(error=own.error, stop=own.stop)
+        return answer
+
+    @property
+    def _swing_error(self) -> float:
+        if self._swing.is_plain or self._unmarked.stop is not Stop.PERIODIC:
+            return 0.0
+        return float(self._unmarked.error.max())
+
+    def _solve(self, marks: Marks, tol: float) -> Answer:
         routes = self._routes
         if self.t is None and not routes.forced and _exponential.applies(marks):
             values = _exponential.long_run(marks, self.at)
-            return Answer(values[None, :, None], 2e-15 * values.max(axis=1)[None], 0)
+            return Answer(
+                values[None, :, None], _CLOSED_FORM * values.max(axis=1)[None], 0, Stop.ROUNDING
+            )
         with np.errstate(over="ignore", invalid="ignore"):
             horizon = None if self.t is not None else Horizon.of(marks, tol)
             end = horizon.age if horizon else self.t or 0
@@ -137,44 +171,63 @@ class View:
             solved(marks.on(marks.events.coarsened(n, self.t))) for n in (bins, bins // 2)
         )
         gap = np.abs(fine.values - rough.values).max(axis=(2, 3))
-        return Answer(fine.values, fine.error + gap, fine.work + rough.work)
+        whole = Estimate(fine.values, fine.error, fine.stop).widened(gap, Stop.ATOMS)
+        return Answer(fine.values, whole.error, fine.work + rough.work, whole.stop)
 
     @cached_property
-    def weights(self) -> Array:
+    def chances(self) -> Estimate:
         """The probability of each state, for the first start."""
         if self.t is None:
             environment = self.environment
-            return environment.time_stationary if self.at == "time" else environment.stationary
-        chances = self._chances.values[0, 0, 0]
-        chances = np.where(chances > 1e-13, chances, 0)
-        return chances / chances.sum()
+            law = environment.time_stationary if self.at == "time" else environment.stationary
+            return Estimate.rounded(law)
+        found = self._unmarked
+        if found.error.max() > 1e3 * self._swing_tol:
+            found = self._swing.improved(found)
+        seen = np.where(found.value > _NEVER, found.value, 0)
+        weights = seen / seen.sum()
+        return Estimate(weights, found.error + np.abs(weights - found.value), found.stop)
+
+    @property
+    def weights(self) -> Array:
+        return self.chances.value
+
+    _swing_tol = 1e-11
 
     @cached_property
-    def _chances(self) -> Answer:
+    def _swing(self) -> Swing:
+        return Swing(self.environment, self.starts[0], self.t or 0, self._swing_tol)
+
+    @cached_property
+    def _unmarked(self) -> Estimate:
+        """The law of the state as the route finds it."""
         nothing = Transform(self.events, np.zeros(1))
         slow = self._route(nothing, self.t or 0) is self._routes.renewal
-        return self.solve(nothing, 1e-10 if slow else 1e-13)
+        values, error, _, stop = self._solve(nothing, 1e-10 if slow else 1e-13)
+        found = Estimate(values[0, 0, 0], np.full(values.shape[-1], error[0, 0]), stop)
+        return self._swing.checked(found) if slow and self.t else found
 
     def transform(self, s: Array, tol: float) -> Answer:
         """`solve` for E exp⟨s, Z⟩, right in proportion however small it is."""
-        values, error, work = self.solve(Transform(self.events, s), tol)
+        values, error, work, stop = self.solve(Transform(self.events, s), tol)
         if not np.isfinite(values).all():
             raise ModelError("the transform overflows at this s; use a smaller one")
         small = np.flatnonzero(error[:, 0] > tol * np.abs(values).max(axis=(1, 2, 3)))
         if len(small):
-            again, doubt, _ = self.solve(Transform(self.events, s[small], relative=True), tol)
+            again, doubt, _, stop = self.solve(Transform(self.events, s[small], relative=True), tol)
             better = doubt[:, 0] < error[small, 0]
             values[small[better]], error[small[better]] = again[better], doubt[better]
-        return Answer(values, error, work)
+        return Answer(values, error, work, stop)
 
-    def given_state(self, answer: Answer) -> tuple[Array, Array]:
-        """Values and their errors as (points, blocks, states of positive weight)."""
+    def given_state(self, answer: Answer) -> Estimate:
+        """Of shape (points, blocks, states of positive weight)."""
         values, error = answer.values[:, :, 0], answer.error[:, :, None]
         if self.t is None:
-            return values, np.broadcast_to(error, values.shape)
-        seen = self.weights > 0
-        values = values[..., seen] / self.weights[seen]
-        return values, (error + np.abs(values) * self._chances.error[0, 0]) / self.weights[seen]
+            return Estimate(values, np.broadcast_to(error, values.shape), answer.stop)
+        weights, doubts, stop = self.chances.mapped(lambda law: law[self.weights > 0])
+        values = values[..., self.weights > 0] / weights
+        given = Estimate(values, error / weights, answer.stop)
+        return given.widened(np.abs(values) * doubts / weights, stop)
 
     def joint(self, answer: Answer) -> Array:
         """Values as (points, blocks, starts, states). The long run forgets the start."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._markov import shortest_paths
 from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Law
@@ -52,3 +53,13 @@ class Branches:
         shares = (self.state == np.arange(self.onward.shape[1])[:, None]) * time
         totals = shares.sum(axis=1, keepdims=True)
         return shares[totals[:, 0] > 0] / totals[totals[:, 0] > 0]
+
+    def least_after(self, sources: Array, lengths: Array) -> Array:
+        """By state, the least sum of the branches' `lengths` up to entering it.
+
+        The sum begins when a branch ends, with that branch's entry of `sources`.
+        """
+        branch, entered = np.nonzero(self.onward)
+        first = np.full(self.onward.shape[1], np.inf)
+        np.minimum.at(first, entered, sources[branch])
+        return shortest_paths(first, self.state[branch], entered, lengths[branch])

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._piecewise import ORDER, Piecewise, gauss_legendre, merged, radau_nodes
 from semiq._types import Array
 from semiq.kernels._backend import active
@@ -22,6 +23,7 @@ from semiq.laws import Law
 
 CHECK_ORDER = 13
 MOST_WEIGHTS = 30_000_000  # 240 MB
+_ROUNDING = 1e-12  # what the weights and the solves on a few hundred panels lose
 
 
 @cache
@@ -170,12 +172,12 @@ def refine(
     tol: float,
     *,
     most_weights: int = MOST_WEIGHTS,
-) -> tuple[Grid, float]:
+) -> Estimate:
     """Split panels until polynomials of two orders give answers within `tol` of each other.
 
     `solve` returns the answer and the functions (..., nodes) that it came from, both scaled so that
-    their absolute errors are what matters. Returns the last grid, and an estimate of the error on
-    it: that of the lower order. It is above `tol` if the grid grew too large or stopped helping.
+    their absolute errors are what matters. The value returned is the last grid, and the error on
+    it that of the lower order. It is above `tol` if the grid grew too large or stopped helping.
     """
     scale = max(law.mean() for law in laws)
     errors: list[float] = []
@@ -192,8 +194,10 @@ def refine(
         # Where a kink lies inside a panel both orders are poor, and may agree by chance.
         errors.append(max(3 * gap, float(blame.max()) / 10))
         stalled = len(errors) > 4 and errors[-1] > 0.6 * errors[-4]
-        if errors[-1] <= tol or stalled or len(errors) > 30 or not np.isfinite(errors[-1]):
-            return grid, max(errors[-2:]) if stalled else errors[-1]
+        if errors[-1] <= tol:
+            return Estimate(grid, errors[-1])
+        if stalled or len(errors) > 30 or not np.isfinite(errors[-1]):
+            return _given_up(grid, max(errors[-2:]), Stop.STALLED)
         rough = (blame >= min(max(tol / 30, blame.max() / 1e4), blame.max() / 10)) & (
             shape.widths > 1e-9 * np.maximum(np.abs(edges[1:]), np.abs(edges[:-1]))
         )
@@ -208,7 +212,11 @@ def refine(
         )
         too_large = len(edges) > 5000 or Grid(edges).weight_count(laws) > most_weights
         if hopeless or too_large or not rough.any():
-            return grid, errors[-1]
+            return _given_up(grid, errors[-1], Stop.MESH_FULL if too_large else Stop.STALLED)
+
+
+def _given_up(grid: Grid, error: float, stop: Stop) -> Estimate:
+    return Estimate(grid, error, Stop.ROUNDING if error < _ROUNDING else stop)
 
 
 def _split(shape: Piecewise, rough: Array) -> Array:

@@ -8,23 +8,26 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._types import Array
-from semiq.results._counts import CountTable
+from semiq.results._tables import CountTable
 
-# From rising angles ω in (0, π]: E[exp(iωX) | state] of shape (angles, columns), and a bound on its
-# error, which may be by column.
-OnCircle = Callable[[Array], tuple[Array, Array | float]]
+# From rising angles ω in (0, π]: E[exp(iωX) | state] of shape (angles, columns), with one bound on
+# its error, which may be by column.
+OnCircle = Callable[[Array], Estimate]
+
+_LIGHT_TAIL = 0.1  # the last quarter of a light tail holds less than this share of the third
 
 
 def fold(on_circle: OnCircle, first: int, count: int, at_one: Array | float = 1.0) -> CountTable:
     """The law of X modulo about `count`, placed on the counts from `first` on."""
     size = 2 * fft.next_fast_len(max(count + 1, 4) // 2, real=True)
-    values, error = on_circle(np.arange(1, size // 2 + 1) * (2 * math.pi / size))
+    values, error, stop = on_circle(np.arange(1, size // 2 + 1) * (2 * math.pi / size))
     values = np.vstack([np.broadcast_to(at_one, values.shape[1:]), values])
     pmf = np.roll(fft.irfft(values.conj(), size, axis=0), -first, axis=0)
     # An error ε at every angle moves a sum of probabilities by at most this multiple of ε.
     error = (1 + 2 / math.pi * math.log(size)) * (error + 1e-16) - np.minimum(pmf, 0).sum(axis=0)
-    return CountTable(first, np.maximum(pmf, 0), error)
+    return CountTable(first, np.maximum(pmf, 0), error, stop)
 
 
 def invert(on_circle: OnCircle, first: int, count: int, tol: float, most: int) -> CountTable:
@@ -40,5 +43,8 @@ def invert(on_circle: OnCircle, first: int, count: int, tol: float, most: int) -
         ratio = np.minimum(last / np.maximum(third, 1e-300), 1)
         beyond = np.minimum(10 * last * np.minimum(3 * ratio, 1), 1)
         if (beyond <= np.maximum(tol / 4, 4 * table.error)).all() or 2 * size > most:
-            return CountTable(first, table.pmf, table.error + beyond)
+            whole = Estimate(table.pmf, table.error, table.stop)
+            whole = whole.widened(beyond, Stop.TAIL if beyond.max() > tol / 4 else table.stop)
+            is_cut = bool(((ratio > _LIGHT_TAIL) & (last > table.error)).any())
+            return CountTable(first, *whole, is_cut=is_cut)
         count = size * (2 if beyond.max() < 1e3 * tol or 4 * size > most else 4)

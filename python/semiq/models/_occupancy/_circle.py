@@ -11,9 +11,12 @@ import math
 
 import numpy as np
 
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._types import Array
 from semiq.models._occupancy._route import Points, Route
 from semiq.models._occupancy._setting import count_range
+
+_UNPROVEN = 40  # times the goal for a value, which makes it the `tol` of a probability
 
 
 def _interpolate(nodes: Array, values: Array, x: Array) -> Array:
@@ -45,10 +48,9 @@ class Circle:
         self._route, self._direction, self._bounds, self._tol = route, direction, bounds, tol
         self._centre = route.centre if (direction == 1).all() else bounds[0]
         self._radius, self._offset = radius, offset
-        self.unproven = False  # whether angles were skipped for their cost, not for their size
 
-    def values(self, angles: Array, tol: float, *, modulus: bool = False) -> tuple[Array, Array]:
-        """The function and its errors or, with `modulus`, the bound on its modulus."""
+    def values(self, angles: Array, tol: float, *, modulus: bool = False) -> Estimate:
+        """The function or, with `modulus`, the bound on its modulus."""
         low = self._bounds[0]
         damping = 2 * self._radius * np.sin(angles / 2) ** 2
         turning = 0 if modulus else -self._radius * np.sin(angles)
@@ -62,8 +64,8 @@ class Circle:
         if self._route.setting.t < math.inf and not self._route.setting.one_speed:
             kappa, gains = 0 * kappa, np.ones_like(gains)
         points = Points(np.outer(theta, self._direction), kappa + self._offset, tol)
-        values, errors = self._route.transform(points)
-        return (values + 1) * gains, errors * np.abs(gains)
+        values, errors, stop = self._route.transform(points)
+        return Estimate((values + 1) * gains, errors * np.abs(gains), stop)
 
     def _last_angle(self, angles: Array, small: float) -> float:
         """An angle beyond which the function is below `small`."""
@@ -83,17 +85,18 @@ class Circle:
             # A real θ has no oscillation, but still needs a grid where the route has one.
             trials = trials[trials**2 < self._route.reach]
             if len(trials):
-                bounds, errors = self.values(trials, small, modulus=True)
+                bounds, errors, _ = self.values(trials, small, modulus=True)
                 passed = (np.abs(bounds) + errors).max(axis=1) <= small
                 last = float(trials[passed].min(initial=last))
         return last
 
-    def __call__(self, angles: Array) -> tuple[Array, Array]:
-        """At rising angles in (0, π]: the values, and a bound on their error by column."""
+    def __call__(self, angles: Array) -> Estimate:
+        """At rising angles in (0, π], with one bound on the error for each column."""
         small, (low, high) = self._tol, self._bounds
         last = self._last_angle(angles, small)
-        if self._route.reach < 2 * math.sin(last / 2):
-            last, self.unproven = 2 * math.asin(self._route.reach / 2), True
+        # Angles may have to be skipped for their cost, and not for their size.
+        if unproven := self._route.reach < 2 * math.sin(last / 2):
+            last = 2 * math.asin(self._route.reach / 2)
         count = max(int(np.searchsorted(angles, last * (1 + 1e-9))), 1)  # π itself, if rounded up
         depth, stretches, begin = -math.log(small / 10), [], 0
         while begin < count:
@@ -110,7 +113,7 @@ class Circle:
             stretches.append(stretch)
             begin = stop
 
-        found, errors = self.values(np.concatenate([s[2] for s in stretches]), self._tol)
+        found, errors, reason = self.values(np.concatenate([s[2] for s in stretches]), self._tol)
         values = np.zeros((len(angles), found.shape[1]), complex)
         # An error at the angle ω moves a sum of probabilities in proportion to 1 / sin(ω/2).
         shares = 1 / np.sin(angles / 2)
@@ -126,6 +129,9 @@ class Circle:
                 slack = np.tile(2 * slack.max(axis=0) + small, (stop - begin, 1))
             values[begin:stop] = own
             error += shares[begin:stop] @ slack
-        if self.unproven:  # all that is known is the size of the function where it was cut off
-            return values, error + np.abs(values[3 * count // 4 : count]).max(axis=0)
-        return values, error + small * shares[count:].sum()
+        if unproven:
+            # All that is known is the size of the function where it was cut off. A value of Λ that
+            # is heavy, or a quiet state, can bring it back, so this is never taken to meet `tol`.
+            cut = np.maximum(np.abs(values[3 * count // 4 : count]).max(axis=0), _UNPROVEN * small)
+            return Estimate(values, error, reason).widened(cut, Stop.LOAD)
+        return Estimate(values, error + small * shares[count:].sum(), reason)

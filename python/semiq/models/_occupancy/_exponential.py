@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -10,6 +11,8 @@ from scipy import special
 from semiq import _limits
 from semiq._errors import ModelError
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.tolerances import FOUR_DIGITS, MOMENT, SHARP_DOWN_TO
 from semiq._types import Array
 from semiq.kernels._backend import active
 from semiq.models._occupancy._affine import AffineMean, gauss_rule
@@ -17,15 +20,17 @@ from semiq.models._occupancy._phases import TimedPhases
 from semiq.models._occupancy._poisson import mixture_table
 from semiq.models._occupancy._setting import QUANTITY, Setting, count_range
 from semiq.models._occupancy._transform import TransformSolution
-from semiq.results._counts import SHARP_DOWN_TO, CountSolution, CountTable
+from semiq.results._tables import CountTable, TabulatedCount, rounded_logarithms
 
 LEVELS, GAUSS = "levels", "gauss-rule"
 _DEPTH = 80  # counts left out have a probability below exp(-80) = 2e-35
+_LEFT_OUT = 1e-30  # where Λ has no bound; the last entries of a table feel its end as much
+_RECURSION = 1e-13  # the share of a moment that quadrature and rounding take, for each order
 _MOST_NODES = 2600
 _MOST_CELLS = 2**27
 
 
-class ExponentialSolution(CountSolution):
+class ExponentialSolution(TabulatedCount):
     """Moments come from their recursion, and probabilities from one of two methods.
 
     "levels" solves the Markov chain of count and phase. "gauss-rule" replaces the law of Λ by its
@@ -33,15 +38,17 @@ class ExponentialSolution(CountSolution):
     """
 
     quantity = QUANTITY
-    shortfall = "the load is too high for these sojourn laws; phase-type ones have no such limit"
 
     def __init__(self, setting: Setting, service_rate: float, method: str):
         self._setting, self._service_rate, self.tol = setting, service_rate, setting.tol
-        self.states, self.weights = setting.states, setting.weights
+        self.states, self.chances = setting.states, setting.long_run_chances
         self._asked = method
-        self._log_moments = np.empty((0, 0))
+        self._log_moments: dict[int, Array] = {}
         if method == LEVELS and self._phases is None:
             raise ModelError(f"method {LEVELS!r} needs phase-type sojourns; use {GAUSS!r}")
+
+    def with_tol(self, tol: float) -> ExponentialSolution:
+        return ExponentialSolution(replace(self._setting, tol=tol), self._service_rate, self._asked)
 
     @cached_property
     def _phases(self) -> TimedPhases | None:
@@ -82,7 +89,7 @@ class ExponentialSolution(CountSolution):
         self._setting.check_load()
         if self.method == LEVELS and self._phases is not None:
             return self._by_levels(self._phases)
-        return self._by_gauss_rule() if self.method == GAUSS else self._by_transform.table
+        return self._by_gauss_rule[0] if self.method == GAUSS else self._by_transform.table
 
     def _by_levels(self, phases: TimedPhases) -> CountTable:
         setting, (low, high) = self._setting, self._setting.bounds
@@ -101,10 +108,9 @@ class ExponentialSolution(CountSolution):
             pmf = active().level_recursion(
                 phases.generator, birth, death, readout, first, middle, last
             )
-            if setting.bounded or pmf[-1].max() * last < 1e-30:
-                return CountTable(
-                    first, pmf, 1e-15 * (len(birth) + len(pmf)) ** 0.5 + 1e-16 * len(pmf), True
-                )
+            if setting.bounded or pmf[-1].max() * last < _LEFT_OUT:
+                error = 1e-15 * (len(birth) + len(pmf)) ** 0.5 + 1e-16 * len(pmf)
+                return CountTable(first, pmf, error, Stop.ROUNDING, 100 * error, _LEFT_OUT)
             high = 2 * last
 
     def _mixture(self, diagonal: Array, beside: Array) -> tuple[int, Array]:
@@ -114,8 +120,12 @@ class ExponentialSolution(CountSolution):
             means[j, : len(nodes)], chances[j, : len(nodes)] = nodes, weights / weights.sum()
         return mixture_table(means.clip(*self._setting.bounds), chances, math.exp(-_DEPTH))
 
-    def _by_gauss_rule(self) -> CountTable:
-        """Grow the rule until one with a tenth fewer nodes agrees with it, in the tails too."""
+    @cached_property
+    def _by_gauss_rule(self) -> tuple[CountTable, Array]:
+        """Grow the rule until one with a tenth fewer nodes agrees with it, in the tails too.
+
+        Returns the gap between the two as well.
+        """
         mean, variance = self._affine.mean_and_variance
         dispersion = float((variance / np.maximum(mean, 1)).max())
         size = int(
@@ -134,31 +144,49 @@ class ExponentialSolution(CountSolution):
             overlap = coarse[skipped : skipped + len(pmf) - offset]
             gap[offset : offset + len(overlap)] -= overlap
             error = 2 * np.abs(gap.cumsum(axis=0)).max(axis=0) + 2e-15 * size
-            sharp = bool((np.abs(gap) <= 1e-4 * np.maximum(pmf, SHARP_DOWN_TO / 100)).all())
+            sharp = bool((np.abs(gap) <= FOUR_DIGITS * np.maximum(pmf, SHARP_DOWN_TO / 100)).all())
             accurate = error.max() <= max(self.tol, 4e-15 * size)
             if (accurate and (sharp or size > 1.5 * self._enough_nodes)) or size == _MOST_NODES:
-                return CountTable(first, pmf, error, sharp)
+                stop = Stop.ROUNDING if error.max() <= 4e-15 * size else Stop.CONVERGED
+                share = FOUR_DIGITS if sharp else math.inf
+                return CountTable(first, pmf, error, stop if accurate else Stop.LOAD, share), gap
             limit = self._enough_nodes if size < self._enough_nodes else _MOST_NODES
             size = min(int(size * (1.7 if size < self._enough_nodes else 1.25)), limit)
 
-    def _mean(self) -> Array:
-        return self._affine.mean_and_variance[0]
-
-    def mean_and_variance(self) -> tuple[Array, Array]:
+    def mean_and_variance(self) -> tuple[Estimate, Estimate]:
         mean, variance = self._affine.mean_and_variance
-        return mean, mean + variance
+        return Estimate.rounded(mean, _RECURSION), Estimate.rounded(mean + variance, 2 * _RECURSION)
 
-    def log_factorial_moments(self, orders: Array) -> Array:
-        if orders.max() >= len(self._log_moments):
-            self._log_moments = self._affine.log_moments(int(orders.max()))
-        return self._log_moments[orders] + special.gammaln(orders + 1)[:, None]
+    def moments(self, orders: Array) -> Estimate:
+        if orders.max() > 1:
+            return super().moments(orders)
+        return self.mean_and_variance()[0].mapped(lambda mean: np.tile(mean, (len(orders), 1)))
 
-    def pgf(self, z: Array) -> Array:
-        values = np.zeros((len(z), self.table.pmf.shape[1]), complex)
-        inside = np.abs(z) <= 1 + 1e-15
-        values[inside] = super().pgf(z[inside])
+    def log_factorial_moments(self, orders: Array) -> Estimate:
+        if (highest := int(orders.max())) not in self._log_moments:
+            self._log_moments[highest] = self._affine.log_moments(highest)
+        logs = self._log_moments[highest][orders] + special.gammaln(orders + 1)[:, None]
+        return rounded_logarithms(logs, _RECURSION * orders[:, None])
+
+    def pgf(self, z: Array) -> Estimate:
+        if self.method not in (LEVELS, GAUSS):
+            return self._by_transform.pgf(z)
         # The table ends at exp(-80), which is felt beyond the unit disc and by very small values.
-        unsure = ~inside | ((z.imag == 0) & (z.real >= 0) & (np.abs(values).min(axis=1) < 1e-20))
-        if unsure.any():
-            values[unsure] = self._by_transform.pgf(z[unsure])
-        return values
+        inside = np.abs(z) <= 1 + 1e-15
+        found = super().pgf(np.where(inside, z, 1))
+        if self.method == GAUSS:  # the rule is far better for a smooth function than for each count
+            counts, gap = self.table.counts, self._by_gauss_rule[1]
+            change = np.abs([point**counts @ gap for point in np.where(inside, z, 1)])
+            noise = (_RECURSION + EPSILON * counts[-1]) * (
+                np.abs(found.value) + (z.imag != 0)[:, None]
+            )
+            found = found._replace(error=np.minimum(found.error, 2 * change + noise + _LEFT_OUT))
+        size = np.where((z.imag == 0) & (z.real >= 0), np.abs(found.value).T, 1).T
+        if (unsure := ~inside | (found.error > MOMENT * self.tol * size).any(axis=1)).any():
+            again = self._by_transform.pgf(z[unsure])
+            values, errors = found.value.astype(complex), np.where(inside, found.error.T, np.inf).T
+            values[unsure], errors[unsure], stop = Estimate(
+                values[unsure], errors[unsure]
+            ).or_better(again)
+            found = Estimate(values, errors, stop)
+        return found

@@ -10,6 +10,8 @@ import math
 import numpy as np
 from scipy import special
 
+from semiq._numerics.estimate import Stop
+from semiq._numerics.tolerances import FOUR_DIGITS, SHARP_DOWN_TO
 from semiq._types import Array
 from semiq.models._engine.inversion import fold
 from semiq.models._occupancy._circle import Circle
@@ -17,7 +19,7 @@ from semiq.models._occupancy._markovian import PhaseManySpeeds
 from semiq.models._occupancy._poisson import mixture_table
 from semiq.models._occupancy._route import Route
 from semiq.models._occupancy._setting import count_range
-from semiq.results._counts import SHARP_DOWN_TO, CountTable
+from semiq.results._tables import CountTable
 
 UNIFORMISATION = "uniformisation"
 _DEPTH = 60
@@ -62,8 +64,18 @@ def tilted(route: Route, direction: Array, table: CountTable, mix: Array) -> Cou
             if np.count_nonzero(relative < _TRUSTED) == len(known):
                 sharp = False
                 break
-    pmf[relative > 1] = 0
-    return CountTable(first, pmf[:, None], table.error, sharp and len(known) > 0)
+    # An entry that no table gave is below the error of the first.
+    doubts = np.minimum(
+        np.where(pmf > 0, relative, 1) * np.where(pmf > 0, pmf, np.inf), np.max(table.error)
+    )
+    doubts, pmf[relative > 1] = doubts + pmf * (relative > 1), 0
+    share = FOUR_DIGITS if sharp and len(known) else math.inf
+    if share < 1:
+        tails = np.minimum(np.cumsum(pmf), np.cumsum(pmf[::-1])[::-1])
+        doubts = np.minimum(doubts, share * np.maximum(tails, SHARP_DOWN_TO))
+    return CountTable(
+        first, pmf[:, None], table.error, table.stop, share, entry_errors=doubts[:, None]
+    )
 
 
 def _chain(route: PhaseManySpeeds, service_rate: float) -> tuple[Array, Array, float]:
@@ -98,6 +110,6 @@ def uniformised(route: PhaseManySpeeds, service_rate: float) -> CountTable:
         moved[:-1] += law[1:] * death[1:] / pace
         law = moved * (moved > 1e-200)  # denormal numbers are slow
     by_state = (total @ phases.seen("time"))[:, route.weights > 0]
-    return CountTable(
-        0, by_state / by_state.sum(axis=0), 1e-15 * (first + len(chances)), sharp=True
-    )
+    rounding = 1e-15 * (first + len(chances))
+    pmf = by_state / by_state.sum(axis=0)
+    return CountTable(0, pmf, rounding, Stop.ROUNDING, rounding, math.exp(-_DEPTH))

@@ -10,16 +10,19 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate
 from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
 from semiq._types import Array
 from semiq.kernels._terms import Terms
 from semiq.laws import Deterministic, Law
 from semiq.models._engine.collocation import MOST_WEIGHTS, Grid, echoes, refine
-from semiq.models._occupancy._horizon import horizon
+from semiq.models._engine.swing import entries
+from semiq.models._occupancy._horizon import cut_reason, horizon
 from semiq.models._occupancy._in_time import InvertedRoute
 from semiq.models._occupancy._profile import FEW_KINKS
 from semiq.models._occupancy._route import Points, Route, TimedRoute, minus_unit
@@ -27,6 +30,9 @@ from semiq.models._occupancy._stops import stop_mark
 
 NAME = "collocation"
 _TURN = 5.0  # the most that an exponent may change over one panel
+_EASE = 1.4  # a discount on time turns evenly, so a panel can take this much more of it
+_MOST_TURNS = 250 * _TURN  # of that discount over a grid, each of whose panels costs every point
+_MOST_TERMS = 1000  # of the inversion in time: about half a minute
 
 Solver = Callable[[Grid, Points], tuple[Array, Array]]
 
@@ -35,7 +41,6 @@ class _Collocated(Route):
     """Finds a grid on a few of the points, then solves all on it."""
 
     name = NAME
-    _found = np.empty(0)  # the edges of the last grid
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -94,11 +99,11 @@ class _Collocated(Route):
     def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
         """The answers (points, columns), and the functions (points, ..., nodes) behind them."""
 
-    def refined(self, points: Points, sizes: Array, floor: float) -> tuple[Array, Array]:
-        """Answers and errors. Points whose `sizes` are far apart get grids of their own."""
+    def refined(self, points: Points, sizes: Array, floor: float) -> tuple[Estimate, Array]:
+        """Answers, and the last grid's edges. Points of very different `sizes` get their own."""
         rank = np.argsort(sizes)
         groups = np.maximum(np.log2(np.maximum(sizes[rank], 1e-300) / (20 * _TURN)), 0).astype(int)
-        values, errors = [], []
+        parts = []
         for group in np.unique(groups):
             members = points[rank[groups == group]]
             probes = members[np.unique(np.linspace(0, len(members) - 1, 4).round().astype(int))]
@@ -115,16 +120,18 @@ class _Collocated(Route):
                 local = np.maximum(by_panel.max(axis=(1, 3)), floor).repeat(grid.order, axis=1)
                 return answer / scale[0], functions / local[:, None]
 
-            grid, error = refine(probe, self.first_edges(members), self.laws, points.tol)
-            self._found = grid.edges
-            crowding = 4 if grid.weight_count(self.laws) > MOST_WEIGHTS / 4 else 1
+            grid, error, stop = refine(probe, self.first_edges(members), self.laws, points.tol)
+            edges, crowding = (
+                grid.edges,
+                4 if grid.weight_count(self.laws) > MOST_WEIGHTS / 4 else 1,
+            )
             for part in members.chunks(len(grid.nodes) * self.width * crowding):
-                values.append(self.solve(grid, part)[0].copy())
-                errors.append((error + 1e-14) * np.maximum(np.abs(values[-1]).max(axis=1), floor))
+                values = self.solve(grid, part)[0].copy()
+                size = np.maximum(np.abs(values).max(axis=1, keepdims=True), floor)
+                parts.append(Estimate(values, (error + 1e-14) * size, stop))
             del grid  # and its weights, before the next group's are made
         back = np.argsort(rank)
-        found = np.concatenate(values)[back]
-        return found, np.concatenate(errors)[back, None] * np.ones(found.shape[1])
+        return Estimate.joined(parts, lambda rows: np.concatenate(rows)[back]), edges
 
     def turns(self, points: Points) -> Array:
         spread = np.ptp(self.setting.levels) * self.setting.exposure
@@ -185,13 +192,12 @@ class GeneralLongRun(_LookingBack):
             self.ages(end, self.slopes(points, points.kappa / self.setting.exposure))
         )
 
-    def transform(self, points: Points) -> tuple[Array, Array]:
+    def transform(self, points: Points) -> Estimate:
         size = min(1.0, points.reach * self.setting.typical) * points.unit or 1e-300
-        values, errors = self.refined(points, self.turns(points), size)
-        _, cut = horizon(self.setting, points.tol / (4 * max(points.reach, 1e-100)))
-        return values, errors + max(cut * points.reach, points.tol / 4) * np.maximum(
-            np.abs(values), points.unit
-        )
+        found, _ = self.refined(points, self.turns(points), size)
+        cut = horizon(self.setting, points.tol / (4 * max(points.reach, 1e-100)))[1] * points.reach
+        shift = max(cut, points.tol / 4) * np.maximum(np.abs(found.value), points.unit)
+        return found.widened(shift, cut_reason(cut, points.tol))
 
     def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
         setting, branches, unit = self.setting, self.setting.branches, points.unit
@@ -252,21 +258,67 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
     `Points.kappa` carries η here.
     """
 
-    most_terms = 60
+    usual_terms = 60
 
-    def resolvent(self, theta: Array, eta: Array, tol: float) -> tuple[Array, Array]:
+    @cached_property
+    def most_terms(self) -> int:
+        """Term k turns k π / t in a unit of time, which the panels must follow over the window."""
+        setting, unit_circle = self.setting, Points(np.full((1, 1), 2), np.zeros(1), 1e-11)
+        slowest = setting.speed[setting.speed > 0].min()
+        turns = math.pi / setting.t * self._end(unit_circle) / slowest / _EASE
+        return int(np.clip(_MOST_TURNS / turns, self.usual_terms, _MOST_TERMS))
+
+    def resolvent(self, theta: Array, eta: Array, tol: float) -> Estimate:
         points = Points(theta, eta, max(tol, 1e-11), unit=0)
-        sizes = np.minimum(self.turns(points) + np.abs(eta) * self.setting.t, 20 * _TURN)
-        return self.refined(
-            points, sizes * 1.0, self.setting.t / np.abs(eta * self.setting.t).min()
-        )
+        sizes = self.turns(points) + np.abs(eta) * self.setting.t
+        # One grid serves all, and is found on the slowest and the fastest among others.
+        ranks = 20 * _TURN * sizes / sizes.max()
+        return self.refined(points, ranks, 1 / np.abs(eta).min())[0]
+
+    @property
+    def _whole_past(self) -> float:
+        """Paths that have done more work take too long to matter at t."""
+        return 2.5 * self.setting.speed.max() * self.setting.t
+
+    def _end(self, points: Points) -> float:
+        return min(self._whole_past, max(self.window(points), self.setting.service.mean()))
 
     def first_edges(self, points: Points) -> Array:
-        setting = self.setting
-        end = 2.5 * setting.speed.max() * setting.t  # older paths take too long to matter at t
-        pace = np.abs(points.kappa).max() / setting.speed[setting.speed > 0].min() / 1.4
-        pace = min(pace, 250 * _TURN / end)
+        setting, end = self.setting, self._end(points)
+        pace = np.abs(points.kappa).max() / setting.speed[setting.speed > 0].min() / _EASE
+        pace = min(pace, _MOST_TURNS / end)
         return self.edges_from(self.ages(end, self.slopes(points, np.zeros(len(points))), pace))
+
+    def _before_window(self, grid: Grid, eta: Array) -> tuple[Array, Array]:
+        """Before the window no mark falls, so the chain's own resolvent y∞ holds there.
+
+        Returns by branch y∞ E[exp(-ηT); the sojourn reaches back there], from each node, and the
+        same for the age of the sojourn under way.
+        """
+        setting, state = self.setting, self.setting.branches.state
+        etas, where = np.unique(eta, return_inverse=True)
+        paces = etas[:, None] / np.where(setting.speed > 0, setting.speed, np.inf)
+        within = grid.solve(
+            self.laws,
+            0 * state,
+            Terms(),
+            1,
+            np.zeros((len(etas), 1, len(state)), complex),
+            source=np.ones((len(etas), 1, 1, len(grid.nodes)), complex),
+            potentials=-paces[..., None] * grid.nodes,
+            potential_of=state,
+        )[1][:, 0]
+        one = Piecewise(grid.edges, np.ones((len(grid.edges) - 1, 1)))
+        whole, lasting = np.zeros((2, len(etas), len(state)), complex)
+        for b, (law, pace) in enumerate(zip(self.laws, paces.T[state], strict=True)):
+            whole[:, b] = law._lst(pace)
+            if law.mean() > 0:
+                inside = self.during(law, one, partial(np.multiply.outer, -pace), 0)
+                lasting[:, b] = law._tail_transform(pace) - inside
+        entering = entries(setting.environment, setting.start, etas)[0][:, state]
+        return (entering[..., None] * (whole[..., None] - within))[where], (entering * lasting)[
+            where
+        ]
 
     def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
         setting, branches, eta = self.setting, self.setting.branches, points.kappa[:, None]
@@ -284,6 +336,14 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
             s = eta + self.stop_argument(points, -grid.inner_nodes + 0.0, branches.state[b])
             marks[:, f] = stop_mark(branches.laws[b], s, None)
             terms.add(np.arange(size), b, branches.onward[b], f)
+        now, values = beyond(np.zeros(1)), np.zeros((len(points), size), complex)
+        marked, source = slopes @ beyond(np.abs(grid.nodes)), None
+        if -grid.edges[0] < self._whole_past:
+            reaching, lasting = self._before_window(grid, points.kappa)
+            factors = np.exp(marked - marked[..., :1])[:, branches.state]
+            source = (branches.onward.T @ (factors * reaching))[:, None]
+            under_way = factors[..., -1] * lasting * branches.chance * slowness[branches.state]
+            np.add.at(values.T, branches.state, under_way.T)
         y = grid.solve(
             self.laws,
             branches.state,
@@ -291,11 +351,10 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
             size,
             np.zeros((len(points), 1, len(self.laws)), complex),
             marks=marks,
-            potentials=slopes @ beyond(np.abs(grid.nodes))
-            - eta[:, None] * np.outer(slowness, grid.nodes),
+            source=source,
+            potentials=marked - eta[:, None] * np.outer(slowness, grid.nodes),
             potential_of=np.where(setting.speed[branches.state] > 0, branches.state, -1),
         )[0][:, 0]
-        now, values = beyond(np.zeros(1)), np.zeros((len(points), size), complex)
         for i, law, work, chance in zip(
             branches.state, branches.laws, self.laws, branches.chance, strict=True
         ):
@@ -328,17 +387,22 @@ class GeneralOneSpeed(_Collocated, TimedRoute):
         shortest = min(law.mean() or math.inf for law in self.laws)
         edges = merged(ages, carried, geometric(min(shortest, end) / 2, end, 2))
         if points.theta.any():  # the law of the state has all the singularities that the laws cause
-            edges = merged(edges, self._unmarked_edges)
+            edges = merged(edges, self._state_law[1])
         # A jump at exactly t counts, so the answer is read at the start of one more panel.
         return np.concatenate([edges[edges < end * (1 - 1e-11)], [end, end * (1 + 1e-9)]])
 
-    _unmarked_edges = np.empty(0)
+    @cached_property
+    def _state_law(self) -> tuple[Estimate, Array]:
+        """And the edges that it needed."""
+        nothing = self.nothing()
+        found, edges = self.refined(nothing, np.zeros(1), 1.0)
+        return self.swing.checked(found.mapped(lambda rows: rows[0].real)), edges
 
-    def joint(self, points: Points) -> tuple[Array, Array]:
-        found = self.refined(points, self.turns(points), points.unit or 1e-300)
-        if not points.theta.any():
-            self._unmarked_edges = self._found
-        return found
+    def unmarked(self) -> Estimate:
+        return self._state_law[0]
+
+    def joint(self, points: Points) -> Estimate:
+        return self.refined(points, self.turns(points), points.unit or 1e-300)[0]
 
     def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
         setting, branches = self.setting, self.setting.branches

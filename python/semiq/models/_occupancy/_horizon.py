@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from semiq._numerics.estimate import Stop
 from semiq._types import Array
 from semiq.models._occupancy._setting import Setting
 
@@ -47,3 +48,18 @@ def horizon(setting: Setting, allowed: float) -> tuple[float, float]:
     k = int((errors <= allowed).argmax() if errors.min() <= allowed else errors.argmin())
     end = law._support()[1]
     return (end, 0.0) if end <= horizons[k] else (float(horizons[k]), float(errors[k]))
+
+
+def cut_reason(error: Array | float, tol: float) -> Stop:
+    """For the error of stopping at a horizon that was to keep it below `tol`."""
+    return Stop.CONVERGED if np.max(error) <= tol else Stop.TAIL
+
+
+def window(setting: Setting, allowed: float) -> float:
+    """At a finite t, the work beyond which the past adds less than `allowed` to the mean of Λ."""
+    law = setting.service
+    works = law.mean() * 2 ** np.arange(0, 40, 0.5)
+    left = setting.rate.max() * setting.t * law._sf(works)
+    if not setting.piling.any():
+        left = np.minimum(left, setting.levels.max() * law._stop_loss(works))
+    return min(float(works[left <= allowed].min(initial=math.inf)), law._support()[1])

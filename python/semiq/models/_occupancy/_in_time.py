@@ -10,57 +10,97 @@ import math
 from abc import abstractmethod
 
 import numpy as np
-from scipy import special
 
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
 from semiq._types import Array
+from semiq.models._engine.swing import FEWEST_TERMS
+from semiq.models._occupancy._horizon import window
 from semiq.models._occupancy._route import Points, TimedRoute
 
-
-def _euler_sum(sums: Array, last: int) -> Array:
-    span = min(last * 2 // 3, 40)
-    binomial = special.comb(span, np.arange(span + 1)) / 2.0**span
-    return np.tensordot(binomial, sums[last - span : last + 1], 1)
+_DAMPING = 16, 25  # less would let later times in, and more would leave only rounding
+_DENSEST = 4  # points for each term, which magnify rounding about 20 times
 
 
 class InvertedRoute(TimedRoute):
     """A route that computes the Laplace transform in t."""
 
-    most_terms: int
+    usual_terms: int  # the most that are spent on a sum that may never settle
+    most_terms: int  # and on one that is known to need them
 
     @abstractmethod
-    def resolvent(self, theta: Array, eta: Array, tol: float) -> tuple[Array, Array]:
-        """∫ exp(-ηt) E[exp(-θΛ(t)); state] dt and its errors, for pairs (θ, η)."""
+    def resolvent(self, theta: Array, eta: Array, tol: float) -> Estimate:
+        """∫ exp(-ηt) E[exp(-θΛ(t)); state] dt, for pairs (θ, η)."""
 
     def radius(self, order: int) -> float:
         # The inversion also sees the time 3t, where the transform must not have grown too far.
         return min(order, 8) / self.setting.bounds[1]
 
-    def joint(self, points: Points) -> tuple[Array, Array]:
-        t, damping = self.setting.t, min(max(-math.log(points.tol / 50), 16), 25)
-        scale = math.exp(damping / 2) / (2 * t)
-        terms = np.empty((0, len(points), len(self.setting.rate)))
-        noise = np.zeros(terms.shape[1:])
-        for count in (28 * 2**k for k in range(10)):
-            k = np.arange(len(terms), count + 1)
-            eta = (damping + 2j * math.pi * k) / (2 * t)
-            # The function of t is complex, so both halves of the line are needed.
-            etas = np.repeat(np.concatenate([eta, eta.conj()]), len(points))
-            thetas = np.tile(points.theta, (2 * len(k), 1))
-            values, errors = self.resolvent(thetas, etas, points.tol)
-            signs = scale * (-1.0) ** k * np.where(k == 0, 0.5, 1)
-            added = values.reshape(2, len(k), *noise.shape).sum(axis=0) * signs[:, None, None]
-            terms = np.concatenate([terms, added])
-            # Errors of discretisation are those of a nearby model, and are not magnified.
-            noise = np.maximum(noise, errors.reshape(-1, *noise.shape).max(axis=0) * damping / t)
-            sums = np.cumsum(terms, axis=0)
-            best = _euler_sum(sums, count)
-            gaps = [np.abs(best - _euler_sum(sums, count - back)) for back in (1, 2, count // 7)]
-            gap, rounding = 3 * np.max(gaps, axis=0), 2e-15 * np.abs(terms).max(axis=0)
-            if gap.max() <= max(10 * points.tol, 10 * rounding.max(), noise.max()):
+    def window(self, points: Points) -> float:
+        """The work beyond which the past leaves no mark on these points."""
+        return window(self.setting, points.tol / (10 * max(points.reach, 1e-100)))
+
+    def _rounding(self, points: Points) -> float:
+        """The share of a resolvent that is lost to rounding: a little at each jump followed."""
+        setting = self.setting
+        time = self.window(points) / setting.speed[setting.speed > 0].min()
+        return EPSILON * (8 + min(time, setting.t) * setting.environment.jump_rate / _DAMPING[1])
+
+    def _line(self, points: Points) -> Line:
+        damping = float(np.clip(-math.log(points.tol / 50), *_DAMPING))
+        lines = (Line(damping, density) for density in range(1, _DENSEST))
+        allowed = max(10 * points.tol, Line(damping).magnification * 32 * EPSILON)
+        enough = (line for line in lines if line.magnification * self._rounding(points) <= allowed)
+        return next(enough, Line(damping, _DENSEST))
+
+    def _turning_terms(self, points: Points) -> float:
+        """While the system fills, exp(-θΛ(t)) turns with t until it is damped."""
+        setting = self.setting
+        kept = float(setting.service.sf(setting.speed.min() * setting.t / 2))
+        growth = min(setting.rate.max() * setting.t * kept, setting.bounds[1])
+        damping = np.maximum(points.theta.real.min(axis=1), 1e-100)
+        felt = np.minimum(growth, -math.log(points.tol) / damping)
+        return float((np.abs(points.theta.imag).max(axis=1) * felt).max()) / math.pi
+
+    def _weighted(self, points: Points, line: Line, first: int, stop: int) -> Estimate:
+        """The values for these terms times their weights, with errors on the scale of the sum."""
+        t, (scaled, weights) = self.setting.t, line.points(first, stop)
+        # The function of t is complex, so both halves of the line are needed.
+        etas = np.repeat(np.concatenate([scaled, scaled.conj()]) / t, len(points))
+        thetas = np.tile(points.theta, (2 * len(scaled), 1))
+        found = self.resolvent(thetas, etas, points.tol)
+        upper, lower = found.value.reshape(2, len(scaled), len(points), -1) / t
+        weights = weights[:, None, None]
+        # Errors of discretisation are those of a nearby model, and are not magnified.
+        error = found.error.reshape(-1, *upper.shape[1:]).max(axis=0) * line.damping / t
+        return Estimate(upper * weights + lower * weights.conj(), error, found.stop)
+
+    def joint(self, points: Points) -> Estimate:
+        line, goal = self._line(points), 10 * points.tol
+        turning = self._turning_terms(points)
+        least = max(FEWEST_TERMS, math.ceil(min(turning, self.most_terms)))
+        if (needed := self.swing.terms(goal)) <= self.most_terms:
+            least = max(least, int(needed))
+        count, terms = least, self._weighted(points, line, 0, least + 1)
+        while True:
+            sums = line.partial_sums(terms.value)
+            best, gap = euler_mean(sums, count), euler_gap(sums, count)
+            rounding = self._rounding(points) * np.abs(terms.value).max(axis=0)
+            if settled := gap.max() <= max(goal, 10 * rounding.max(), terms.error.max()):
                 break
-            if 2 * count > self.most_terms:  # a jump near t: compare with half as many terms
-                gap += np.abs(best - _euler_sum(sums, count // 2))
+            more = count if count < self.usual_terms else AVERAGED
+            if count + more > max(self.usual_terms, least + 3 * AVERAGED * (least > FEWEST_TERMS)):
+                gap += np.abs(best - euler_mean(sums, count // 2))  # a jump near t
                 break
+            added = self._weighted(points, line, count + 1, count + more + 1)
+            stop = added.stop if added.error.max() > terms.error.max() else terms.stop
+            values, error = np.concatenate([terms[0], added[0]]), np.maximum(terms[1], added[1])
+            count, terms = count + more, Estimate(values, error, stop)
+        later = (2 * line.density + 1.0) ** (points.order or 2) * np.abs(best) + 1
+        found = Estimate(best, terms.error, terms.stop)
+        found = found.widened(math.exp(-line.damping) * later + rounding, Stop.ROUNDING)
+        found = found.widened(gap, Stop.CONVERGED if settled else Stop.TERMS_SPENT)
+        found = found.widened(*self.swing.missed(count)[1:])
+        found = found.widened(1.0 if turning > self.most_terms else 0, Stop.TERMS_SPENT)
         factor = np.exp(points.kappa)[:, None]
-        aliasing = math.exp(-damping) * (3.0 ** (points.order or 2) * np.abs(best) + 1)
-        return best * factor, (gap + noise + rounding + aliasing) * np.abs(factor)
+        return Estimate(best * factor, found.error * np.abs(factor), found.stop)

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import itertools
+from copy import copy
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from semiq import _checks
 from semiq._errors import ModelError
+from semiq._numerics.estimate import Estimate, finite_size, reported
+from semiq._numerics.tolerances import MOMENT, UNDERFLOW
 from semiq._types import Array, Values
 from semiq.models._occupancy import _moments
 from semiq.models._occupancy._route import Route
 from semiq.models._occupancy._transform import TransformSolution, evaluate
 from semiq.results import CountDistribution
+from semiq.results._counts import factorial_moments
+from semiq.results._quantities import Quantities
+from semiq.results._tables import from_logarithms
 
 
 class JointOccupancy:
@@ -22,10 +29,12 @@ class JointOccupancy:
     `InfiniteServerQueue.occupancy_by_phase` builds it.
     """
 
+    _gives_errors = False  # in the twin that `error_of` asks
+
     def __init__(self, route: Route, state: int | str | None = None):
         self._route, self._state = route, state
         self._kinds = np.eye(len(route.profile.present(np.zeros(1))))
-        self._mix = self.total()._mix
+        self._mix = self.total()._quantities.mix
 
     def __len__(self) -> int:
         return len(self._kinds)
@@ -55,6 +64,21 @@ class JointOccupancy:
         """The distribution of one count."""
         return self._count(self._kinds[_checks.whole_number(kind, "kind", high=len(self) - 1)])
 
+    def error_of(self, name: str, *arguments: Any) -> Any:
+        """The errors of what the method `name` returns for these arguments, in the same shape."""
+        twin = copy(self)
+        twin._gives_errors = True
+        names = ("pgf", "factorial_moment", "moment", "mean", "cov")
+        return getattr(twin, _checks.choice(name, "name", names))(*arguments)
+
+    def _answer(self, what: str, found: Estimate, size: Array | None = None) -> Array:
+        """Errors are held to a share of `size`, by default that of the values."""
+        if self._gives_errors:
+            return np.array(found.errors)
+        size = np.maximum(finite_size(found.value) if size is None else size, UNDERFLOW)
+        allowed = MOMENT * self._route.setting.tol * size
+        return reported(f"{what} of the counts by kind", found, allowed)
+
     def _by_kind(self, values: Array, name: str) -> Array:
         if values.ndim == 0 or values.shape[-1] != len(self):
             raise ModelError(
@@ -67,20 +91,29 @@ class JointOccupancy:
         points = _checks.numbers(z, "z", allow_complex=True)
         if not np.isfinite(points).all():
             raise ModelError("z must be finite")
-        values = evaluate(self._route, 1 - self._by_kind(points, "z")) @ self._mix
-        return (values if np.iscomplexobj(points) else values.real).reshape(points.shape[:-1])[()]
+        rows = self._by_kind(points, "z")
+        found = self._mix(evaluate(self._route, 1 - rows))
+        if not np.iscomplexobj(points):
+            found = found._replace(value=found.value.real)
+        turns = ((rows.imag != 0) | (rows.real < 0)).any(axis=1)
+        values = self._answer("the transform", found, np.maximum(np.abs(found.value), turns))
+        return values.reshape(points.shape[:-1])[()]
 
-    def _factorial_moment(self, orders: Array) -> float:
+    def _factorial_moment(self, orders: Array) -> Estimate:
         used = np.flatnonzero(orders)
         if len(used) <= 1:
-            return float(self.marginal(int(orders.argmax())).factorial_moment(orders.max()))
-        infinite = self.total()._solution._infinite_from <= orders.sum()  # type: ignore[attr-defined]
-        if infinite[self._mix > 0].any():
-            return np.inf
-        logs = _moments.log_moment(
-            self._route, self._kinds[used], orders[used], self._route.setting.tol
-        )
-        return float(np.exp(logs) @ self._mix)
+            count = self.marginal(int(orders.argmax()))
+            found = count._estimate(lambda of: factorial_moments(of, orders.max(keepdims=True)))[0]
+            return found.mapped(lambda values: values[0])
+        # Only where every kind can feel a heavy stop does the product have its tail.
+        limits = [TransformSolution(self._route, kind).infinite_from for kind in self._kinds[used]]
+        feeling = sum(n * (limit < np.inf) for n, limit in zip(orders[used], limits, strict=True))
+        infinite = np.min(limits, axis=0) <= feeling
+        if infinite[self._mix.weights > 0].any():
+            return Estimate(np.inf, 0.0)
+        tol = self._route.setting.tol
+        logs = _moments.log_moment(self._route, self._kinds[used], orders[used], tol)
+        return self._mix(from_logarithms(logs))
 
     def _orders(self, orders: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         table = _checks.array(orders, "orders", high=_moments.MOST_ORDER)
@@ -91,7 +124,8 @@ class JointOccupancy:
     def factorial_moment(self, orders: ArrayLike) -> Values:
         """E ∏_k N_k (N_k - 1) ... (N_k - orders[k] + 1)."""
         rows, shape = self._orders(orders)
-        return np.array([self._factorial_moment(row) for row in rows]).reshape(shape)[()]
+        found = Estimate.joined([self._factorial_moment(row) for row in rows], np.array)
+        return self._answer("a factorial moment", found).reshape(shape)[()]
 
     def moment(self, orders: ArrayLike) -> Values:
         """E ∏_k N_k^orders[k]."""
@@ -101,26 +135,46 @@ class JointOccupancy:
             stirling[n, 1:] = (
                 stirling[n - 1, :-1] + np.arange(1, len(stirling)) * stirling[n - 1, 1:]
             )
-        values = [
-            sum(
-                stirling[row, lower].prod() * self._factorial_moment(np.array(lower))
-                for lower in itertools.product(*(range(min(n, 1), n + 1) for n in row))
-            )
-            for row in rows
-        ]
-        return np.array(values).reshape(shape)[()]
+
+        def summed(row: Array) -> Estimate:
+            lower = np.array([*itertools.product(*(range(min(n, 1), n + 1) for n in row))])
+            terms = Estimate.joined([self._factorial_moment(own) for own in lower], np.array)
+            return terms.mapped(lambda values: stirling[row, lower].prod(axis=1) @ values)
+
+        found = Estimate.joined([summed(row) for row in rows], np.array)
+        return self._answer("a moment", found).reshape(shape)[()]
 
     def mean(self) -> Array:
         """The mean of each count."""
-        return np.array([self.marginal(k).mean() for k in range(len(self))])
+        return self.factorial_moment(self._kinds)
 
     def cov(self) -> Array:
         """The covariance matrix of the counts."""
-        variances = [self.marginal(k).var() for k in range(len(self))]
-        matrix = np.diag(variances)
+
+        def variance(direction: Array) -> Estimate:
+            return self._count(direction)._estimate(Quantities.variance)[0]
+
+        own = Estimate.joined([variance(kind) for kind in self._kinds], np.array)
+        matrix, errors = np.diag(own.value), np.diag(own.error)
         for a, b in itertools.combinations(range(len(self)), 2):
-            both = self._count(self._kinds[a] + self._kinds[b]).var()
-            matrix[a, b] = matrix[b, a] = (
-                both if both == np.inf else (both - variances[a] - variances[b]) / 2
-            )
-        return matrix
+            if np.isinf(own.value[[a, b]]).any():
+                product = self._factorial_moment((self._kinds[a] + self._kinds[b]).astype(int))
+                means = (
+                    self._factorial_moment(self._kinds[a].astype(int)),
+                    self._factorial_moment(self._kinds[b].astype(int)),
+                )
+                value, error = product[:2]
+                if value < np.inf:
+                    value -= means[0].value * means[1].value
+                    error += means[0].value * means[1].error + means[1].value * means[0].error
+            else:
+                both = variance(self._kinds[a] + self._kinds[b])
+                value, error = (
+                    (both.value - own.value[[a, b]].sum()) / 2,
+                    (both.error + own.error[[a, b]].sum()) / 2,
+                )
+            matrix[a, b] = matrix[b, a] = value
+            errors[a, b] = errors[b, a] = error
+        sizes = finite_size(own.value)
+        scale = np.maximum(np.add.outer(sizes, sizes), finite_size(matrix))
+        return self._answer("the covariance", Estimate(matrix, errors, own.stop), scale)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._piecewise import gauss_nodes, merged, subdivide
 from semiq._types import Array
 from semiq.kernels._backend import active
@@ -15,7 +16,7 @@ from semiq.kernels._terms import Terms
 from semiq.laws import Discrete
 from semiq.models._engine.branches import Branches
 from semiq.models._engine.lattice import common_step
-from semiq.models._occupancy._horizon import horizon
+from semiq.models._occupancy._horizon import cut_reason, horizon
 from semiq.models._occupancy._profile import FEW_KINKS, Profile
 from semiq.models._occupancy._route import Points, Route, minus_unit
 from semiq.models._occupancy._setting import Setting
@@ -146,7 +147,7 @@ class LatticeLongRun(Route):
             total[:, setting.speed == 0] = self._at_transition(points)[:, setting.speed == 0]
         return total[:, under_way.any(axis=1)]
 
-    def _averaged(self, points: Points, length: int) -> tuple[Array, float]:
+    def _averaged(self, points: Points, length: int) -> Estimate:
         """Halve the panels of the shift until a few of the points settle, then take them all."""
         kinks = self.profile.kinks / self._step % 1
         kinks = merged(kinks[(kinks > 1e-9) & (kinks < 1 - 1e-9)].round(12))
@@ -164,18 +165,21 @@ class LatticeLongRun(Route):
             size = np.maximum(np.abs(latest).max(axis=1, keepdims=True), points.unit or 1e-300)
             gap = float((np.abs(latest - previous) / size).max())
             if 2 * gap <= points.tol:
-                return self._at_time(points, cuts, length), 2 * gap
+                return Estimate(self._at_time(points, cuts, length), 2 * gap)
             if gap <= points.tol or marks * len(finer) > 6e9 or len(finer) > 1000:
-                return self._at_time(points, finer, length), gap
+                stop = Stop.CONVERGED if gap <= points.tol else Stop.MESH_FULL
+                return Estimate(self._at_time(points, finer, length), gap, stop)
             cuts, previous = finer, latest
 
-    def transform(self, points: Points) -> tuple[Array, Array]:
+    def transform(self, points: Points) -> Estimate:
         length, cut = self._length(points)
         if self.setting.at == "transition":
-            values, error = self._at_transition(points), 0.0
+            found = Estimate(self._at_transition(points), 0.0)
         else:
-            values, error = self._averaged(points, length)
+            found = self._averaged(points, length)
         rest = points.kappa - self._least * points.theta @ self.profile.beyond(np.zeros(1))[:, 0]
-        values = values * np.exp(rest)[:, None] + points.unit * np.expm1(rest)[:, None]
+        values = found.value * np.exp(rest)[:, None] + points.unit * np.expm1(rest)[:, None]
         size = np.maximum(np.abs(values).max(axis=1, keepdims=True), points.unit)
-        return values, (error + cut + 2e-16 * length**0.5) * size * np.ones(values.shape[1])
+        found = found.widened(cut, cut_reason(cut, points.tol))
+        found = found.widened(2e-16 * length**0.5, Stop.ROUNDING)
+        return Estimate(values, found.error * size * np.ones(values.shape[1]), found.stop)

@@ -11,10 +11,11 @@ import math
 import numpy as np
 
 from semiq._markov import reversed_chain, stationary
+from semiq._numerics.estimate import Estimate
 from semiq._piecewise import Piecewise
 from semiq._types import Array
-from semiq.kernels._terms import Terms, integrate
-from semiq.models._occupancy._horizon import horizon
+from semiq.kernels._terms import Terms, integrate, step_reason
+from semiq.models._occupancy._horizon import cut_reason, horizon
 from semiq.models._occupancy._in_time import InvertedRoute
 from semiq.models._occupancy._phases import TimedPhases
 from semiq.models._occupancy._profile import Profile
@@ -70,7 +71,7 @@ class PhaseLongRun(_PhaseRoute):
         stays = np.linalg.solve(-self.phases.generator[np.ix_(stopped, stopped)], np.diag(rates))
         return order / (order + 3) / np.abs(np.linalg.eigvals(stays)).max()
 
-    def transform(self, points: Points) -> tuple[Array, Array]:
+    def transform(self, points: Points) -> Estimate:
         setting, phases, unit = self.setting, self.phases, points.unit
         end, cut = horizon(setting, points.tol / (4 * max(points.reach, 1e-100)))
         fitted, misfit = self.fitted(end, points)
@@ -95,14 +96,16 @@ class PhaseLongRun(_PhaseRoute):
             errors.append(error * np.maximum(np.abs(y[:, 0, 0]).max(axis=1), floor))
         found = np.concatenate(values)
         size = np.maximum(np.abs(found + unit), unit)
-        shift = misfit + cut * np.abs(points.theta).max(axis=1)
-        return found, np.concatenate(errors)[:, None] + shift[:, None] * size
+        stepped = np.concatenate(errors)[:, None] + misfit[:, None] * size
+        shift = cut * np.abs(points.theta).max(axis=1)
+        whole = Estimate(found, stepped, step_reason(stepped / size, points.tol))
+        return whole.widened(shift[:, None] * size, cut_reason(shift, points.tol))
 
 
 class PhaseOneSpeed(_PhaseRoute, TimedRoute):
     """At one speed the ages in work are known, and the law of the phase is carried forward."""
 
-    def joint(self, points: Points) -> tuple[Array, Array]:
+    def joint(self, points: Points) -> Estimate:
         setting, phases = self.setting, self.phases
         start = setting.start @ phases.entries
         fitted, misfit = self.fitted(setting.speed[0] * setting.t, points)
@@ -122,23 +125,20 @@ class PhaseOneSpeed(_PhaseRoute, TimedRoute):
         if points.theta.any() and points.unit:
             size = np.maximum(size, self.weights)
         size = np.maximum(size, 1e-3 * size.max(axis=1, keepdims=True) * (size > 0))
-        return found, (np.concatenate(errors) + misfit)[:, None] * size
+        shares = np.concatenate(errors) + misfit
+        return Estimate(found, shares[:, None] * size, step_reason(shares, points.tol))
 
 
 class PhaseManySpeeds(_PhaseRoute, InvertedRoute):
     """μ dφ/du = -(Qᵀ - η - θ B̄(u) λ) φ - start, where φ(0) is the resolvent by phase."""
 
-    most_terms = 500
+    usual_terms, most_terms = 500, 4000
 
-    def resolvent(self, theta: Array, eta: Array, tol: float) -> tuple[Array, Array]:
+    def resolvent(self, theta: Array, eta: Array, tol: float) -> Estimate:
         setting, phases, size = self.setting, self.phases, len(self.own)
         points = Points(theta, eta, tol)
         # No path that takes less than 2t does more work than this.
-        end = 2 * setting.speed.max() * setting.t
-        tails = setting.service.mean() * 2.0 ** np.arange(40)
-        short = setting.service._stop_loss(tails) * setting.levels.max() * points.reach < tol / 10
-        if setting.speed.all() and short.any():
-            end = min(end, tails[short.argmax()])
+        end = min(whole_past := 2 * setting.speed.max() * setting.t, self.window(points))
         fitted, misfit = self.fitted(end, points)
         start = setting.start @ phases.entries
         terms = Terms().add_matrix(phases.generator.T).add(self.own, size, start)
@@ -148,12 +148,19 @@ class PhaseManySpeeds(_PhaseRoute, InvertedRoute):
         for part in points.chunks(self.cells(fitted) + size**2):
             rates = self.rates(fitted, part.theta, np.zeros(len(part)))
             rates.coefficients[..., 0] -= part.kappa[:, None, None]
-            # Starting where φ would stand still stirs up the least oscillation.
-            oldest = rates(fitted.edges[:1])[:, phases.state] * np.eye(size) + phases.generator.T
-            far = np.linalg.solve(-oldest, np.tile(start[:, None], (len(part), 1, 1)))
+            # Starting where φ would stand still stirs up the least oscillation. But a window's last
+            # rate would then act over all of t, so before a window there is the discount alone.
+            losses = np.repeat(-part.kappa[:, None], size, axis=1)
+            if end == whole_past:
+                losses = rates(fitted.edges[:1])[:, phases.state, 0]
+            oldest = losses[..., None] * np.eye(size) + phases.generator.T
+            # The generator's rows sum to 0, so the sum of the equations is known without rounding.
+            oldest[:, 0] = losses
+            inflow = np.append(start.sum(), start[1:])
+            far = np.linalg.solve(-oldest, np.tile(inflow[:, None], (len(part), 1, 1)))
             y, _ = integrate(
                 terms, rates, far.swapaxes(1, 2), tol=step_tol, floor=1e-300, mass=self.mass
             )
             values.append(y[:, 0, 0] @ phases.seen("time"))
         found = np.concatenate(values)
-        return found, (misfit + tol / 10)[:, None] * np.abs(found)
+        return Estimate(found, (misfit + tol / 10)[:, None] * np.abs(found))

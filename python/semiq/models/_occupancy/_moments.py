@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from semiq import _limits
-from semiq._errors import warn_accuracy
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._types import Array
 from semiq.models._occupancy._route import Points, Route
 
@@ -19,10 +19,10 @@ _MOST_DIRECTIONS = 4096
 
 def _coefficients(
     route: Route, directions: Array, radius: float, centre: float, order: int, tol: float
-) -> tuple[Array, Array]:
+) -> Estimate:
     """The Taylor coefficients in z of E exp(z · radius · (direction · Λ - centre)).
 
-    Returns them as (directions, powers, columns), and their errors by column.
+    They have the shape (directions, powers, columns), and their error is by column.
     """
     count = 16 * 2 ** max(round(math.log2(math.sqrt(order) * 0.9)), 0)
     while True:
@@ -30,7 +30,7 @@ def _coefficients(
         z = np.exp(2j * np.pi / count * np.arange(count // 2 + 1 if real else count))
         theta = -radius * (directions[:, None] * z[:, None]).reshape(-1, directions.shape[1])
         kappa = -radius * centre * np.tile(z, len(directions))
-        values, errors = route.transform(Points(theta, kappa, tol, order=order))
+        values, errors, stop = route.transform(Points(theta, kappa, tol, order=order))
         values = values.reshape(len(directions), len(z), -1)
         if real:
             values = np.concatenate([values, values[:, -2:0:-1].conj()], axis=1)
@@ -41,10 +41,10 @@ def _coefficients(
         aliasing = opposite**2 / np.maximum(sizes.max(axis=0), 1e-300)
         if order <= 2:
             aliasing = np.minimum(aliasing, sizes[-1])
-        if (
-            aliasing <= np.maximum(tol * sizes[order % count], errors.max(axis=0))
-        ).all() or count > 20 * order + 100:
-            return series, errors.mean(axis=0) + 3 * sizes.min(axis=0) + aliasing
+        settled = (aliasing <= np.maximum(tol * sizes[order % count], errors.max(axis=0))).all()
+        if settled or count > 20 * order + 100:
+            found = Estimate(series, errors.mean(axis=0) + 3 * sizes.min(axis=0), stop)
+            return found.widened(aliasing, stop if settled else Stop.TERMS_SPENT)
         count *= 2
 
 
@@ -57,52 +57,41 @@ def _spread(route: Route, direction: Array) -> float:
     return float(max(top, setting.typical) * share)
 
 
-def _check(errors: Array, values: Array, route: Route, tol: float) -> None:
-    """A state whose moment is far below the overall one is held to a hundredth of that."""
-    weights = route.weights[route.weights > 0]
-    sizes = np.maximum(np.abs(values), 1e-2 * np.abs(values) @ weights)
-    rare = np.minimum(weights * 1e3, 1) if route.setting.t < math.inf else 1
-    if sizes.min() > 0:
-        warn_accuracy(
-            "a moment, relative to its size", float((errors * rare / sizes).max()), 10 * tol
-        )
-
-
-def _about(route: Route, direction: Array, centre: float, tol: float) -> tuple[Array, ...]:
-    """The first two moments of direction · Λ - centre, and their errors."""
+def _about(route: Route, direction: Array, centre: float, tol: float) -> Estimate:
+    """The first two moments of direction · Λ - centre, of shape (2, columns)."""
     setting, reach = route.setting, _spread(route, direction)
     if centre and direction.all() and setting.bounded:
         reach = max(setting.bounds[1] - centre, centre - setting.bounds[0], 1e-3 * reach)
     radius = 1 / reach if setting.bounded else _saddle_radius(route, direction, 2) / 2
     finer = tol * max(min(setting.typical / reach, 1), 1e-3) / 10
 
-    def at(radius: float) -> tuple[Array, ...]:
-        series, error = _coefficients(route, direction[None], radius, centre, 2, finer)
-        first, second = series[0, 1].real / radius, 2 * series[0, 2].real / radius**2
-        return first, second, error / radius, 2 * error / radius**2
+    def at(radius: float) -> Estimate:
+        series = _coefficients(route, direction[None], radius, centre, 2, finer)
+        return series.mapped(lambda terms: terms[0, 1:3].real * [[1 / radius], [2 / radius**2]])
 
     found = at(radius)
     # A fast environment keeps Λ far inside its bounds, and a wider circle shows more of it.
-    deviation = math.sqrt(max(found[1].max(), 0)) + reach / 100
-    if centre and deviation < reach / 4 and (found[3] > tol * (centre + found[1])).any():
+    second, error = found.value[1], found.error[1]
+    deviation = math.sqrt(max(second.max(), 0)) + reach / 100
+    if centre and deviation < reach / 4 and (error > tol * (centre + second)).any():
         wider = at(min(0.5 / deviation, route.radius(8)))
-        return wider if wider[3].max() < found[3].max() else found
+        return wider if wider.error[1].max() < error.max() else found
     return found
 
 
-def mean_and_variance(route: Route, direction: Array, tol: float) -> tuple[Array, Array]:
+def mean_and_variance(route: Route, direction: Array, tol: float) -> tuple[Estimate, Estimate]:
     """Of direction · Λ. A large mean is taken out first, so that the variance does not cancel."""
     setting = route.setting
     known = setting.t == math.inf and setting.bounded and direction.all()
     centre = setting.typical if known and setting.typical > 10 else 0.0
-    first, second, *errors = _about(route, direction, centre, tol)
-    if not known and (overall := float(first @ route.weights[route.weights > 0])) > 10:
+    found = _about(route, direction, centre, tol)
+    if not known and (overall := float(found.value[0] @ route.weights[route.weights > 0])) > 10:
         centre = overall
-        first, second, *errors = _about(route, direction, centre, tol)
-    mean, variance = np.maximum(centre + first, 0), np.maximum(second - first**2, 0)
-    _check(errors[0], mean, route, tol)
-    _check(errors[1], mean + variance + (centre > 0) * first**2, route, tol)
-    return mean, variance
+        found = _about(route, direction, centre, tol)
+    (first, second), errors, stop = found
+    mean = Estimate(np.maximum(centre + first, 0), errors[0] + EPSILON * centre, stop)
+    variance = np.maximum(second - first**2, 0)
+    return mean, Estimate(variance, errors[1] + 2 * np.abs(first) * errors[0], stop)
 
 
 def _saddle_radius(route: Route, direction: Array, order: int) -> float:
@@ -114,7 +103,7 @@ def _saddle_radius(route: Route, direction: Array, order: int) -> float:
     for _ in range(20):
         # The imaginary part of a value just off the axis gives the derivative.
         theta = -radius * (1 + 1e-4j) * direction[None]
-        values, _ = route.transform(Points(theta, np.zeros(1), 1e-6, order=order))
+        values = route.transform(Points(theta, np.zeros(1), 1e-6, order=order)).value
         total = values[0] @ route.weights[route.weights > 0]
         leading = total.imag / total.real / 1e-4 if total.real > 0 else order
         if not leading < order + math.sqrt(order):
@@ -126,8 +115,8 @@ def _saddle_radius(route: Route, direction: Array, order: int) -> float:
     return radius
 
 
-def log_moment(route: Route, kinds: Array, orders: Array, tol: float) -> Array:
-    """log E ∏_k (kinds[k] · Λ)^orders[k], for positive orders.
+def log_moment(route: Route, kinds: Array, orders: Array, tol: float) -> Estimate:
+    """log E ∏_k (kinds[k] · Λ)^orders[k], for positive orders, and the logarithm of its error.
 
     Turning every kind but one through the roots of unity picks this monomial out of the terms of
     its degree.
@@ -143,14 +132,13 @@ def log_moment(route: Route, kinds: Array, orders: Array, tol: float) -> Array:
     )
     sizes = np.array([_spread(route, kind) for kind in kinds])
     if not sizes.all():
-        return np.full(np.count_nonzero(route.weights), -np.inf)
+        return Estimate(np.full(np.count_nonzero(route.weights), -np.inf), -np.inf)
     scales = orders / order / sizes
     turns = itertools.product([0], *(np.arange(n + 1) / (n + 1) for n in orders[1:]))
     roots = np.exp(2j * np.pi * np.array(list(turns)))
     radius = _saddle_radius(route, scales @ kinds, order)
-    series, error = _coefficients(route, roots * scales @ kinds, radius, 0.0, order, tol / 30)
+    series, error, stop = _coefficients(route, roots * scales @ kinds, radius, 0.0, order, tol / 30)
     term = (roots.conj() ** orders).prod(axis=1) @ series[:, order % series.shape[1]] / len(roots)
-    _check(error, term.real, route, tol)
     factor = special.gammaln(orders + 1).sum() - orders @ np.log(radius * scales)
     with np.errstate(divide="ignore"):
-        return np.log(np.maximum(term.real, 0)) + factor
+        return Estimate(np.log(np.maximum(term.real, 0)) + factor, np.log(error) + factor, stop)

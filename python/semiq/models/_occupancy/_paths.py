@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._types import Array
 from semiq.models._engine.lattice import common_step, whole_steps
 from semiq.models._occupancy._lattice import NAME, Stays
@@ -132,7 +133,7 @@ class LatticePaths(TimedRoute):
                 return False
         return True
 
-    def joint(self, points: Points) -> tuple[Array, Array]:
+    def joint(self, points: Points) -> Estimate:
         parts = []
         for part in points.chunks(self._count):
             exponents = np.column_stack([-part.theta, part.kappa]).T
@@ -145,4 +146,4 @@ class LatticePaths(TimedRoute):
         found = np.concatenate(parts)
         sizes = np.maximum(np.abs(found), self.weights * points.unit if points.theta.any() else 0)
         rounding = 4e-16 * (len(self._levels) ** 0.5 + points.reach * self.setting.bounds[1])
-        return found, rounding * sizes
+        return Estimate(found, rounding * sizes, Stop.ROUNDING)

@@ -8,10 +8,14 @@ import numpy as np
 from scipy import special
 
 from semiq import _limits
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq._types import Array
 from semiq.kernels._backend import active
 from semiq.models._occupancy._setting import QUANTITY, count_range
-from semiq.results._counts import CountSolution, CountTable
+from semiq.results._tables import CountTable, TabulatedCount, rounded_logarithms
+
+_FAINTEST = 1e-300  # the least probability in a closed form's table
 
 
 def mixture_table(means: Array, chances: Array, floor: float) -> tuple[int, Array]:
@@ -23,30 +27,45 @@ def mixture_table(means: Array, chances: Array, floor: float) -> tuple[int, Arra
     return first, active().poisson_mixture(means, chances, floor, first, last - first + 1).T
 
 
-class PoissonMixture(CountSolution):
-    """In column j, Poisson with mean `means[k]` with probability `chances[j, k]`."""
+class PoissonMixture(TabulatedCount):
+    """In column j, Poisson with mean `means[k]` with probability `shares[j, k]`."""
 
     method = "closed form"
     quantity = QUANTITY
-    tol = 1e-12
 
-    def __init__(self, means: Array, chances: Array, states: tuple[str, ...], weights: Array):
-        self._means, self._chances, self.states, self.weights = means, chances, states, weights
-        self.largest = math.inf if means.any() else 0
+    def __init__(
+        self,
+        means: Array,
+        shares: Array,
+        states: tuple[str, ...],
+        chances: Estimate,
+        tol: float = DEFAULT_TOL,
+    ):
+        self._means, self._shares, self.states, self.chances = means, shares, states, chances
+        self.tol = tol
 
     @classmethod
-    def single(cls, mean: float, states: tuple[str, ...], weights: Array) -> PoissonMixture:
+    def single(
+        cls, mean: float, states: tuple[str, ...], chances: Estimate, tol: float = DEFAULT_TOL
+    ) -> PoissonMixture:
         """The same Poisson law in every state."""
-        return cls(np.array([mean]), np.ones((np.count_nonzero(weights), 1)), states, weights)
+        shares = np.ones((np.count_nonzero(chances.value), 1))
+        return cls(np.array([mean]), shares, states, chances, tol)
 
     def tabulate(self) -> CountTable:
-        means = np.broadcast_to(self._means, self._chances.shape)
-        first, pmf = mixture_table(means, self._chances, 1e-300)
-        return CountTable(first, pmf, 2e-16 * (4 + math.sqrt(self._means.max())), sharp=True)
+        means = np.broadcast_to(self._means, self._shares.shape)
+        first, pmf = mixture_table(means, self._shares, _FAINTEST)
+        error = 2e-16 * (4 + math.sqrt(self._means.max()))
+        # A mean is rounded, and a probability's logarithm is as steep in it as it is large.
+        return CountTable(first, pmf, error, Stop.ROUNDING, 100 * error, 1e3 * _FAINTEST)
+
+    def support(self) -> Estimate:
+        largest = np.where(self._shares @ self._means > 0, math.inf, 0)
+        return Estimate(np.array([np.zeros(len(largest)), largest]), 0.0)
 
     def _log_average(self, logs: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.logaddexp.reduce(logs[:, None, :] + np.log(self._chances), axis=2)
+            return np.logaddexp.reduce(logs[:, None, :] + np.log(self._shares), axis=2)
 
     def log_pmf(self, counts: Array) -> Array:
         n = counts[:, None]
@@ -54,12 +73,17 @@ class PoissonMixture(CountSolution):
             special.xlogy(n, self._means) - self._means - special.gammaln(n + 1)
         )
 
-    def log_factorial_moments(self, orders: Array) -> Array:
-        return self._log_average(special.xlogy(orders[:, None], self._means))
+    def log_factorial_moments(self, orders: Array) -> Estimate:
+        logs = self._log_average(special.xlogy(orders[:, None], self._means))
+        return rounded_logarithms(logs, 8 * EPSILON * orders[:, None])
 
-    def mean_and_variance(self) -> tuple[Array, Array]:
-        mean = self._chances @ self._means
-        return mean, mean + (self._chances * (self._means - mean[:, None]) ** 2).sum(axis=1)
+    def mean_and_variance(self) -> tuple[Estimate, Estimate]:
+        mean = self._shares @ self._means
+        spread = (self._shares * (self._means - mean[:, None]) ** 2).sum(axis=1)
+        return Estimate.rounded(mean), Estimate.rounded(mean + spread, 64 * EPSILON)
 
-    def pgf(self, z: Array) -> Array:
-        return np.exp((z[:, None] - 1) * self._means) @ self._chances.T
+    def pgf(self, z: Array) -> Estimate:
+        exponents = (z[:, None] - 1) * self._means
+        terms = np.exp(exponents)
+        errors = 4 * EPSILON * np.abs(terms) * (2 + np.abs(exponents) + np.abs(self._means))
+        return Estimate(terms @ self._shares.T, errors @ self._shares.T, Stop.ROUNDING)

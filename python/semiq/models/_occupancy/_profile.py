@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -14,6 +15,15 @@ from semiq._types import Array
 from semiq.laws import HyperExponential, Law, Mixture, PhaseType
 
 FEW_KINKS = 40
+
+
+def _by_part(weights: Array, functions: Sequence[Callable[[Array], Array]], u: Array) -> Array:
+    return weights[:, None] * np.array([function(u) for function in functions])
+
+
+def _by_phase(law: HyperExponential | PhaseType, onward: Array | None, u: Array) -> Array:
+    phases = law._phase_law(u)[:, :-1]
+    return (phases if onward is None else phases @ onward).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,29 +39,32 @@ class Profile:
 
     @classmethod
     def total(cls, law: Law) -> Profile:
-        return cls(law, lambda u: law._sf(u)[None], lambda u: law._stop_loss(u)[None])
+        return cls._of_parts(law, np.ones(1), [law])
+
+    @classmethod
+    def _of_parts(cls, law: Law, weights: Array, parts: Sequence[Law]) -> Profile:
+        present, beyond = [part._sf for part in parts], [part._stop_loss for part in parts]
+        return cls(law, partial(_by_part, weights, present), partial(_by_part, weights, beyond))
 
     @classmethod
     def by_kind(cls, law: Law) -> Profile:
         """By the part of a mixture, or else by the phase of a phase-type law."""
         if isinstance(law, Mixture):
-            weights, parts = law.weights[:, None], law.laws
-            return cls(
-                law,
-                lambda u: weights * [part._sf(u) for part in parts],
-                lambda u: weights * [part._stop_loss(u) for part in parts],
-            )
+            return cls._of_parts(law, law.weights, law.laws)
         if (representation := law._phase_type()) is None or law.mean() == 0:
             raise ModelError(
                 f"service is {law!r}, which has neither phases nor types; use Erlang, "
                 "HyperExponential, PhaseType or Mixture, or approximate it with erlang_mixture"
             )
         phased = law if isinstance(law, HyperExponential) else PhaseType(*representation)
-        return cls(
-            law,
-            lambda u: phased._phase_law(u)[:, :-1].T,
-            lambda u: (phased._phase_law(u)[:, :-1] @ phased._green).T,
-        )
+        return cls(law, partial(_by_phase, phased, None), partial(_by_phase, phased, phased._green))
+
+    @property
+    def longest(self) -> Array:
+        """By kind, the most work that a customer can have had done."""
+        if isinstance(self.law, Mixture) and len(self.present(np.zeros(1))) > 1:
+            return np.array([part._support()[1] for part in self.law.laws])
+        return np.full(len(self.present(np.zeros(1))), self.law._support()[1])
 
     @property
     def kinks(self) -> Array:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from semiq import _checks
 from semiq._errors import ModelError
+from semiq._numerics.estimate import Estimate
 from semiq._states import start_law
 from semiq._types import Array
 from semiq.environment import Environment, _as_environment
@@ -26,7 +27,7 @@ from semiq.models._occupancy._poisson import PoissonMixture
 from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._setting import Setting
 from semiq.results import ContinuousDistribution, CountDistribution
-from semiq.results._counts import CountSolution
+from semiq.results._tables import CountSolution
 
 _FOR_EXPONENTIAL = (_exponential.LEVELS, _exponential.GAUSS)
 
@@ -36,7 +37,7 @@ def _solve(setting: Setting, method: str | None) -> CountSolution:
     method = _checks.choice("auto" if method is None else method, "method", methods)
     low, high = setting.bounds
     if high == 0 or (low == high and method == "auto"):
-        return PoissonMixture.single(high, setting.states, _state_law(setting))
+        return PoissonMixture.single(high, setting.states, _state_law(setting), setting.tol)
     rate = exponential_rate(setting.service) if setting.t == math.inf else None
     if rate is not None and method in ("auto", *_FOR_EXPONENTIAL):
         return _exponential.ExponentialSolution(setting, rate, method)
@@ -45,9 +46,9 @@ def _solve(setting: Setting, method: str | None) -> CountSolution:
     return _transform.TransformSolution.of(setting, method)
 
 
-def _state_law(setting: Setting) -> Array:
+def _state_law(setting: Setting) -> Estimate:
     if setting.t == math.inf:
-        return setting.weights
+        return setting.long_run_chances
     environment, ones = setting.environment, np.ones(len(setting.rate))
     if setting.t == 0:  # only sojourns of length 0 have ended
         table = environment._sojourns
@@ -55,12 +56,12 @@ def _state_law(setting: Setting) -> Array:
             environment.transitions * np.array([law.cdf(0) for law in table.laws])[table.index]
         )
         visits = np.linalg.solve(np.diag(ones) - instant.T, setting.start)
-        return (visits * (1 - instant.sum(axis=1))).clip(0)
+        return Estimate.rounded((visits * (1 - instant.sum(axis=1))).clip(0))
     # Any rates give the same law of the state, and these are the simplest.
     plain = replace(
         setting, rate=ones / setting.t, speed=ones, service=Deterministic(2 * setting.t)
     )
-    return _transform.TransformSolution.of(plain).weights
+    return _transform.TransformSolution.of(plain).chances
 
 
 class InfiniteServerQueue(Model):
@@ -174,7 +175,7 @@ class InfiniteServerQueue(Model):
         setting = self._setting(at)
         level = float(setting.rate.min() / setting.speed.max())
         poisson = PoissonMixture.single(
-            level * self.service.mean(), setting.states, setting.weights
+            level * self.service.mean(), setting.states, setting.long_run_chances
         )
         rest = self.replace(arrival_rate=np.maximum(self.arrival_rate - level * self.speed, 0))
         return CountDistribution(poisson), rest.occupancy(at, tol=tol)
@@ -186,7 +187,7 @@ class InfiniteServerQueue(Model):
         """
         setting = self._setting(tol=tol)
         return CountDistribution(
-            PoissonMixture.single(setting.typical, setting.states, setting.weights)
+            PoissonMixture.single(setting.typical, setting.states, setting.long_run_chances)
         )
 
     def quasi_stationary_limit(self, at: str = "time", *, tol: float = 1e-8) -> CountDistribution:
@@ -210,7 +211,9 @@ class InfiniteServerQueue(Model):
             chances = np.where(served[:, None], np.eye(size), chances)
             chances = chances[setting.environment.time_stationary > 0]
         means = setting.levels * self.service.mean()
-        mixture = PoissonMixture(means, chances[:, served].clip(0), setting.states, setting.weights)
+        mixture = PoissonMixture(
+            means, chances[:, served].clip(0), setting.states, setting.long_run_chances
+        )
         return CountDistribution(mixture)
 
     def is_poisson(self) -> bool:
@@ -227,7 +230,7 @@ class InfiniteServerQueue(Model):
             return bool(np.all(variance <= 1e-22 * mean.max() ** 2) and np.isfinite(mean).all())
         spread = min(high, 2 * setting.typical + setting.levels.max() * setting.exposure) - low
         solution = _transform.TransformSolution.of(setting)
-        return bool(np.all(solution.mean_of_rate[1] <= 1e-10 * spread**2))
+        return bool(np.all(solution.mean_of_rate[1].value <= 1e-10 * spread**2))
 
     def first_arrival(self, start: Any = None, *, tol: float = 1e-8) -> ContinuousDistribution:
         """The time from entering `start` to the first arrival. `given` picks the first state."""
@@ -243,9 +246,10 @@ class InfiniteServerQueue(Model):
         if stationary and start is not None:
             raise ModelError("give either start or stationary=True")
         counter = self.replace(service=Deterministic(t if stationary else 2 * t), speed=1)
-        result = counter.occupancy(t=None if stationary else t, start=start, tol=tol)
-        result._solution.quantity = "number of arrivals"
-        return result
+        setting = counter._setting("time", None if stationary else t, start, tol)
+        solution = _solve(setting, None)
+        solution.quantity = "number of arrivals"
+        return CountDistribution(solution)
 
     def simulate(self, n: int, seed: Any = None) -> CountDistribution:
         """The time average of the occupancy, over a span in which `n` customers are expected."""

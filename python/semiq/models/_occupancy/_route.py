@@ -9,9 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate
 from semiq._types import Array
+from semiq.models._engine.swing import Swing
 from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._setting import Setting
+
+_SURELY_SEEN = 1e-9  # a state this likely keeps its column, whatever the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +63,13 @@ class Route(ABC):
         self.setting, self.profile = setting, profile
 
     @property
-    def weights(self) -> Array:
+    def chances(self) -> Estimate:
         """The probability of each state."""
-        return self.setting.weights
+        return self.setting.long_run_chances
+
+    @property
+    def weights(self) -> Array:
+        return self.chances.value
 
     @property
     def centre(self) -> float:
@@ -78,35 +86,51 @@ class Route(ABC):
         return math.inf
 
     @abstractmethod
-    def transform(self, points: Points) -> tuple[Array, Array]:
-        """The values, and estimates of their errors, both of shape (points, columns)."""
+    def transform(self, points: Points) -> Estimate:
+        """Values and errors of shape (points, columns)."""
 
 
 class TimedRoute(Route):
     """A route for a finite t, which finds the transform joint with the state."""
 
     @abstractmethod
-    def joint(self, points: Points) -> tuple[Array, Array]:
-        """E[exp(κ - θΛ); state], whatever the unit, and its errors, of shape (points, states)."""
+    def joint(self, points: Points) -> Estimate:
+        """E[exp(κ - θΛ); state], whatever the unit, of shape (points, states)."""
 
     @cached_property
-    def _occupation(self) -> tuple[Array, Array]:
+    def swing(self) -> Swing:
+        setting = self.setting
+        return Swing(setting.environment, setting.start, setting.t, setting.tol / 200)
+
+    def nothing(self) -> Points:
+        """The point θ = 0."""
         kinds = len(self.profile.present(np.zeros(1)))
-        values, errors = self.joint(
-            Points(np.zeros((1, kinds), complex), np.zeros(1), self.setting.tol / 200)
-        )
-        chances = values[0].real
-        return chances * (chances > np.minimum(4 * errors[0], 1e-9)), errors[0]
+        return Points(np.zeros((1, kinds), complex), np.zeros(1), self.setting.tol / 200)
+
+    def unmarked(self) -> Estimate:
+        """The law of the state, as this route finds it."""
+        return self.joint(self.nothing()).mapped(lambda rows: rows[0].real)
 
     @cached_property
-    def weights(self) -> Array:
-        return self._occupation[0] / self._occupation[0].sum()
+    def _unmarked(self) -> Estimate:
+        return self.unmarked()
 
-    def transform(self, points: Points) -> tuple[Array, Array]:
-        (chances, slack), (values, errors) = self._occupation, self.joint(points)
-        live = chances > 0
-        given = values[:, live] / chances[live]
-        errors = (errors[:, live] + slack[live] * np.abs(given)) / chances[live]
+    @cached_property
+    def chances(self) -> Estimate:
+        found = self._unmarked
+        if found.error.max() > self.setting.tol:
+            found = self.swing.improved(found)
+        seen = found.value * (found.value > np.minimum(4 * found.error, _SURELY_SEEN))
+        weights = seen / seen.sum()
+        return Estimate(weights, found.error + np.abs(weights - found.value), found.stop)
+
+    def transform(self, points: Points) -> Estimate:
+        live, own = self.weights > 0, self._unmarked
+        # Dividing by the route's own law of the state cancels the errors that the two share.
+        chances = np.where(own.value > 0, own.value, self.weights)[live]
+        given = self.joint(points).mapped(lambda rows: rows[:, live] / chances)
+        given = given.widened(own.error[live] / chances * np.abs(given.value), own.stop)
+        errors = given.error
         if points.order:  # the part of an error that does not vary with θ is in no Taylor term
-            errors *= np.minimum(np.abs(given - 1).max(axis=0), 1)
-        return given - points.unit, errors
+            errors = errors * np.minimum(np.abs(given.value - 1).max(axis=0), 1)
+        return Estimate(given.value - points.unit, errors, given.stop)

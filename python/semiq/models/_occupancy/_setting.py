@@ -10,6 +10,8 @@ import numpy as np
 from semiq import _limits
 from semiq._errors import ModelError
 from semiq._lazy import cached_property
+from semiq._markov import shortest_paths
+from semiq._numerics.estimate import Estimate
 from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Discrete, Law
@@ -49,6 +51,7 @@ class Setting:
         states = environment.states
         weights = environment.time_stationary if at == "time" else environment.stationary
         if t == math.inf and environment._recurrent is not environment:
+            _refuse_leftovers(environment, rate * (service.mean() > 0), speed, start)
             kept = environment.stationary > 0
             environment, rate, speed = environment._recurrent, rate[kept], speed[kept]
         if np.count_nonzero(timed := environment.mean_sojourn > 0) < len(rate):
@@ -62,6 +65,15 @@ class Setting:
             staying = float(service.sf(0))
             service, speed = Discrete([0, 2 * t], [1 - staying, staying]), np.ones(len(rate))
         return cls(environment, rate, speed, service, at, t, start, tol, states, weights)
+
+    @property
+    def long_run_chances(self) -> Estimate:
+        return Estimate.rounded(self.weights)
+
+    @property
+    def seen(self) -> Array:
+        """In the long run, which states of `environment` have a column."""
+        return (self.environment.time_stationary > 0) | (self.at == "transition")
 
     def check_load(self) -> None:
         """Refuse a table of probabilities that would be too long."""
@@ -123,6 +135,19 @@ class Setting:
     def typical(self) -> float:
         """A value in the bulk of Λ's law; in the long run and at one speed, its mean."""
         return min(max(self.mean_level * self.exposure, self.bounds[0]), self.bounds[1])
+
+
+def _refuse_leftovers(environment: Environment, rate: Array, speed: Array, start: Array) -> None:
+    """The long run forgets the transient states, unless it never serves those who came in them."""
+    if environment.time_stationary @ speed > 0 or environment.time_stationary @ rate > 0:
+        return
+    left, entered = np.nonzero(environment.transitions)
+    steps = shortest_paths(np.where(start > 0, 0, np.inf), left, entered, np.ones(len(left)))
+    if (rate * environment.mean_sojourn)[steps < np.inf].any():
+        raise ModelError(
+            "speed is 0 throughout the long run, so those who arrive before it stay for ever; "
+            "ask for a time t by which the start has passed"
+        )
 
 
 def count_range(low: float, high: float, depth: float) -> tuple[int, int]:

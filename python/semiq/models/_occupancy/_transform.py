@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from semiq import _limits
-from semiq._errors import AccuracyWarning, ModelError, warn, warn_accuracy
+from semiq._errors import ModelError
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON, Estimate
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
 from semiq.models._engine.inversion import fold, invert
-from semiq.models._occupancy import _far_tails, _general, _lattice, _markovian, _moments
+from semiq.models._occupancy import _far_tails, _general, _lattice, _markovian, _moments, _reach
 from semiq.models._occupancy._circle import Circle
 from semiq.models._occupancy._paths import LatticePaths
 from semiq.models._occupancy._phases import TimedPhases
 from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._route import Points, Route
 from semiq.models._occupancy._setting import QUANTITY, Setting, count_range
-from semiq.results._counts import CountSolution, CountTable
+from semiq.results._tables import CountTable, TabulatedCount
 
 METHODS = (_markovian.NAME, _lattice.NAME, _general.NAME)
 _MOST_CELLS = 2**26
@@ -52,8 +54,8 @@ def choose_route(setting: Setting, profile: Profile, method: str) -> Route:
     return (_general.GeneralLongRun if long_run else general)(setting, profile)
 
 
-def evaluate(route: Route, theta: Array) -> Array:
-    """E exp(-Σ_k θ_k Λ_k) given each state, relative to its value at Re θ."""
+def evaluate(route: Route, theta: Array) -> Estimate:
+    """E exp(-Σ_k θ_k Λ_k) given each state."""
     setting, tol = route.setting, route.setting.tol
     growth = -theta.real.min()
     if (
@@ -67,27 +69,21 @@ def evaluate(route: Route, theta: Array) -> Array:
     if np.abs(theta).max() > route.reach or (setting.t < math.inf and growth > 5 * route.radius(1)):
         raise ModelError("the load is too high to compute the generating function this far from 1")
     theta = theta.astype(complex)
-    values, errors = route.transform(Points(theta, np.zeros(len(theta)), tol / 10, unit=0))
-    if not np.isfinite(values).all():
+    found = route.transform(Points(theta, np.zeros(len(theta)), tol / 10, unit=0))
+    if not np.isfinite(found.value).all():
         raise ModelError("the generating function overflows there; use a point nearer to 1")
-    sizes = (np.abs(theta.imag).sum(axis=1, keepdims=True) > 0) + np.abs(values)
-    sizes = np.maximum(sizes, np.maximum(sizes.max(axis=1, keepdims=True) * 1e-2, 1e-290))
-    warn_accuracy("the generating function", float((errors / sizes).max()), 10 * tol)
-    return values
+    return found
 
 
-class TransformSolution(CountSolution):
+class TransformSolution(TabulatedCount):
     """The count of the customers of the kinds that `direction` marks with 1."""
 
     quantity = QUANTITY
-    shortfall = (
-        "phase-type sojourn laws, such as those from erlang_mixture, are solved more closely"
-    )
 
     def __init__(self, route: Route, direction: Array):
         self._route, self._direction, self.tol = route, direction, route.setting.tol
         self.states, self.method = route.setting.states, route.name
-        self._log_moments: dict[int, Array] = {}
+        self._log_moments: dict[int, Estimate] = {}
 
     @classmethod
     def of(cls, setting: Setting, method: str = "auto") -> TransformSolution:
@@ -99,8 +95,26 @@ class TransformSolution(CountSolution):
         return cls(route, np.ones(1))
 
     @property
-    def weights(self) -> Array:  # type: ignore[override]
-        return self._route.weights
+    def chances(self) -> Estimate:  # type: ignore[override]
+        return self._route.chances
+
+    def with_tol(self, tol: float) -> TransformSolution | None:
+        route = self._route
+        finer = choose_route(replace(route.setting, tol=tol), route.profile, route.name)
+        return TransformSolution(finer, self._direction)
+
+    def support(self) -> Estimate:
+        route, used = self._route, np.flatnonzero(self._direction)
+        longest = route.profile.longest[used].max()
+        occupied = _reach.can_be_occupied(route.setting, longest)
+        if route.setting.t == math.inf:
+            occupied = occupied[route.setting.seen]
+        else:
+            occupied = occupied[self.weights > 0]
+            if isinstance(route, LatticePaths) and longest < math.inf:  # it sums exact zeros
+                point = Points(self._direction[None] + 0j, np.zeros(1), self.tol)
+                occupied &= np.abs(route.transform(point).value[0]) > 2 * EPSILON
+        return Estimate(np.array([0 * occupied, np.where(occupied, math.inf, 0)]), 0.0)
 
     @cached_property
     def _bounds(self) -> tuple[float, float]:
@@ -129,11 +143,7 @@ class TransformSolution(CountSolution):
             table = fold(circle, first, last - first + 1)
         else:
             table = invert(circle, first, 2 * (last - first), self.tol, max(2**14, 16 * last))
-        error = np.asarray(table.error) + 2 * math.exp(-depth)
-        if circle.unproven and error.max() <= self.tol:
-            message = "the load is too high to bound the error for these sojourn laws"
-            warn(f"{message}; {error.max():.1e} is only an estimate", AccuracyWarning)
-        return CountTable(first, table.pmf, np.minimum(error, 1))
+        return replace(table, error=np.fmin(table.error + 2 * math.exp(-depth), 1))
 
     def sharpened(self, mix: Array) -> CountTable | None:
         route, rate = self._route, exponential_rate(self._route.setting.service)
@@ -144,50 +154,48 @@ class TransformSolution(CountSolution):
         return _far_tails.tilted(route, self._direction, self.table, mix)
 
     @cached_property
-    def _infinite_from(self) -> Array:
+    def infinite_from(self) -> Array:
         """By column, the least order whose moment a heavy-tailed stop of service makes infinite."""
         setting = self._route.setting
-        orders = np.full(len(setting.rate), np.inf)
-        if not setting.bounded:
-            for i, law in zip(setting.branches.state, setting.branches.laws, strict=True):
-                finite = np.count_nonzero(
-                    law._log_moments(np.arange(_moments.MOST_ORDER + 2)) < np.inf
-                )
-                if setting.piling[i] and finite < _moments.MOST_ORDER + 2:
-                    own = (np.arange(len(orders)) == i) & (setting.at == "time")
-                    orders = np.minimum(orders, finite - own)
-            if setting.at == "time":
-                return orders[setting.environment.time_stationary > 0]
-        return orders if setting.t == math.inf else orders[self.weights > 0]
+        if setting.t < math.inf:
+            return np.full(np.count_nonzero(self.weights), np.inf)
+        longest = self._route.profile.longest[np.flatnonzero(self._direction)].max()
+        return _reach.infinite_from(setting, longest, _moments.MOST_ORDER)[setting.seen]
 
     @cached_property
-    def mean_of_rate(self) -> tuple[Array, Array]:
+    def mean_of_rate(self) -> tuple[Estimate, Estimate]:
         """The mean and the variance of Λ."""
         mean, variance = _moments.mean_and_variance(self._route, self._direction, self.tol)
-        limit = self._infinite_from
-        return np.where(limit <= 1, np.inf, mean), np.where(limit <= 2, np.inf, variance)
+        infinite = Estimate(np.inf, 0.0)
+        return (
+            mean.replaced(self.infinite_from <= 1, infinite),
+            variance.replaced(self.infinite_from <= 2, infinite),
+        )
 
-    def mean_and_variance(self) -> tuple[Array, Array]:
+    def mean_and_variance(self) -> tuple[Estimate, Estimate]:
         mean, variance = self.mean_of_rate
-        return mean, mean + variance
+        return mean, variance._replace(value=mean.value + variance.value).widened(*mean[1:])
 
-    def _log_moment(self, order: int) -> Array:
+    def _log_moment(self, order: int) -> Estimate:
         if order == 1:
             with np.errstate(divide="ignore"):
-                return np.log(self.mean_of_rate[0])
+                return self.mean_of_rate[0].mapped(np.log)
         if order not in self._log_moments:
-            logs = np.full(len(self._infinite_from), np.inf)
-            if (finite := order < self._infinite_from).any():
+            found = Estimate(np.full(len(self.infinite_from), np.inf), -np.inf)
+            if (finite := order < self.infinite_from).any():
                 kinds, orders = self._direction[None], np.array([order])
-                logs[finite] = _moments.log_moment(self._route, kinds, orders, self.tol)[finite]
-            self._log_moments[order] = logs
+                logs = _moments.log_moment(self._route, kinds, orders, self.tol)
+                found = found.replaced(finite, logs)._replace(stop=logs.stop)
+            self._log_moments[order] = found
         return self._log_moments[order]
 
-    def log_factorial_moments(self, orders: Array) -> Array:
-        self._log_moment(int(orders.max()))  # first, so that an order too high is refused at once
-        return np.array([self._log_moment(order) for order in orders.tolist()])
+    def log_factorial_moments(self, orders: Array) -> Estimate:
+        # The highest comes first, so that an order too high is refused at once.
+        highest = self._log_moment(int(orders.max()))
+        rows = [self._log_moment(order) for order in orders.tolist()]
+        return Estimate.joined(rows, np.array)._replace(stop=highest.stop)
 
-    def pgf(self, z: Array) -> Array:
+    def pgf(self, z: Array) -> Estimate:
         return evaluate(self._route, np.outer(1 - z, self._direction))
 
 
@@ -198,15 +206,20 @@ class _UniformisedSolution(TransformSolution):
         super().__init__(route, np.ones(1))
         self.method, self._chain = _far_tails.UNIFORMISATION, (route, service_rate)
 
+    def with_tol(self, tol: float) -> TransformSolution:
+        return TransformSolution.of(replace(self._route.setting, tol=tol))
+
     def tabulate(self) -> CountTable:
         return _far_tails.uniformised(*self._chain)
 
-    def mean_and_variance(self) -> tuple[Array, Array]:
-        counts, pmf = self._counts(), self.table.pmf
-        mean = counts @ pmf
-        return mean, ((counts[:, None] - mean) ** 2 * pmf).sum(axis=0)
+    def mean_and_variance(self) -> tuple[Estimate, Estimate]:
+        table = self.table
+        mean = table.counts @ table.pmf
+        variance = ((table.counts[:, None] - mean) ** 2 * table.pmf).sum(axis=0)
+        return Estimate.rounded(mean, table.relative), Estimate.rounded(variance, table.relative)
 
-    def _log_moment(self, order: int) -> Array:
+    def _log_moment(self, order: int) -> Estimate:
         if order > 4:  # higher orders feel the end of the table
             return super()._log_moment(order)
-        return CountSolution.log_factorial_moments(self, np.array([order]))[0]
+        logs = TabulatedCount.log_factorial_moments(self, np.array([order]))
+        return logs.mapped(lambda rows: rows[0])

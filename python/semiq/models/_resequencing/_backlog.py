@@ -10,6 +10,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Stop
 from semiq._piecewise import ORDER, Piecewise, fit, merged
 from semiq._types import Array
 from semiq.models._resequencing._traffic import FLOOR, Traffic
@@ -21,6 +22,7 @@ class Continuation(Protocol):
     """Tails from `start` on that come from elsewhere, with panels on which they are smooth."""
 
     start: float
+    relative_error: float
 
     @property
     def edges(self) -> Array: ...
@@ -34,6 +36,8 @@ class Backlog(ABC):
     method: ClassVar[str]
     error: float
     relative_error: float
+    stop = Stop.ROUNDING  # why the error is no smaller
+    ripples = False  # whether the tails may rise within their error
     far: Continuation | None = None
     sojourn: Piecewise | None = None  # the sojourn's tails by state, if the method has them exactly
 
@@ -78,9 +82,14 @@ class Backlog(ABC):
             tails[:, beyond] = self.far.tails(t[beyond])
         return tails.clip(0, 1)
 
-    def rough_tails(self, t: Array) -> Array:
-        """`tails` where only absolute errors matter."""
-        return self.tails(t)
+    @property
+    def tail_error(self) -> float:
+        """That of `tails`, which may take more work to know than that of `rough_tails`."""
+        return self.error
+
+    def rough_tails(self, t: Array) -> Array | None:
+        """`tails` where only absolute errors matter, if that is quicker."""
+        return None
 
     def with_batches(self, timed: Array, t: Array) -> Array:
         """v from its part with time between arrivals, by the linear system in (5.1)."""

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._piecewise import ORDER, Piecewise, gauss_nodes, merged
 from semiq._types import Array
 from semiq.laws import Law
@@ -17,7 +18,7 @@ from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid
 from semiq.models._resequencing._backlog import Backlog
 from semiq.models._resequencing._far_tail import FarTail
 from semiq.models._resequencing._panels import allowance, error_scales, split, summed_up, wide
-from semiq.models._resequencing._traffic import DEPTH, EPSILON, Traffic
+from semiq.models._resequencing._traffic import DEPTH, Traffic
 
 _MOST_PANELS = 20_000
 _ROUNDS = 40
@@ -31,6 +32,7 @@ def _main_kinks(law: Law) -> Array:
 
 class Collocation(Backlog):
     method = "collocation"
+    ripples = True
     far: FarTail | None
 
     def __init__(self, traffic: Traffic, tol: float, start: float):
@@ -52,10 +54,13 @@ class Collocation(Backlog):
             edges = np.append(edges[:-1:2], last)
         self._refine(edges)
         noise = 2 * EPSILON * float(8 + traffic.arrivals_within(last))
-        self.error += traffic.rounding_error(last) + self.goal / 10 + (far.error if far else 0)
+        found = Estimate(0.0, self.error + self.goal / 10, self.stop)
+        found = found.widened(traffic.rounding_error(last), Stop.ROUNDING)
+        found = found.widened(far.error if far else 0, Stop.TAIL)
         self.relative_error += noise + 20 * self.goal + (far.relative_error if far else 0)
         if not resolves_service:
-            self.error, self.relative_error = self.error + self._marks_error(), math.inf
+            found, self.relative_error = found.widened(self._marks_error(), Stop.ATOMS), math.inf
+        _, self.error, self.stop = found
 
     @property
     def timed(self) -> Piecewise:
@@ -94,6 +99,7 @@ class Collocation(Backlog):
     def _refine(self, edges: Array) -> None:
         """Split where the polynomials misfit and then, while it helps, where two orders differ."""
         gaps: list[float] = []
+        self.stop = Stop.STALLED
         for _ in range(_ROUNDS):
             curve, least = self.solve(edges)
             scales = error_scales(curve, self.traffic.kinks.max(initial=0), least)
@@ -110,12 +116,15 @@ class Collocation(Backlog):
                 excess[excess < min(excess.max() / 10, np.median(excess[excess > 1]) * 10)] = 0
             finer = self._finer(edges, excess)
             if len(finer) == len(edges) or not self._affordable(finer):
+                self.stop = Stop.STALLED if len(finer) == len(edges) else Stop.MESH_FULL
                 break
             edges = finer
         if not checked:
             errors = 3 * np.maximum(errors, self._gap(curve))
         self._timed = curve
         self.error, self.relative_error = summed_up(2 * errors, scales)
+        if self.error <= self.tol:
+            self.stop = Stop.CONVERGED
 
     def _counted(self, edges: Array) -> Array:
         return wide(edges) & (edges[1:] > self.start)

@@ -17,18 +17,12 @@ import math
 import numpy as np
 
 from semiq._lazy import cached_property
-from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric
+from semiq._numerics.estimate import EPSILON
+from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric, power_law
 from semiq._types import Array
-from semiq.models._resequencing._traffic import DEPTH, EPSILON, FARTHEST, Traffic
+from semiq.models._resequencing._traffic import DEPTH, FARTHEST, Traffic
 
 _FEW_ARRIVALS = 1e6  # these are followed one by one
-
-
-def power_law(t: Array, values: Array) -> float:
-    """The α for which the two values fall as t^-α."""
-    if not values.min() > 0:
-        return math.inf
-    return float(np.log(values[0] / values[1]) / np.log(t[1] / t[0]))
 
 
 class FarTail:

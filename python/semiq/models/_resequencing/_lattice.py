@@ -11,13 +11,14 @@ import numpy as np
 
 from semiq import _limits
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON
 from semiq._piecewise import ORDER, Piecewise, gauss_nodes, merged
 from semiq._types import Array
 from semiq.laws import Law
 from semiq.models._engine.lattice import SLACK, Lattice, common_step, whole_steps
 from semiq.models._resequencing._backlog import Backlog
 from semiq.models._resequencing._panels import error_scales, summed_up, wide
-from semiq.models._resequencing._traffic import DEPTH, EPSILON, Traffic
+from semiq.models._resequencing._traffic import DEPTH, Traffic
 
 MOST_NUMBERS = 160_000_000  # 1.3 GB
 

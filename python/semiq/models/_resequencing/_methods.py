@@ -55,10 +55,15 @@ class Solver:
 
     def __init__(self, traffic: Traffic, tol: float, method: str | None, start: float):
         self.traffic, self.tol, self._start = traffic, tol, start
-        name = "auto" if method is None else choice(method, "method", ["auto", *_METHODS])
+        self._name = name = (
+            "auto" if method is None else choice(method, "method", ["auto", *_METHODS])
+        )
         self._forced = _METHODS.get(name)
         if self._forced and traffic.scale > 0 and (reason := self._forced.obstacle(traffic)):
             raise ModelError(f"method {name!r} does not apply: {reason}; leave it out")
+
+    def with_tol(self, tol: float) -> Solver:
+        return Solver(self.traffic, tol, self._name, self._start)
 
     @cached_property
     def backlog(self) -> Backlog:

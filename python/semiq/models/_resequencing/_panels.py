@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from semiq._numerics.estimate import EPSILON
 from semiq._piecewise import Piecewise, subdivide
 from semiq._types import Array
-from semiq.models._resequencing._traffic import EPSILON, FLOOR
+from semiq.models._resequencing._traffic import FLOOR
 
 NARROWEST = 1e-10  # of the time itself; a singularity is located this closely and no closer
+FAINT_BEFORE_KINK = 1e-5  # a tail that may reach 0 is held to a share of no less than this
 _TAIL_SLACK = 30  # a tail's error, as a share of it, may be this many times the goal
 
 
@@ -23,7 +25,7 @@ def error_scales(curve: Piecewise, last_kink: float, least: Array | float = 0.0)
     Before the last kink a tail may reach 0, so there its own size is not asked for.
     """
     at_end, mean = curve.coefficients.sum(axis=-1), curve.coefficients[..., 0]
-    floor = np.where(curve.edges[:-1] < last_kink, 1e-5, FLOOR)
+    floor = np.where(curve.edges[:-1] < last_kink, FAINT_BEFORE_KINK, FLOOR)
     tails = np.maximum(np.maximum(at_end, 1e-3 * mean), np.maximum(floor, least))
     return np.minimum(_TAIL_SLACK * tails, 1)
 

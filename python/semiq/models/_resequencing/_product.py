@@ -12,8 +12,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._errors import warn_accuracy
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON, Stop
 from semiq._piecewise import ORDER, Piecewise, merged
 from semiq._types import Array
 from semiq.kernels._terms import Terms, integrate
@@ -21,7 +21,7 @@ from semiq.models._engine.collocation import Grid
 from semiq.models._resequencing._backlog import Backlog
 from semiq.models._resequencing._far_tail import FarTail
 from semiq.models._resequencing._panels import allowance, error_scales, split, summed_up, wide
-from semiq.models._resequencing._traffic import DEPTH, EPSILON, FLOOR, Traffic
+from semiq.models._resequencing._traffic import DEPTH, FLOOR, Traffic
 
 _FEW_POINTS = 2000
 
@@ -30,6 +30,7 @@ class ProductIntegral(Backlog):
     """A few values of the cdf take one short pass; anything else, polynomials down to `DEPTH`."""
 
     method = "product-integral"
+    ripples = True
 
     @staticmethod
     def obstacle(traffic: Traffic) -> str | None:
@@ -61,6 +62,7 @@ class ProductIntegral(Backlog):
             far = self.far
             self.error += self._pace * traffic.rounding_error(far.start if far else self._near)
             self.error += far.error if far else 0
+        self.stop = Stop.CONVERGED if self.error < 6 * self.goal else Stop.ROUNDING
 
     @cached_property
     def far(self) -> FarTail | None:  # type: ignore[override]
@@ -91,16 +93,16 @@ class ProductIntegral(Backlog):
         terms.add_matrix(-self._jumps, self._service)
         return terms.add(np.arange(self._size)[:, None], self._size, self._jumps, self._service)
 
-    def rough_tails(self, t: Array) -> Array:
+    def rough_tails(self, t: Array) -> Array | None:
         if not self._is_short or len(t) > _FEW_POINTS or len(self.traffic.kinks) > _FEW_POINTS:
-            return self.tails(t)
+            return None
         rank, tails = np.argsort(-t), np.empty((len(self._readout), len(t)))
         tails[:, rank] = 1 - self._integrate(*self._for_cdf, 1.0, t[rank], 1.0)
         return tails.clip(0, 1)
 
     @cached_property
-    def _solved(self) -> tuple[Piecewise, float]:
-        """`timed`, and its relative error."""
+    def _solved(self) -> tuple[Piecewise, float, float]:
+        """`timed`, its relative error, and the largest misfit of its polynomials."""
         traffic, far = self.traffic, self.far
         # The phases start level, and have time to part before their values are used.
         last = traffic.horizon(DEPTH) if far is None else far.start
@@ -132,8 +134,8 @@ class ProductIntegral(Backlog):
             parent = np.searchsorted(old, edges[:-1], "right") - 1
             series, fresh = series[:, parent], excess[parent] > 1
         error, relative = summed_up(misfit, scales)
-        warn_accuracy("the tail of the backlog", error, max(self.tol, self.error))
-        return curve, relative + self.goal + noise + (0 if far is None else far.relative_error)
+        relative += self.goal + noise + (0 if far is None else far.relative_error)
+        return curve, relative, error
 
     @property
     def timed(self) -> Piecewise:
@@ -142,3 +144,7 @@ class ProductIntegral(Backlog):
     @property
     def relative_error(self) -> float:  # type: ignore[override]
         return self._solved[1]
+
+    @property
+    def tail_error(self) -> float:
+        return max(self.error, self._solved[2])

@@ -9,6 +9,7 @@ import numpy as np
 from semiq import _limits
 from semiq._errors import ModelError
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Stop
 from semiq._piecewise import Piecewise, merged, subdivide
 from semiq._types import Array
 from semiq.environment import Environment
@@ -75,6 +76,7 @@ class _SmoothPart:
         self.start = float(traffic.kinks[-1])
         backlog = Collocation(traffic, tol / 3, self.start)
         self.tails, self.error = backlog.tails, backlog.error
+        self.relative_error = backlog.relative_error
         edges = backlog.edges[backlog.edges >= self.start]
         self.edges = subdivide(edges, np.full(len(edges) - 1, 64))  # for a low order
 
@@ -105,6 +107,8 @@ class Rounding(Backlog):
             )
             # An error that does not fall is a jump, which no lattice removes.
             if self.error <= tol or length == most or self.error > before / 2:
+                gave_up = Stop.ATOMS if self.error > before / 2 else Stop.MESH_FULL
+                self.stop = Stop.CONVERGED if self.error <= tol else gave_up
                 break
             growth = np.clip(1.3 * math.sqrt(self.error / tol), 3, 16)
             length, before = int(min(length * growth, most)), self.error

@@ -15,10 +15,11 @@ import math
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON
 from semiq._piecewise import Piecewise, fit, geometric
 from semiq._types import Array
 from semiq.models._resequencing._backlog import Backlog
-from semiq.models._resequencing._traffic import DEPTH, EPSILON, Traffic
+from semiq.models._resequencing._traffic import DEPTH, Traffic
 
 _MOST_DEGREE = 200
 

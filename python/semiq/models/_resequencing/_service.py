@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq._piecewise import geometric
 from semiq._types import Array
 from semiq.models._resequencing._traffic import DEPTH, Traffic
-from semiq.results._continuous import ContinuousSolution
+from semiq.results._curves import ContinuousSolution
+
+_QUADRATURE = 1e-12  # the share that a law's own integrals may miss
 
 
 class ServiceTime(ContinuousSolution):
@@ -15,34 +19,60 @@ class ServiceTime(ContinuousSolution):
 
     quantity = "service time"
     method = "closed form"
-    tol = 1e-10
+    tol = DEFAULT_TOL
 
     def __init__(self, traffic: Traffic):
-        self._traffic, self.largest = traffic, traffic.longest
-        self.states, self.weights = traffic.whole.states, traffic.whole.stationary
+        self._traffic = traffic
+        self.states, self.chances = traffic.whole.states, Estimate.rounded(traffic.whole.stationary)
         self._mix = np.eye(len(traffic.services))[:, traffic.service] @ traffic.back
 
-    def _mixed(self, method: str, x: Array) -> Array:
-        values = np.column_stack([getattr(law, method)(x) for law in self._traffic.services])
+    def _mix_of(self, values: Array) -> Array:
+        """From values (..., services), some of which may be infinite."""
         infinite = np.isinf(values)
         return np.where(
             infinite @ (self._mix > 0), np.inf, np.where(infinite, 0, values) @ self._mix
         )
 
+    def _mixed(self, method: str, x: Array) -> Estimate:
+        values = np.column_stack([getattr(law, method)(x) for law in self._traffic.services])
+        return Estimate.rounded(self._mix_of(values), _QUADRATURE)
+
     def sf(self, x: Array) -> Array:
-        return self._mixed("sf", x)
+        return self._mixed("sf", x).value
 
-    def moments(self, orders: Array) -> Array:
-        return self._mixed("moment", orders)
+    def cdf(self, x: Array) -> Estimate:
+        return Estimate.rounded(self._mixed("cdf", x).value)
 
-    def lst(self, s: Array) -> Array:
-        return self._mixed("lst", s)
+    def pdf(self, x: Array) -> Estimate:
+        return self._mixed("pdf", x)
 
-    def stop_loss(self, x: Array) -> Array:
+    def moments(self, orders: Array) -> Estimate:
+        found = self._mixed("moment", orders)
+        logs = np.column_stack([law._log_moments(orders) for law in self._traffic.services])
+        overflows = np.isinf(found.value) & ~np.isinf(
+            self._mix_of(np.where(logs == np.inf, logs, 0))
+        )
+        return found.widened(np.where(overflows, np.inf, 0), Stop.OVERFLOW)
+
+    def mean_and_variance(self) -> tuple[Estimate, Estimate]:
+        means, variances = np.array([(law.mean(), law.var()) for law in self._traffic.services]).T
+        mean = means @ self._mix
+        variance = self._mix_of(variances) + (self._mix * (means[:, None] - mean) ** 2).sum(axis=0)
+        return Estimate.rounded(mean, _QUADRATURE), Estimate.rounded(variance, _QUADRATURE)
+
+    def lst(self, s: Array) -> Estimate:
+        found = self._mixed("lst", s)
+        return found.widened(_QUADRATURE * (s.imag != 0)[:, None], Stop.ROUNDING)
+
+    def stop_loss(self, x: Array) -> Estimate:
         return self._mixed("stop_loss", x)
 
-    def error(self) -> float:
-        return 1e-15
+    def support(self) -> Estimate:
+        ranges = self._traffic.service_ranges
+        return Estimate(np.array([self._traffic.by_state(ranges[k], bool(k)) for k in (0, 1)]), 0.0)
+
+    def accuracy(self) -> Estimate:
+        return Estimate(0.0, 1e-15, Stop.ROUNDING)
 
     def relative_error(self) -> float:
         return 1e-13
@@ -53,3 +83,7 @@ class ServiceTime(ContinuousSolution):
 
     def atoms(self) -> Array:
         return self._traffic.kinks
+
+    @property
+    def steps(self) -> Array | None:
+        return np.union1d(0.0, self._traffic.kinks) if self._traffic.discrete_service else None

@@ -12,7 +12,6 @@ from semiq._errors import AccuracyWarning, warn
 from semiq._limits import within_limit
 from semiq._vectorised import kernel_seed, random_generator
 from semiq.kernels._backend import active
-from semiq.models._engine.lattice import common_step
 from semiq.models._resequencing._traffic import Traffic
 from semiq.results import ContinuousDistribution
 from semiq.results._simulated import BATCHES, simulated_values
@@ -53,11 +52,7 @@ def simulate(traffic: Traffic, n: int, seed: Any) -> ContinuousDistribution:
         count,
         kernel_seed(rng),
     )
-    if step := common_step([*traffic.gaps, *traffic.services], most=1e9):
-        # Rounding in S - A would smear the atoms; 3 / 10 is the double that a user means by 0.3.
-        per_unit = float(f"{1 / step:.14g}")
-        steps = np.rint(values / step)
-        values = steps / per_unit if step < 1 and per_unit.is_integer() else steps * step
     if traffic.size < len(traffic.whole):
         visited = np.flatnonzero(traffic.whole.stationary).astype(np.int32)[visited]
-    return simulated_values(values, visited, traffic.whole.states, "sojourn time")
+    atoms = (law._atoms()[0] for law in {*traffic.gaps, *traffic.services})
+    return simulated_values(values, visited, traffic.whole.states, "sojourn time", atoms)

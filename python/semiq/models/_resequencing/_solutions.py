@@ -4,36 +4,40 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
-from semiq._errors import ModelError, warn_accuracy
+from semiq._errors import ModelError
 from semiq._lazy import cached_property
-from semiq._piecewise import ORDER, Piecewise, fit, gauss_legendre, gauss_nodes, merged
+from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size, is_within
+from semiq._numerics.tolerances import MOMENT, SHARP_DOWN_TO
+from semiq._piecewise import ORDER, Piecewise, fit, gauss_legendre, gauss_nodes, merged, power_law
 from semiq._types import Array
 from semiq.kernels._backend import active
 from semiq.kernels._terms import Terms
 from semiq.models._engine.lattice import Lattice
 from semiq.models._resequencing._backlog import MANY_PANELS, Backlog
-from semiq.models._resequencing._far_tail import power_law
 from semiq.models._resequencing._lattice import LatticeRecursion
 from semiq.models._resequencing._methods import Solver
-from semiq.models._resequencing._traffic import FLOOR
-from semiq.results._continuous import ContinuousSolution
+from semiq.models._resequencing._panels import FAINT_BEFORE_KINK
+from semiq.models._resequencing._traffic import DEPTH, FLOOR
+from semiq.results._curves import ContinuousSolution
+from semiq.results._solution import variance_from
+
+_UNHEARD_OF = 1e-40  # a probability that leaves no trace in a variance or a transform
 
 
 class _FromBacklog(ContinuousSolution):
     """`slack` is an error in the laws that the solver was given."""
 
-    shortfall = (
-        "the laws have more atoms, or the load is higher, than the method resolves; "
-        "pass a larger tol, or round the times to a common step"
-    )
-
     def __init__(self, solver: Solver, slack: float = 0.0):
         self._solver, self._traffic, self._slack = solver, solver.traffic, slack
-        self.states, self.weights = solver.traffic.whole.states, solver.traffic.whole.stationary
-        self.tol = solver.tol
+        self.states, self.tol = solver.traffic.whole.states, solver.tol
+        self.chances = Estimate.rounded(solver.traffic.whole.stationary)
+
+    def with_tol(self, tol: float) -> _FromBacklog:
+        return type(self)(self._solver.with_tol(tol), self._slack)
 
     @property
     def _backlog(self) -> Backlog:
@@ -43,11 +47,34 @@ class _FromBacklog(ContinuousSolution):
     def method(self) -> str:  # type: ignore[override]
         return self._backlog.method
 
-    def error(self) -> float:
-        return float(self._backlog.error + self._slack)
+    def accuracy(self) -> Estimate:
+        backlog = self._backlog
+        return Estimate(0.0, backlog.error, backlog.stop).widened(self._slack, Stop.TAIL)
 
     def relative_error(self) -> float:
         return self._backlog.relative_error
+
+    def sf_errors(self, x: Array, tails: Array) -> Array | float:
+        backlog, far = self._backlog, self._backlog.far
+        errors = np.full(tails.shape, backlog.tail_error)
+        if backlog.relative_error < 1:
+            floor = np.full((len(x), 1), FLOOR)
+            if not backlog.has_steps:
+                floor[x < self._traffic.kinks.max(initial=0)] = FAINT_BEFORE_KINK
+            errors = np.minimum(errors, backlog.relative_error * np.maximum(tails, floor) + DEPTH)
+        if far is not None:  # its tails keep their digits however small they are
+            share = min(far.relative_error + backlog.goal, 1)
+            beyond = x >= far.start
+            errors[beyond] = np.minimum(errors[beyond], share * tails[beyond] + 1e-300)
+        return errors + self._slack
+
+    def negligible(self, orders: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return SHARP_DOWN_TO * finite_size(self._traffic.scale ** orders.astype(float))
+
+    @property
+    def ripples(self) -> bool:
+        return self._backlog.ripples
 
     def edges(self) -> Array:
         """As far as tails can be trusted."""
@@ -71,11 +98,14 @@ class _FromBacklog(ContinuousSolution):
     def _body_moment(self, order: int) -> Array:
         """n ∫ tⁿ⁻¹ sf(t) dt up to the last of the backlog's edges."""
 
-    def _beyond(self, order: int, start: Array | float = 0.0) -> tuple[Array, float]:
-        """The same integral from the last edge on, or from a later `start`, and its error.
+    def beyond(self, order: int, start: Array) -> Estimate:
+        """A heavy tail there is a power, and the same for every state and quantity."""
+        values, error = self._power_tail(order, start)
+        if self._is_infinite(order):
+            values, error = np.full(len(start), math.inf), 0.0
+        return Estimate(np.outer(values, np.ones(self._traffic.size)), error, Stop.TAIL)
 
-        A heavy tail there is a power, and the same for every state and quantity.
-        """
+    def _power_tail(self, order: int, start: Array) -> tuple[Array, float]:
         traffic, far, end = self._traffic, self._backlog.far, self._backlog.edges[-1]
         if traffic.longest < math.inf:
             return np.zeros(np.shape(start)), 0.0
@@ -96,45 +126,55 @@ class _FromBacklog(ContinuousSolution):
         orders = np.array([order + 1])
         return any(law._log_moments(orders)[0] == math.inf for law in self._traffic.services)
 
-    def moments(self, orders: Array) -> Array:
-        return np.array([self._moment(order) for order in orders.tolist()])
+    def moments(self, orders: Array) -> Estimate:
+        return Estimate.joined([self._moment(order) for order in orders.tolist()], np.array)
 
     @cached_property
-    def _moments(self) -> dict[int, tuple[Array, float]]:
+    def _moments(self) -> dict[int, Estimate]:
         return {}
 
-    def _moment(self, order: int) -> Array:
+    def _moment(self, order: int) -> Estimate:
         if self._is_infinite(order):
-            return np.full(self._traffic.size, math.inf)
+            return Estimate(np.full(self._traffic.size, math.inf), 0.0)
         if order not in self._moments:
-            beyond, error = self._beyond(order)
+            beyond = self.beyond(order, np.zeros(1))
             with np.errstate(over="ignore", invalid="ignore"):
-                moment = self._body_moment(order) + beyond
-            self._moments[order] = np.where(np.isnan(moment), np.inf, moment), error
-        moment, error = self._moments[order]
-        # A moment made of tails below the floor has no digits of its own to keep.
-        with np.errstate(over="ignore"):
-            mean = float(moment @ self._traffic.law + 1e-20 * np.power(self._traffic.scale, order))
-        relative = error / mean if 0 < mean < math.inf else 0.0 if mean == 0 else math.inf
-        if self.error() > self.tol:
-            relative += min(self.relative_error(), 10 * self.error())
-        what = f"moment {order} of the {self.quantity}"
-        warn_accuracy(what, relative, 10 * self.tol, self.shortfall * (self.error() > self.tol))
-        return moment
+                moment = self._body_moment(order) + beyond.value[0]
+                found = Estimate(moment, self._body_error(order), self.accuracy().stop)
+            found = found.widened(beyond.error, beyond.stop)
+            found = found.widened(4 * EPSILON * order * finite_size(moment), Stop.ROUNDING)
+            overflow = Estimate(math.inf, math.inf, Stop.OVERFLOW)
+            self._moments[order] = found.replaced(~np.isfinite(moment), overflow)
+        return self._moments[order]
 
     @abstractmethod
-    def _body_stop_loss(self, x: Array) -> Array: ...
+    def _body_error(self, order: int) -> Array: ...
 
-    def stop_loss(self, x: Array) -> Array:
-        if self._is_infinite(1):
-            return np.full((len(x), self._traffic.size), math.inf)
-        return self._body_stop_loss(x) + self._beyond(1, x)[0][:, None]
+    def _ends(self, ends: Any) -> Estimate:
+        """The support, from ends that are differences of service and interarrival times."""
+        finite = finite_size(self._traffic.service_ranges).max()
+        return Estimate(
+            np.array(ends),
+            np.where(np.isinf(ends), 0, 4 * EPSILON * finite * np.sign(ends)),
+            Stop.ROUNDING,
+        )
 
-    def lst(self, s: Array) -> Array:
+    @property
+    def _start(self) -> Array:
+        """By column, a value with no probability to speak of below it."""
+        return self.support().value[0]
+
+    def mean_and_variance(self) -> tuple[Estimate, Estimate]:
+        mean = self._moment(1)
+        variance = variance_from(mean, self._moment(2))
+        if not is_within(variance, MOMENT * self.tol * variance.value):
+            variance = variance.or_better(self.central_variance(mean, self._start))
+        return mean, variance
+
+    def lst(self, s: Array) -> Estimate:
         if s.real.min() < 0 and self._traffic.longest == math.inf:
             raise ModelError(f"s must have a real part of at least 0, but has {s.real.min():g}")
-        warn_accuracy(f"the transform of the {self.quantity}", self.error(), 10 * self.tol)
-        return super().lst(s)
+        return self.transform_from(self._start, s)
 
 
 def _power_integral(curve: Piecewise, order: int) -> Array:
@@ -160,11 +200,11 @@ class _Pointwise(_FromBacklog):
     def sf(self, x: Array) -> Array:
         return self._rows(self._backlog.settled(x)).T
 
-    def cdf(self, x: Array) -> Array:
-        if self._backlog.has_steps:
-            return 1 - self.sf(x)
+    def cdf(self, x: Array) -> Estimate:
         t = self._backlog.settled(x)
-        return 1 - self._from_tails(self._backlog.rough_tails(t), t).T
+        if (tails := self._backlog.rough_tails(t)) is None:
+            return super().cdf(x)
+        return self.accuracy()._replace(value=1 - self._from_tails(tails, t).T)
 
     @cached_property
     def survival(self) -> Piecewise:
@@ -173,12 +213,8 @@ class _Pointwise(_FromBacklog):
     def _body_moment(self, order: int) -> Array:
         return _power_integral(self.survival, order)
 
-    @cached_property
-    def _integrated(self) -> Piecewise:
-        return self.survival.antiderivative(from_right=True)
-
-    def _body_stop_loss(self, x: Array) -> Array:
-        return self._integrated(x).T
+    def _body_error(self, order: int) -> Array:
+        return _power_integral(self.survival_errors, order)
 
 
 class Sojourn(_Pointwise):
@@ -186,9 +222,17 @@ class Sojourn(_Pointwise):
 
     quantity = "sojourn time"
 
+    def support(self) -> Estimate:
+        traffic = self._traffic
+        by_kind = np.maximum(traffic.service_ranges, traffic.backlog_ranges[:, traffic.channel])
+        return self._ends([traffic.by_state(by_kind[k], bool(k)) for k in (0, 1)])
+
     @property
-    def largest(self) -> float:  # type: ignore[override]
-        return self._traffic.longest
+    def _start(self) -> Array:
+        """A sojourn is never shorter than the service."""
+        traffic = self._traffic
+        shortest = np.array([law.ppf(_UNHEARD_OF) for law in traffic.services])[traffic.service]
+        return np.maximum(super()._start, traffic.by_state(shortest, greatest=False))
 
     def _rows(self, x: Array) -> Array:
         known = self._backlog.sojourn
@@ -203,9 +247,15 @@ class RemainingSojourn(_Pointwise):
 
     quantity = "remaining sojourn time"
 
-    @property
-    def largest(self) -> float:  # type: ignore[override]
-        return float(self._traffic.longest_remaining.max())
+    def support(self) -> Estimate:
+        traffic = self._traffic
+        (least, most), own = (
+            traffic.backlog_ranges,
+            traffic.reads == np.arange(traffic.size)[:, None],
+        )
+        return self._ends(
+            [np.where(own, least, np.inf).min(axis=1), np.where(own, most, 0).max(axis=1)]
+        )
 
     def _from_tails(self, tails: Array, t: Array) -> Array:
         traffic = self._traffic
@@ -220,11 +270,10 @@ class Delay(_FromBacklog):
 
     quantity = "resequencing delay"
 
-    @property
-    def largest(self) -> float:  # type: ignore[override]
+    def support(self) -> Estimate:
         traffic = self._traffic
-        shortest = np.array([law._support()[0] for law in traffic.services])[traffic.service]
-        return max(float((traffic.longest_remaining[traffic.channel] - shortest).max()), 0.0)
+        by_kind = traffic.backlog_ranges[:, traffic.channel] - traffic.service_ranges[::-1]
+        return self._ends([traffic.by_state(by_kind[k].clip(0), bool(k)) for k in (0, 1)])
 
     def _shifted(self, curve: Piecewise, x: Array) -> Array:
         """Σ back · E f(x + B) for functions f by channel, of shape (len(x), states)."""
@@ -292,27 +341,39 @@ class Delay(_FromBacklog):
 
     def _body_moment(self, order: int) -> Array:
         """∫ v(t) n E (t - B)₊ⁿ⁻¹ dt, where the mean is n! times a repeated integral of B's cdf."""
-        traffic, backlog = self._traffic, self._backlog
         if self._table is not None:
             return _power_integral(self._table, order)
+        return self._against_service(self._backlog.curve, order)
+
+    @cached_property
+    def _curve_errors(self) -> Piecewise:
+        return self.errors_of(self._backlog.curve)
+
+    def _body_error(self, order: int) -> Array:
+        return self._against_service(self._curve_errors, order)
+
+    def _against_service(self, curve: Piecewise, order: int) -> Array:
+        traffic, backlog = self._traffic, self._backlog
         weights = backlog.fitted(lambda t: np.array([law._cdf(t) for law in traffic.services]))
         for k in range(2, order + 1):
             weights = Piecewise(weights.edges, k * weights.antiderivative().coefficients)
-        edges = np.union1d(weights.edges, backlog.curve.edges)
-        count = (weights.coefficients.shape[-1] + backlog.curve.coefficients.shape[-1]) // 2
+        edges = np.union1d(weights.edges, curve.edges)
+        count = (weights.coefficients.shape[-1] + curve.coefficients.shape[-1]) // 2
         total = np.zeros(len(traffic.channel))
         for first in range(0, len(edges) - 1, MANY_PANELS):
             some = edges[first : first + MANY_PANELS + 1]
             t, masses = (part.ravel() for part in gauss_nodes(some[:-1], some[1:], count))
-            total += ((backlog.curve(t) * masses) @ weights(t).T)[traffic.channel, traffic.service]
+            total += ((curve(t) * masses) @ weights(t).T)[traffic.channel, traffic.service]
         return total.clip(0) @ traffic.back
 
-    @cached_property
-    def _integrated(self) -> Piecewise:
-        return self._backlog.curve.antiderivative(from_right=True)
-
-    def _body_stop_loss(self, x: Array) -> Array:
-        return self._shifted(self._integrated, x)
+    def stop_loss(self, x: Array) -> Estimate:
+        value, error = (
+            self._shifted(curve.antiderivative(from_right=True), x)
+            for curve in (self._backlog.curve, self._curve_errors)
+        )
+        beyond = self.beyond(1, x)
+        body = Estimate(value + beyond.value, np.abs(error), self.accuracy().stop)
+        return body.widened(beyond.error, beyond.stop)
 
     @cached_property
     def survival(self) -> Piecewise:
@@ -322,11 +383,3 @@ class Delay(_FromBacklog):
         edges = merged(edges[:: 1 + len(edges) // 300], edges[-1:], self.atoms())
         area = self.tol / 1e4 * self._traffic.scale
         return fit(self._rows, edges, height=self.tol / 10, area=area, most=1000)
-
-    def lst(self, s: Array) -> Array:
-        curve = self.survival
-        with np.errstate(over="ignore"):
-            weights = np.abs(s[:, None]) * np.exp(-s.real[:, None] * curve.edges[:-1])
-        error = (np.minimum(weights * curve.widths, 2) @ curve.misfit().max(axis=0)).max()
-        warn_accuracy(f"the transform of the {self.quantity}", float(error), 10 * self.tol)
-        return super().lst(s)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON
 from semiq._piecewise import Piecewise, fit, geometric, merged
 from semiq._types import Array
 from semiq.environment import Environment
@@ -15,7 +16,6 @@ from semiq.kernels._terms import Terms
 from semiq.laws._table import LawTable
 from semiq.models._engine.phases import Phases, open_phases
 
-EPSILON = 2.0**-52
 FLOOR = 1e-24  # tails keep their own digits down to this
 DEPTH = 1e-33  # and are taken for 0 below this
 FARTHEST = 1e100  # mean service times
@@ -190,15 +190,26 @@ class Traffic:
         arrived = np.max([law._cdf(t) - law.cdf(0) for law in set(self.gaps)], axis=0)
         return float(t[np.argmax(np.append((served * arrived)[:-1] <= negligible, True))])
 
+    def by_state(self, by_kind: Array, greatest: bool) -> Array:
+        """The greatest or the least value over the kinds of arrival that lead to each state."""
+        values = np.where(self.back > 0, by_kind[:, None], -np.inf if greatest else np.inf)
+        return values.max(axis=0) if greatest else values.min(axis=0)
+
     @cached_property
-    def longest_remaining(self) -> Array:
-        """By channel, the most that a sojourn can exceed the next interarrival time by."""
-        shortest = np.array([law._support()[0] for law in self.gaps])
-        longest = np.array([law._support()[1] for law in self.services])[self.service]
-        remaining = np.zeros(len(self.gaps))
+    def service_ranges(self) -> Array:
+        """(2, kinds): the shortest and the longest service."""
+        return np.array([law._support() for law in self.services])[self.service].T
+
+    @cached_property
+    def backlog_ranges(self) -> Array:
+        """(2, channels): the least and the most that a sojourn exceeds the next gap by."""
+        gaps, ranges = (
+            np.array([law._support() for law in self.gaps]).T,
+            np.zeros((2, len(self.gaps))),
+        )
         while True:
-            by_kind = np.maximum(longest, remaining[self.channel])
-            by_state = np.where(self.back > 0, by_kind[:, None], 0).max(axis=0)
-            old, remaining = remaining, np.maximum(by_state[self.reads] - shortest, 0)
-            if np.array_equal(old, remaining):
-                return remaining
+            by_kind = np.maximum(self.service_ranges, ranges[:, self.channel])
+            sojourns = np.array([self.by_state(by_kind[k], bool(k)) for k in (0, 1)])
+            old, ranges = ranges, np.maximum(sojourns[:, self.reads] - gaps[::-1], 0)
+            if np.array_equal(old, ranges):
+                return ranges

@@ -7,17 +7,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._piecewise import geometric
 from semiq._types import Array
 from semiq.kernels.reference._panel_convolution import ORDER
 from semiq.models._workload import _mesh
 from semiq.models._workload._layout import FAR, Layout, is_slow
 from semiq.models._workload._level import Level, scaled_moment
-from semiq.models._workload._question import Mesh, OutOfReach, Question
+from semiq.models._workload._question import (
+    Mesh,
+    OutOfReach,
+    Question,
+    least_moments,
+    relative_error,
+)
 from semiq.models._workload._step import Step
 
 _MOST_PANELS = 160
@@ -32,6 +40,7 @@ class _Levels:
         self._layout, self._most, self._tol, self._deep = layout, most, tol, deep
         self._made: list[Level] = []
         self._tightenings: list[bool] = []
+        self.stop = Stop.CONVERGED  # why there are no more levels, once that is known
 
     def best(self, error: Callable[[Level], float], goal: float) -> Level:
         """The first level that meets the goal, or else the one that comes closest."""
@@ -41,6 +50,15 @@ class _Levels:
             if errors[-1] <= goal:
                 return level
         return self._made[int(np.argmin(np.nan_to_num(errors, nan=np.inf)))]
+
+    def answer(
+        self, ask: Callable[[Level], Estimate], error: Callable[[Estimate], float], goal: float
+    ) -> Estimate:
+        """From the `best` level, with the reason why the levels end if that misses the goal."""
+        found = ask(self.best(lambda level: error(ask(level)), goal))
+        if error(found) <= goal:
+            return found._replace(stop=Stop.CONVERGED)
+        return found._replace(stop=self.stop) if found.stop is Stop.CONVERGED else found
 
     def _level(self, index: int) -> Level | None:
         if index < len(self._made):
@@ -58,6 +76,7 @@ class _Levels:
                 or index > 30
                 or sum(self._tightenings[:index]) + tightened > 2
             ):
+                self.stop = Stop.MESH_FULL if len(edges) >= self._most else Stop.STALLED
                 return None
         level = Level(self._layout, edges, coarser, self._tol)
         # Assigned by position, so that threads that race here agree.
@@ -133,22 +152,33 @@ class Direct:
     def _chosen(self) -> Level:
         return self._bulk.best(lambda level: level.error, self._tol)
 
-    @property
-    def error(self) -> float:
-        return self._chosen.error
+    @cached_property
+    def accuracy(self) -> Estimate:
+        level = self._chosen
+        is_met = level.error <= self._tol
+        return Estimate(
+            0.0, level.error, Stop.CONVERGED if is_met else level.reason(self._bulk.stop)
+        )
 
-    def tails(self, x: Array) -> tuple[Array, Array]:
-        return self._chosen.tails(x)
+    def tails(self, x: Array) -> Estimate:
+        return self._chosen.tails(x)._replace(stop=self.accuracy.stop)
 
     def mesh(self) -> Mesh:
         return self._chosen.mesh()
 
-    def moment(self, order: int, goal: float) -> tuple[Array, float]:
+    def moment(self, order: int, goal: float) -> Estimate:
         levels = self._bulk if order <= 2 else self._deep
-        return levels.best(lambda level: level.moment(order)[1], goal).moment(order)
+        layout = self._layout
+        error = partial(
+            relative_error, least=least_moments(layout.step, layout.question, order) * layout.sizes
+        )
+        return levels.answer(lambda level: level.moment(order), error, goal)
 
-    def transform(self, s: Array) -> tuple[Array, float]:
-        return self._bulk.best(lambda level: level.transform(s)[1], self._tol).transform(s)
+    def transform(self, s: Array) -> Estimate:
+        def error(found: Estimate) -> float:
+            return float((found.error / self._layout.sizes[:, None]).max())
+
+        return self._bulk.answer(lambda level: level.transform(s), error, self._tol)
 
     def deep(self) -> Level:
         """The tails with an error in proportion to the probability."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -77,34 +76,3 @@ class FarTail:
                 area += terms[-1] * np.exp(-decay * (edges[-1] - logs[-1])) / decay
             total += order * area * self._carried(rates, self.step.retention**order)
         return total
-
-
-def largest_workloads(step: Step, question: Question) -> Array:
-    """The upper end of the workload's range by state: that of the worst path of states."""
-    first, second = (
-        np.array([move.support[1] if sign > 0 else -move.support[0] for _, sign, move in legs])
-        for legs in (step.first, step.second)
-    )
-    left, entered = np.nonzero(step.links)
-    sources = np.array([leg.state for leg in step.first])[left]
-    targets = np.array([leg.state for leg in step.second])[entered]
-    top = np.where(
-        (question.mass if question.start is None else question.start) > 0, question.initial, -np.inf
-    )
-    steps = min((question.customer or math.inf) - 1, 200_000)
-    for k in range(int(steps)):
-        reached = top[sources] > -np.inf
-        w, rise = top[sources[reached]], first[left[reached]]
-        if step.slope > 0:
-            rise = np.maximum(rise - min(step.slope, 1) * w, 0)
-        before, top = top, np.full(step.size, -np.inf)
-        np.maximum.at(
-            top,
-            targets[reached],
-            np.maximum(step.retention * w + rise + second[entered[reached]], 0),
-        )
-        if np.array_equal(top, before) or top.max() == np.inf:
-            break
-        if step.retention == 1 and not step.slope and question.start is None and k > step.size:
-            return np.full(step.size, math.inf)  # some cycle of states gains work
-    return top

@@ -16,11 +16,13 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from semiq._lazy import cached_property
 from semiq._matrix_exponential import MatrixExponential
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._piecewise import geometric
 from semiq._types import Array
 from semiq.models._workload._moves import MOST_PHASES
-from semiq.models._workload._question import Mesh, OutOfReach, Question
+from semiq.models._workload._question import Mesh, OutOfReach, Question, positive
 from semiq.models._workload._step import Step
 
 
@@ -107,8 +109,11 @@ class Fluid:
         self._error, self._mass, self._times = error, question.mass, times
         self._tails = MatrixExponential(row / total, decay, times @ columns)
 
-    @property
-    def error(self) -> float:
+    @cached_property
+    def accuracy(self) -> Estimate:
+        return Estimate(0.0, self._tail_error(), Stop.ROUNDING)
+
+    def _tail_error(self) -> float:
         rates, vectors = self._tails.modes
         spread = np.abs(rates).max() / np.abs(rates).min()
         if vectors is None:
@@ -121,24 +126,27 @@ class Fluid:
             mean.sum() / (self._tails.row @ self._times @ self._tails.columns).sum() - 1
         )
 
-    def tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Array) -> Estimate:
         values = self._tails(x)
-        return values, self.error * np.minimum(100 * np.abs(values).sum(axis=0), 1)
+        largest = np.abs(values.T / positive(self._mass)).max(axis=1)
+        errors = self.accuracy.error * np.minimum(100 * largest, 1)
+        return Estimate(values, errors, Stop.ROUNDING)
 
     def mesh(self) -> Mesh:
         rates = self._tails.modes[0]
         end = (700 + 3 * len(rates)) / -rates.real.max()
         return Mesh(np.append(0, geometric(1 / np.abs(rates).max(), end, 1.5)))
 
-    def moment(self, order: int, goal: float) -> tuple[Array, float]:
+    def moment(self, order: int, goal: float) -> Estimate:
         row, logs = self._tails.row, 0.0
         for n in range(1, order + 1):
             row = row @ self._times
             size = float(np.abs(row).sum())
             row, logs = row / size, logs + math.log(n * size)
-        return row @ self._tails.columns * (
-            math.exp(logs) if logs < 709 else math.inf
-        ), order * self._error
+        with np.errstate(over="ignore", divide="ignore"):
+            values = np.exp(np.log(np.maximum(row @ self._tails.columns, 0)) + logs)
+        return Estimate.rounded(values, order * self._error)
 
-    def transform(self, s: Array) -> tuple[Array, float]:
-        return self._mass[:, None] - s * self._tails.transform(s), self.error
+    def transform(self, s: Array) -> Estimate:
+        values = self._mass[:, None] - s * self._tails.transform(s)
+        return Estimate(values, self.accuracy.error * self._mass[:, None], Stop.ROUNDING)

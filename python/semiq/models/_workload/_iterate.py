@@ -13,9 +13,9 @@ from semiq.kernels.reference._panel_convolution import ORDER
 from semiq.models._workload import _mesh
 from semiq.models._workload._galerkin import Operator, preconditioner
 from semiq.models._workload._krylov import solve_scaled
-from semiq.models._workload._layout import Layout, is_slow, positive
+from semiq.models._workload._layout import Layout, is_slow
 from semiq.models._workload._measure import Marks
-from semiq.models._workload._question import chain_law
+from semiq.models._workload._question import chain_law, positive
 
 ORDERS = (ORDER, ORDER - 2)
 

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import linalg
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate, Stop, finite_size
 from semiq._piecewise import Piecewise
 from semiq._types import Array
 from semiq.models._engine.lattice import common_step, whole_steps
 from semiq.models._workload._moves import LawMove, SmallerMove
-from semiq.models._workload._question import Mesh, OutOfReach, Question
+from semiq.models._workload._question import Mesh, OutOfReach, Question, positive
 from semiq.models._workload._step import Leg, Step
 
 _MOST_ENTRIES = 4e7  # of the banded matrix
@@ -66,7 +67,8 @@ class Lattice:
         )
         self._spacing, self._mass = spacing, question.mass
         self._tails, steps = self._long_run() if question.start is None else self._run(question)
-        self.error = 1e-15 * (len(self._jumps) + steps)
+        self._error = 1e-15 * (len(self._jumps) + steps)
+        self.accuracy = Estimate(0.0, self._error, Stop.ROUNDING)
 
     def _long_run(self) -> tuple[Array, float]:
         """The tails down to 1e-30, and for how many steps rounding adds up."""
@@ -140,18 +142,19 @@ class Lattice:
     def _series(self) -> Piecewise:
         return Piecewise(self._spacing * np.arange(len(self._tails) + 1), self._tails.T[..., None])
 
-    def tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Array) -> Estimate:
         index = whole_steps(np.minimum(x, self._series.edges[-1]), self._spacing).astype(int)
         values = (
             self._tails[np.minimum(index, len(self._tails) - 1)]
             * (index < len(self._tails))[:, None]
         )
-        return values.T, self.error * np.minimum(100 * values.sum(axis=1), 1) + 1e-29
+        errors = self._error * np.minimum(100 * (values / positive(self._mass)).max(axis=1), 1)
+        return Estimate(values.T, errors + 1e-29, Stop.ROUNDING)
 
     def mesh(self) -> Mesh:
-        return Mesh(self._series.edges, self._series.edges[1:], self._series)
+        return Mesh(self._series.edges, self._series.edges[1:], self._series, are_steps=True)
 
-    def moment(self, order: int, goal: float) -> tuple[Array, float]:
+    def moment(self, order: int, goal: float) -> Estimate:
         edges = self._series.edges
         with np.errstate(under="ignore", over="ignore", divide="ignore"):
             terms = np.diff((edges / edges[-1]) ** order)[:, None] * self._tails
@@ -161,11 +164,13 @@ class Lattice:
                 if 0 < self._tails[-1].sum() < 1e-20
                 else 0
             )
-            return np.exp(np.log(total) + order * math.log(edges[-1])), order * self.error + cut
+            values = np.exp(np.log(total) + order * math.log(edges[-1]))
+        found = Estimate.rounded(values, order * self._error)
+        return found.widened(cut * finite_size(values), Stop.TAIL)
 
-    def transform(self, s: Array) -> tuple[Array, float]:
+    def transform(self, s: Array) -> Estimate:
         falls = -np.diff(np.vstack([self._mass, self._tails, 0 * self._mass]), axis=0)
         pieces = np.array_split(s, min(len(s), 1 + len(s) * len(falls) // 2**21))
         with np.errstate(under="ignore"):
             values = [np.exp(-piece[:, None] * self._series.edges) @ falls for piece in pieces]
-        return np.concatenate(values).T, self.error
+        return Estimate(np.concatenate(values).T, self._error * self._mass[:, None], Stop.ROUNDING)

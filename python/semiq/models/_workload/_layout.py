@@ -10,12 +10,13 @@ from semiq._lazy import cached_property
 from semiq._piecewise import Piecewise, geometric
 from semiq._types import Array
 from semiq.models._workload import _mesh
-from semiq.models._workload._far_tail import FarTail, largest_workloads
+from semiq.models._workload._far_tail import FarTail
 from semiq.models._workload._galerkin import Stage
 from semiq.models._workload._lattice import lattice_spacing
 from semiq.models._workload._measure import Marks
-from semiq.models._workload._question import Question
+from semiq.models._workload._question import Question, positive, unit_of
 from semiq.models._workload._step import Step
+from semiq.models._workload._support import workload_range
 
 _MOST_TRACED = 160  # marks of each leg
 FAR = 1e7  # times the bulk, where a heavy tail has reached its asymptote
@@ -29,8 +30,7 @@ class Layout:
         # What each state's tail is divided by, before its error is judged.
         self.sizes = positive(question.mass) if question.ratio is None else np.ones(step.size)
         self.input_error = sum(max(m.error for m in s.measures) for s in (self.first, self.second))
-        rises = [leg.move.size for leg in step.first + step.second if leg.sign > 0]
-        self.unit = max(rises, default=0) or question.initial or 1.0
+        self.unit = unit_of(step, question)
         # For how many steps a rise is felt.
         self.memory = min(question.customer or math.inf, 1 / max(1 - step.retention, 1e-30))
 
@@ -108,7 +108,7 @@ class Layout:
             m.is_point for m in self.first.measures + self.second.measures
         ):
             # With nothing random in the moves, the workload may settle on the end of its range.
-            tops = largest_workloads(step, question)
+            tops = workload_range(step, question).value[1]
             is_cycle = step.transitions.max(axis=1).min() == 1
             starts = ([] if is_cycle else starts) + tops[np.isfinite(tops)].tolist()
         seeds = Marks.at(np.unique(starts), 0)
@@ -172,8 +172,3 @@ class Layout:
 def is_slow(step: Step, question: Question) -> bool:
     """Whether a linear solve needs a preconditioner, whose cost is cubic in the states."""
     return question.customer is None and step.retention > (0.6 if step.size <= 30 else 0.97)
-
-
-def positive(mass: Array) -> Array:
-    """The masses, with 1 for those that are 0."""
-    return np.where(mass > 0, mass, 1.0)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._piecewise import Piecewise, gauss_legendre, gauss_nodes
 from semiq._types import Array
 from semiq.kernels.reference._panel_convolution import ORDER
@@ -15,6 +16,8 @@ from semiq.models._workload import _iterate, _last_step, _mesh
 from semiq.models._workload._galerkin import Operator
 from semiq.models._workload._layout import FAR, Layout
 from semiq.models._workload._question import Mesh
+
+_SHORT_OF_ASYMPTOTE = 3  # times its leading term, what a heavy tail may hold beyond a near horizon
 
 
 class Level:
@@ -98,13 +101,19 @@ class Level:
     def error(self) -> float:
         return float(self.errors.max()) + self.leak + self._layout.input_error
 
+    def reason(self, mesh_stop: Stop) -> Stop:
+        """For the largest part of `error`, given why the meshes end."""
+        inside = Stop.ATOMS if self._jumps.max() > self._tol else mesh_stop
+        whole = Estimate(0.0, self.errors.max(), inside).widened(self.leak, Stop.TAIL)
+        return whole.widened(self._layout.input_error, Stop.ROUNDING).stop
+
     @cached_property
     def least_tails(self) -> Array:
         """By panel, the least tail given a state."""
         ends = np.abs(self.series.coefficients.sum(axis=-1)) / self._layout.sizes[:, None]
         return ends[self._layout.question.mass != 0].min(axis=0)
 
-    def tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Array) -> Estimate:
         # A point within rounding of an edge lies on it, and so to the right of an atom there.
         x = np.minimum(x, 1e300)
         panel = np.searchsorted(self.edges, x * (1 + _mesh.NARROWEST / 4), "right") - 1
@@ -118,36 +127,44 @@ class Level:
             values[:, stepped] = fine + self._outside * (self._layout.question.mass[:, None] - fine)
         if (beyond := panel == len(self.errors)).any():
             values[:, beyond] = self._layout.far.tails(x[beyond])
-        return values, errors + self.leak
+        return Estimate(values, errors + self.leak)
 
     def mesh(self) -> Mesh:
         marks, horizon = self._layout.marks, self.edges[-1]
         atoms = self.edges[1:][
             _mesh.is_near(self.edges[1:], np.sort(marks.points[marks.orders == 0]))
         ]
-        return Mesh(self.edges, atoms, self.series, horizon * self._layout.far.excess(horizon, 1))
+        far = self._layout.far
+        excess = horizon * far.excess(horizon, 1)
+        error = self._far_share(1) * excess + self.leak * self._layout.reach * self._layout.sizes
+        beyond = Estimate(excess, error, Stop.TAIL)
+        return Mesh(self.edges, atoms, self.series, beyond)
 
-    def moment(self, order: int) -> tuple[Array, float]:
+    def _far_share(self, order: int) -> float:
+        """The share by which the far tail's part of a moment may be off."""
+        if not self.is_far:
+            return _SHORT_OF_ASYMPTOTE
+        return 30 * order / FAR + 10 * self._layout.far.tails(self.edges[-1:]).sum()
+
+    def moment(self, order: int) -> Estimate:
         layout, horizon = self._layout, self.edges[-1]
         finite = ~layout.far.is_infinite(order)
-        values, cut = scaled_moment(self.series, order, horizon), self.leak
+        values, cut = scaled_moment(self.series, order, horizon), np.array(self.leak)
         errors = self._series_errors @ np.diff((self.edges / horizon) ** order)
         if self._coarser is not None and self._coarser.edges[-1] == horizon:
             # Where the tails are not resolved, their integrals may well be.
             others = [scaled_moment(g, order, horizon) for g in (self._rough, self._coarser.series)]
             errors = np.minimum(errors, 3 * np.abs(values - others).max(axis=0) / layout.sizes)
-        if self.is_far:
-            extra = np.where(finite, layout.far.excess(horizon, order), 0)
-            share = layout.far.tails(self.edges[-1:]).sum()
-            values, cut = values + extra, (30 * order / FAR + 10 * share) * extra / layout.sizes
-        least = 1e-16 * (layout.unit / horizon) ** order + 1e-300
-        relative = (errors + cut) / np.maximum(values / layout.sizes, least)
-        error = float(relative[finite & (layout.question.mass > 0)].max(initial=0))
+        extra = np.where(finite, layout.far.excess(horizon, order), 0)
+        cut = cut * (not self.is_far) + self._far_share(order) * extra / layout.sizes
+        values = values + extra
+        counted = (finite & (layout.question.mass > 0)) * layout.sizes
+        found = Estimate(np.maximum(values, 0), errors * counted).widened(cut * counted, Stop.TAIL)
+        found = found.widened(layout.input_error * found.value, Stop.ROUNDING)
         with np.errstate(over="ignore", divide="ignore"):
-            values = np.exp(np.log(np.maximum(values, 0)) + order * math.log(horizon))
-        return values, error + layout.input_error
+            return found.mapped(lambda scaled: np.exp(np.log(scaled) + order * math.log(horizon)))
 
-    def transform(self, s: Array) -> tuple[Array, float]:
+    def transform(self, s: Array) -> Estimate:
         layout, edges = self._layout, self.edges
 
         def of(series: Piecewise) -> Array:
@@ -161,8 +178,10 @@ class Level:
         if self._coarser is not None:
             change = np.abs(values - [of(self._rough), of(self._coarser.series)]).max(axis=0)
             errors = np.minimum(errors, 3 * (change / layout.sizes[:, None]).max(axis=0))
-        cut = self.leak + 2 * self._outside * np.exp(-np.minimum(s.real.min() * edges[-1], 700))
-        return values, float(errors.max() + cut) + layout.input_error
+        cut = self.leak + 2 * self._outside * np.exp(-np.minimum(s.real * edges[-1], 700))
+        found = Estimate(values, errors).widened(cut, Stop.TAIL)
+        found = found.widened(layout.input_error + 4 * EPSILON, Stop.ROUNDING)
+        return found._replace(error=found.error * layout.sizes[:, None])
 
 
 def _falling(values: Array) -> Array:

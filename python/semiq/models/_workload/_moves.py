@@ -105,6 +105,10 @@ class Move(ABC):
     def support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
+    @property
+    def is_discrete(self) -> bool:
+        return False
+
     def discounted(self, rate: complex) -> Move:
         """The measure times exp(-rate x)."""
         return self if rate == 0 else _Discounted(self, rate)
@@ -115,6 +119,10 @@ class LawMove(Move):
 
     def __init__(self, law: Law):
         self.law = law
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """`STILL` is known by its identity."""
+        return "STILL" if self is STILL else super().__reduce_ex__(protocol)
 
     @cached_property
     def measure(self) -> Measure:
@@ -160,6 +168,10 @@ class LawMove(Move):
     @property
     def support(self) -> tuple[float, float]:
         return self.law._support()
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.law._is_discrete()
 
 
 _ONE = np.ones(1)
@@ -287,3 +299,7 @@ class SmallerMove(Move):
     @property
     def support(self) -> tuple[float, float]:
         return self.move.support
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.move.is_discrete

@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from numpy.typing import ArrayLike
 from semiq import _checks
 from semiq._errors import ModelError
 from semiq._markov import stationary
+from semiq._numerics.estimate import reported
+from semiq._numerics.tolerances import MOMENT
 from semiq._states import start_law, state_names
 from semiq._types import Array, Values
 from semiq.kernels.reference._workload_path import Recursion
@@ -26,7 +29,8 @@ from semiq.models._workload._correlation import correlation
 from semiq.models._workload._dependence import FGM, Dependence
 from semiq.models._workload._inputs import Increments, Times
 from semiq.models._workload._question import Question, chain_law
-from semiq.models._workload._solution import Solver, WorkloadDistribution, WorkloadSolution
+from semiq.models._workload._solution import WorkloadSolution
+from semiq.models._workload._solver import Solver
 from semiq.models._workload._step import Step
 from semiq.models._workload._steps import shot_noise_step
 from semiq.results import ContinuousDistribution
@@ -95,11 +99,13 @@ class WorkloadModel(Model):
             question = Question(
                 chain_law(self.transitions, first, customer - 1), first, initial, customer
             )
+        return ContinuousDistribution(self._solution(question, method, tol))
+
+    def _solution(self, question: Question, method: str | None, tol: float) -> WorkloadSolution:
         step = self._step(tol)
         step.drain = self._drain
-        return WorkloadDistribution(
-            WorkloadSolution(Solver(step, question, tol, method), self.states)
-        )
+        with_tol = partial(self._solution, question, method)
+        return WorkloadSolution(Solver(step, question, tol, method), self.states, with_tol)
 
     def simulate(self, n: int, seed: Any = None) -> ContinuousDistribution:
         """The workload found by `n` simulated customers in the long run."""
@@ -221,7 +227,8 @@ class AutoregressiveQueue(WorkloadModel):
                 mass = np.linalg.solve(np.eye(size) - ratio * step.transitions.T, ratio * first)
                 solver = Solver(step, Question(mass, first, initial, ratio=ratio), tol, method)
                 chosen = (ratios == ratio) & (discounts == discount)
-                values[chosen] = solver.transform(points[chosen], "the transient transform").T
+                found = solver.transform(points[chosen])
+                values[chosen] = reported("the transient transform", found, MOMENT * tol).T
         return values if any(map(np.iscomplexobj, (ratios, points, discounts))) else values.real
 
     def autocorrelation(self, of: str, lag: ArrayLike = 1) -> Values:

@@ -69,4 +69,7 @@ def simulate(
     rng = random_generator(seed)
     start = int(rng.choice(len(states), p=stationary))
     values, visited = active().workload_path(recursion, start, skipped, count, kernel_seed(rng))
-    return simulated_values(values, visited, states, "workload")
+    # The parameters of a discrete sampler are its values, and then as many probabilities.
+    parts = (part for law in recursion.laws for part in law)
+    atoms = (np.split(table, 2)[0] for _, kind, table in parts if kind == "discrete")
+    return simulated_values(values, visited, states, "workload", atoms)

@@ -1,107 +1,55 @@
-"""Choose among the methods, and hand their answers to the shared distribution class."""
+"""Hand the methods' answers to the shared distribution class."""
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from semiq._checks import choice
-from semiq._errors import ModelError, warn_accuracy
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size
+from semiq._numerics.tolerances import FOUR_DIGITS, MOMENT, QUANTILE, UNDERFLOW
 from semiq._piecewise import Piecewise, fit
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
-from semiq.models._workload._direct import DEEPEST, Direct
-from semiq.models._workload._far_tail import FarTail, largest_workloads
-from semiq.models._workload._fluid import Fluid
-from semiq.models._workload._lattice import Lattice
-from semiq.models._workload._question import Mesh, Method, OutOfReach, Question, Tails
-from semiq.models._workload._step import Step
-from semiq.models._workload._transform import Transform, is_quick
-from semiq.results._continuous import ContinuousDistribution, ContinuousSolution
+from semiq.models._workload._direct import Direct
+from semiq.models._workload._far_tail import FarTail
+from semiq.models._workload._question import Mesh, Method, Tails, least_moments, relative_error
+from semiq.models._workload._solver import Solver
+from semiq.models._workload._support import workload_range
+from semiq.models._workload._transform import Transform
+from semiq.results._curves import ContinuousSolution
+from semiq.results._solution import variance_from
 
-_METHODS: dict[str, Any] = {kind.name: kind for kind in (Transform, Fluid, Lattice, Direct)}
-_SHORTFALL = (
-    "the law has more atoms, kinks or scales than the method resolves; "
-    "ask for a larger tol, or use smoother laws"
-)
-
-
-class Solver:
-    """Answers from the first method that meets the tolerance, or else from the best."""
-
-    def __init__(self, step: Step, question: Question, tol: float, method: str | None):
-        self.step, self.question, self.tol = step, question, tol
-        self._made: dict[str, Method | None] = {}
-        self.forced = method is not None and choice(method, "method", ["auto", *_METHODS]) != "auto"
-        if self.forced:
-            self.names = [str(method)]
-            try:
-                self._made[self.names[0]] = _METHODS[self.names[0]](step, question, tol)
-            except OutOfReach as reason:
-                raise ModelError(
-                    f"method {method!r} does not apply: {reason}; leave it out"
-                ) from None
-        elif step.retention == 1 and step.slope == 0:
-            self.names = [Fluid.name, Lattice.name, Direct.name]
-        elif is_quick(step, question):
-            self.names = [Transform.name, Direct.name]
-        else:
-            self.names = [Direct.name, Transform.name]
-
-    def method(self, name: str) -> Method | None:
-        if name not in self._made:
-            try:
-                self._made[name] = _METHODS[name](self.step, self.question, self.tol)
-            except (OutOfReach, np.linalg.LinAlgError) as reason:
-                self._made[name], self._reason = None, reason
-        return self._made[name]
-
-    def best(self, ask: Callable[[Method], tuple[Any, float]], goal: float) -> tuple[Any, float]:
-        answers = []
-        for method in filter(None, map(self.method, self.names)):
-            value, error = ask(method)
-            if error <= goal:
-                return value, error
-            answers.append((value, error if error == error else math.inf))
-        if not answers:
-            raise ModelError(f"this model is beyond every method: {self._reason}")
-        return min(answers, key=lambda answer: answer[1])
-
-    def transform(self, s: Array, what: str) -> Array:
-        if s.real.min() < 0:
-            raise ModelError(f"s needs a real part of at least 0, but has {s.real.min():g}")
-        values, error = self.best(lambda method: method.transform(s), self.tol)
-        warn_accuracy(what, error, 10 * self.tol, _SHORTFALL)
-        return values
+_WIDE = 5  # a variance that is this many times below the second moment needs more digits of it
 
 
 class _View(ContinuousSolution):
     """One method's tails, given each state."""
 
     quantity = "workload"
-    shortfall = _SHORTFALL
 
     def __init__(self, whole: WorkloadSolution, source: Tails):
-        self.states, self.weights, self.tol = whole.states, whole.weights, whole.tol
-        self._whole, self._source, self.relative = whole, source, math.inf
+        self.states, self.chances, self.tol = whole.states, whole.chances, whole.tol
+        self._whole, self._source = whole, source
 
-    def sf_and_error(self, x: Array) -> tuple[Array, Array]:
-        values, errors = self._source.tails(x)
-        return np.clip(self._whole.given_state(values), 0, 1), errors
+    def raw_tails(self, x: Array) -> Estimate:
+        values, errors, stop = self._source.tails(x)
+        return Estimate(np.clip(self._whole.given_state(values), 0, 1), errors[:, None], stop)
 
     def sf(self, x: Array) -> Array:
-        return self.sf_and_error(x)[0]
+        return self.raw_tails(x).value
 
-    def error(self) -> float:
-        return self._whole.error()
+    def sf_errors(self, x: Array, tails: Array) -> Array:
+        return self._source.tails(x).error[:, None]
 
-    def relative_error(self) -> float:
-        return self.relative
+    def accuracy(self) -> Estimate:
+        return self._whole.accuracy()
+
+    def moments(self, orders: Array) -> Estimate:
+        return self._whole.moments(orders)
 
     @cached_property
     def _mesh(self) -> Mesh:
@@ -113,9 +61,20 @@ class _View(ContinuousSolution):
     def atoms(self) -> Array:
         return self._mesh.atoms
 
-    def stop_loss(self, x: Array) -> Array:
-        beyond = self._whole.given_state(self._mesh.beyond + np.zeros(len(self.states)))
-        return super().stop_loss(x) + beyond
+    @property
+    def steps(self) -> Array | None:
+        return self._mesh.edges if self._mesh.are_steps else None
+
+    @property
+    def ripples(self) -> bool:
+        return self._whole.method == Direct.name or self is not self._whole.bulk
+
+    def beyond(self, order: int, start: Array) -> Estimate:
+        if order > 1 or self._mesh.beyond is None:
+            return super().beyond(order, start)
+        beyond = self._mesh.beyond.mapped(self._whole.given_state)
+        beyond = beyond.replaced(self._whole.is_infinite(1), Estimate(math.inf, 0.0))
+        return beyond.mapped(lambda row: np.tile(row, (len(start), 1)))
 
     @cached_property
     def survival(self) -> Piecewise:
@@ -124,29 +83,36 @@ class _View(ContinuousSolution):
             return Piecewise(
                 series.edges, series.coefficients[seen] / self.weights[seen, None, None]
             )
-        floor = self.sf_and_error(self.edges()[-1:])[1][0]
+        floor = self.raw_tails(self.edges()[-1:]).error.item()
         return fit(
             self._rows, self.edges(), height=max(floor / 10, 1e-300), relative=1e-12, most=200
         )
 
     def relative_error_down_to(self, tail: float) -> float:
         """The largest error over the probability, where that is above `tail` in some state."""
-        edges = self.edges()
-        values, errors = self.sf_and_error(edges[1:] * (1 - 1e-10))
-        reached = np.append(True, values.max(axis=1)[:-1] >= tail)
-        return float((errors / np.maximum(values.min(axis=1), tail))[reached].max())
+        values, errors, _ = self.raw_tails(self.edges()[1:] * (1 - 1e-10))
+        reached = np.append(True, values.max(axis=1)[:-1] >= tail)[: len(values)]
+        return float((errors[:, 0] / np.maximum(values.min(axis=1), tail))[reached].max(initial=0))
 
 
 class WorkloadSolution(ContinuousSolution):
     """The bulk of the law comes cheaply. Tails too small for its error are solved for again."""
 
     quantity = "workload"
-    shortfall = _SHORTFALL
 
-    def __init__(self, solver: Solver, states: tuple[str, ...]):
-        self.states, self.weights, self.tol = states, solver.question.mass, solver.tol
-        self._solver = solver
-        self._moments: dict[tuple[int, float], tuple[Array, float]] = {}
+    def __init__(
+        self,
+        solver: Solver,
+        states: tuple[str, ...],
+        with_tol: Callable[[float], WorkloadSolution],
+    ):
+        self.states, self.tol = states, solver.tol
+        self.chances = Estimate.rounded(solver.question.mass)
+        self._solver, self._with_tol = solver, with_tol
+        self._moments: dict[tuple[int, float], Estimate] = {}
+
+    def with_tol(self, tol: float) -> WorkloadSolution:
+        return self._with_tol(tol)
 
     def given_state(self, joint: Array) -> Array:
         """From an array by state first, joint with it, to one by column last, given it."""
@@ -154,141 +120,145 @@ class WorkloadSolution(ContinuousSolution):
         return joint[seen].T / self.weights[seen]
 
     @cached_property
-    def _main(self) -> tuple[Method, float]:
+    def _main(self) -> Estimate:
+        """Its value is the method that gives the probabilities."""
         solver = self._solver
 
+        def accuracy(method: Method) -> Estimate:
+            return method.accuracy._replace(value=method)
+
         # Inversion on a vertical line is slow, and blind to kinks between the points it tries.
-        if solver.names[0] == Direct.name and (direct := solver.method(Direct.name)):
-            return direct, direct.error
-        return solver.best(lambda method: (method, method.error), self.tol)
+        if solver.names[-2:] == [Direct.name, Transform.name]:
+            for method in filter(None, map(solver.method, solver.names[:-1])):
+                return accuracy(method)
+        return solver.best(accuracy, lambda found: found.error, self.tol)
 
     @property
     def method(self) -> str:  # type: ignore[override]
-        return self._main[0].name
+        return self._main.value.name
 
-    def error(self) -> float:
-        return min(self._main[1], 1.0)
-
-    @cached_property
-    def largest(self) -> float:
-        return float(largest_workloads(self._solver.step, self._solver.question).max())
+    def accuracy(self) -> Estimate:
+        return self._main._replace(value=0.0)
 
     @cached_property
-    def _bulk(self) -> _View:
-        return _View(self, self._main[0])
+    def _support(self) -> Estimate:
+        ends = workload_range(self._solver.step, self._solver.question)
+        return ends.mapped(lambda by_state: by_state[:, self.weights > 0])
+
+    def support(self) -> Estimate:
+        return self._support
+
+    @cached_property
+    def bulk(self) -> _View:
+        return _View(self, self._main.value)
 
     @cached_property
     def _deep(self) -> _View:
         solver = self._solver
         wanted = self.method == Direct.name or (self.method == Transform.name and not solver.forced)
-        wanted = wanted and self.error() <= self.tol
-        direct = solver.method(Direct.name) if wanted and self.largest == math.inf else None
-        return _View(self, direct.deep()) if isinstance(direct, Direct) else self._bulk
+        wanted = wanted and self._main.error <= self.tol and np.isinf(self._support.value[1]).any()
+        direct = solver.method(Direct.name) if wanted else None
+        return _View(self, direct.deep()) if isinstance(direct, Direct) else self.bulk
 
-    def view(self, tail: float) -> _View:
+    def focused(self, tail: float) -> _View:
         """A view that is right to a small share of any probability above `tail`, if one is."""
-        relative, view = self._bulk.relative_error_down_to(tail), self._bulk
+        relative = self.bulk.relative_error_down_to(tail)
         if (
-            relative > 30 * self.tol
-            and (deeper := self._deep.relative_error_down_to(tail)) < relative
+            relative > QUANTILE / 3 * self.tol
+            and self._deep.relative_error_down_to(tail) < relative
         ):
-            relative, view = deeper, self._deep
-        view = copy.copy(view)
-        view.relative = relative
-        return view
-
-    def _bulk_sf(self, x: Array) -> tuple[Array, Array]:
-        values, errors = self._bulk.sf_and_error(x)
-        if self.error() <= self.tol:  # or else the distribution warns
-            warn_accuracy("the workload", errors.max(), self.tol, _SHORTFALL)
-        return values, errors
-
-    def cdf(self, x: Array) -> Array:
-        return 1 - self._bulk_sf(x)[0]
+            return self._deep
+        return self.bulk
 
     def sf(self, x: Array) -> Array:
-        values, errors = self._bulk_sf(x)
-        share = max(1e-5, 1e3 * self.tol)
-        coarse = np.flatnonzero(errors > share * values.min(axis=1))
-        if len(coarse) and self._deep is not self._bulk:
-            deep, deep_errors = self._deep.sf_and_error(x[coarse])
-            better = deep_errors < errors[coarse]
-            values[coarse[better]], errors[coarse[better]] = deep[better], deep_errors[better]
-        if len(coarse) and all(exponential_rate(rise.law) for rise in self._solver.step.rises()):
-            worst = (errors / np.maximum(values.max(axis=1), 10 * DEEPEST)).max()
-            warn_accuracy("a small tail probability, over itself", worst, 10 * share, _SHORTFALL)
-        return values
+        return self.bulk.sf(x)
+
+    def raw_tails(self, x: Array) -> Estimate:
+        return self.bulk.raw_tails(x)
+
+    def cdf(self, x: Array) -> Estimate:
+        return self.bulk.cdf(x)
+
+    def tails(self, x: Array) -> Estimate:
+        found = self.bulk.tails(x)
+        coarse = found.error[:, 0] > max(FOUR_DIGITS / 10, 1e3 * self.tol) * found.value.min(axis=1)
+        if not coarse.any() or self._deep is self.bulk:
+            return found
+        values, errors = found.value.copy(), found.errors.copy()
+        rough = Estimate(values[coarse], errors[coarse])
+        values[coarse], errors[coarse], _ = rough.or_better(self._deep.tails(x[coarse]))
+        return Estimate(values, errors, found.stop)
+
+    @property
+    def promises_small_tails(self) -> bool:
+        return all(exponential_rate(rise.law) for rise in self._solver.step.rises())
 
     def edges(self) -> Array:
-        return self._bulk.edges()
+        return self.bulk.edges()
 
-    def stop_loss(self, x: Array) -> Array:
-        values = self.view(max(self._bulk.sf(x).max(axis=1).min(), DEEPEST)).stop_loss(x)
-        return np.where(self._is_infinite(1), math.inf, values)
+    def atoms(self) -> Array:
+        return self.bulk.atoms()
 
-    def _is_infinite(self, order: int) -> Array:
+    @property
+    def steps(self) -> Array | None:
+        return self.bulk.steps
+
+    @property
+    def is_discrete(self) -> bool:
+        step = self._solver.step
+        is_finite = self._solver.question.customer is not None
+        return super().is_discrete or (
+            is_finite and all(leg.move.is_discrete for leg in step.first + step.second)
+        )
+
+    def negligible(self, orders: Array | int) -> Array:
+        return least_moments(self._solver.step, self._solver.question, orders)
+
+    def is_infinite(self, order: int) -> Array:
         return self._far.is_infinite(order)[self.weights > 0]
 
     @cached_property
     def _far(self) -> FarTail:
         return FarTail(self._solver.step, self._solver.question)
 
-    def moments(self, orders: Array) -> Array:
-        rows = []
-        for order in orders.tolist():
-            values, error = self._moment(order, 10 * self.tol)
-            warn_accuracy(
-                f"moment {order} of the workload, over itself", error, 10 * self.tol, _SHORTFALL
-            )
-            rows.append(values)
-        return np.array(rows)
+    def moments(self, orders: Array) -> Estimate:
+        rows = [self._moment(order, MOMENT * self.tol) for order in orders.tolist()]
+        return Estimate.joined(rows, np.array)
 
-    def mean_and_variance(self) -> tuple[Array, Array]:
-        means, variances = super().mean_and_variance()
-        # A narrow law far from 0 needs more digits of its moments, unless it is a single point.
-        spread = np.isfinite(variances) & (variances > 1e-12 * means**2)
-        loss = 1 + (means[spread] ** 2 / variances[spread]).max(initial=0)
-        if loss > 5:
-            (means, first), (squares, second) = (
-                self._moment(n, 3 * self.tol / loss) for n in (1, 2)
-            )
-            variances = np.where(
-                spread, np.maximum(squares - np.where(spread, means, 0) ** 2, 0), variances
-            )
-            what = "the variance of the workload, over itself"
-            warn_accuracy(what, loss * (2 * first + second), 10 * self.tol, _SHORTFALL)
-        return means, variances
+    def mean_and_variance(self) -> tuple[Estimate, Estimate]:
+        mean = self._moment(1, MOMENT * self.tol)
+        variance = variance_from(mean, self._moment(2, MOMENT * self.tol))
+        if (
+            relative_error(variance, self.negligible(2) * (mean.value <= self.negligible(1)))
+            <= MOMENT * self.tol
+        ):
+            return mean, variance
+        # A narrow law far from 0 needs more digits of its moments, or a sum about its mean.
+        square = finite_size(mean.value) ** 2
+        loss = 1 + (square / np.maximum(variance.value, EPSILON * square + UNDERFLOW)).max()
+        if loss > _WIDE:
+            variance = variance.or_better(self.bulk.central_variance(mean, self._support.value[0]))
+        if relative_error(variance) > MOMENT * self.tol and loss < 1 / self.tol:
+            mean, square = (self._moment(order, 3 * self.tol / loss) for order in (1, 2))
+            variance = variance.or_better(variance_from(mean, square))
+        return mean, variance
 
-    def _moment(self, order: int, goal: float) -> tuple[Array, float]:
-        infinite = self._is_infinite(order)
+    def _moment(self, order: int, goal: float) -> Estimate:
+        infinite = self.is_infinite(order)
         if infinite.all():
-            return np.full(len(infinite), math.inf), 0.0
+            return Estimate(np.full(len(infinite), math.inf), 0.0)
         if (order, goal) not in self._moments:
+
+            def ask(method: Method) -> Estimate:
+                found = method.moment(order, goal).mapped(self.given_state)
+                if (np.isinf(found.value) & ~infinite).any():
+                    found = Estimate(found.value, math.inf, Stop.OVERFLOW)
+                return found.replaced(infinite, Estimate(math.inf, 0.0))
+
             self._moments[order, goal] = self._solver.best(
-                lambda method: method.moment(order, goal), goal
+                ask, partial(relative_error, least=self.negligible(order)), goal
             )
-        values, error = self._moments[order, goal]
-        return np.where(infinite, math.inf, self.given_state(values)), error
+        return self._moments[order, goal]
 
-    def lst(self, s: Array) -> Array:
-        return self.given_state(self._solver.transform(s, "the transform of the workload"))
-
-
-class WorkloadDistribution(ContinuousDistribution):
-    """The distribution of the workload that a customer finds, which is the customer's wait."""
-
-    _solution: WorkloadSolution
-
-    def _quantiles(self, below: Array, above: Array) -> Array:
-        inner = (above > 0) & (below > 0)
-        x = np.full(len(above), 0.0 if inner.all() else self._solution.largest)
-        x[below == 0] = 0
-        if inner.any():
-            view = self._solution.view(above[inner].min())
-            x[inner] = ContinuousDistribution(view, self._state)._quantiles(
-                below[inner], above[inner]
-            )
-        return x
-
-    def _invert(self, uniforms: Array) -> Array:
-        return ContinuousDistribution(self._solution._bulk, self._state)._invert(uniforms)
+    def lst(self, s: Array) -> Estimate:
+        return self._solver.transform(s).mapped(self.given_state)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -61,13 +62,7 @@ def queue_step(
         first, second = first + _smaller(first), second + _smaller(second)
         links = np.kron([[1 + theta, -theta], [-theta, theta]], links)
 
-    def rises() -> list[Rise]:
-        return [
-            Rise(part, i, _ALL, weight * transitions[i])
-            for i, law in enumerate(service)
-            for weight, part in (dependence._large(law, i) if dependence else [(1.0, law)])
-        ]
-
+    rises = partial(_service_rises, transitions, service, dependence)
     if not discount:
         return Step(transitions, retention, first, links, second, rises, descent=descent)
     slowed = {move: move.discounted(discount) for _, _, move in second}
@@ -78,6 +73,16 @@ def queue_step(
         Step(transitions, retention, first, links, second, rises, descent=descent),
         transitions=_masses(first, len(transitions)) @ links @ _masses(second, len(transitions)).T,
     )
+
+
+def _service_rises(
+    transitions: Array, service: Sequence[Law], dependence: Dependence | None
+) -> list[Rise]:
+    return [
+        Rise(part, i, _ALL, weight * transitions[i])
+        for i, law in enumerate(service)
+        for weight, part in (dependence._large(law, i) if dependence else [(1.0, law)])
+    ]
 
 
 def _masses(legs: list[Leg], size: int) -> Array:
@@ -99,12 +104,10 @@ def increment_step(
             moves.setdefault(law, as_move(law))
             rows.setdefault((i, sign, law), np.zeros(size))[j] += weight * transitions[i, j]
 
-    def rises() -> list[Rise]:
-        return [Rise(law, i, _ALL, row) for (i, sign, law), row in rows.items() if sign > 0]
-
+    rises = [Rise(law, i, _ALL, row) for (i, sign, law), row in rows.items() if sign > 0]
     first = [Leg(i, sign, moves[law]) for i, sign, law in rows]
     second = [Leg(j, 1, STILL) for j in range(size)]
-    return Step(transitions, retention, first, np.array(list(rows.values())), second, rises)
+    return Step(transitions, retention, first, np.array(list(rows.values())), second, rises.copy)
 
 
 def shot_noise_step(
@@ -123,12 +126,9 @@ def shot_noise_step(
     second = [Leg(j, sign, moves[law]) for _, sign, laws in sides for j, law in enumerate(laws)]
     links = np.hstack([weight * transitions for weight, _, _ in sides])
 
-    def rises() -> list[Rise]:
-        found = [Rise(left[law].law, i, _ALL, transitions[i]) for i, law in enumerate(service)]
-        if up_probability:
-            found += [
-                Rise(law, _ALL, j, up_probability * transitions[:, j]) for j, law in enumerate(up)
-            ]
-        return found
-
-    return Step(transitions, retention, first, links, second, rises)
+    rises = [Rise(left[law].law, i, _ALL, transitions[i]) for i, law in enumerate(service)]
+    if up_probability:
+        rises += [
+            Rise(law, _ALL, j, up_probability * transitions[:, j]) for j, law in enumerate(up)
+        ]
+    return Step(transitions, retention, first, links, second, rises.copy)

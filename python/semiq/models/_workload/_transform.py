@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
-from scipy import special
 
 from semiq._lazy import cached_property
+from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.euler import Line, euler_gap, euler_mean
 from semiq._piecewise import geometric
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
 from semiq.models._workload._equation import Equation, Solution
-from semiq.models._workload._moves import LawMove
+from semiq.models._workload._moves import LawMove, Move
 from semiq.models._workload._question import Mesh, OutOfReach, Question
 from semiq.models._workload._step import PhaseForm, Step
 
 _WIDEST_LEEWAY = 0.6
-_DAMPING, _TERMS, _AVERAGED = 21.0, 48, 16  # of Euler's summation
+_LINE, _TERMS = Line(damping=21.0), 72  # of Euler's summation, which then errs by 1e-9
 
 
 def is_quick(step: Step, question: Question) -> bool:
@@ -37,19 +39,24 @@ def _visits(form: PhaseForm, mass: Array) -> Array:
     return entries @ np.abs(form.green) * np.abs(form.rates.diagonal())
 
 
+def _gains(rises: list[tuple[Move, ...]], s: Array) -> Array:
+    """The transform of each sum of moves."""
+    known = {move: move.transform(s) for move in {move for rise in rises for move in rise}}
+    values = np.empty((len(rises), len(s)), complex)
+    for row, rise in zip(values, rises, strict=True):
+        row[:] = known[rise[0]] if rise else 1
+        for move in rise[1:]:
+            row *= known[move]
+    return values
+
+
+def _service_gains(rate: float, states: int, s: Array) -> Array:
+    return np.broadcast_to(-s / (rate + s), (states, len(s)))
+
+
 def _scaled_equation(step: Step, form: PhaseForm, question: Question, widest: float) -> Equation:
     """Sections 2 to 5 and 7 of the paper."""
     moves = {id(move): move for rise in form.rises for move in rise}
-
-    def gains(s: Array) -> Array:
-        known = {key: move.transform(s) for key, move in moves.items()}
-        values = np.empty((len(form.rises), len(s)), complex)
-        for row, rise in zip(values, form.rises, strict=True):
-            row[:] = known[id(rise[0])] if rise else 1
-            for move in rise[1:]:
-                row *= known[id(move)]
-        return values
-
     count, down, retention = len(form.rates), form.poles, step.retention
     up = form.rise_poles if question.start is None else None
     sizes = [size for move in moves.values() if (size := move.size) > 0] or [
@@ -70,7 +77,7 @@ def _scaled_equation(step: Step, form: PhaseForm, question: Question, widest: fl
             pace *= 10 ** min(14 / up.lightest - 14, 100)
     ratio = 1 if question.ratio is None else question.ratio
     return Equation(
-        gains,
+        partial(_gains, form.rises),
         form.origin,
         ratio * form.routes,
         form.rates,
@@ -108,7 +115,7 @@ def _shifted_equation(step: Step, form: PhaseForm, mass: Array, rate: float) -> 
     turns = (setbacks[:, None] - np.linalg.eigvals(rates)) / shift
     clearance = np.abs(turns - np.rint(turns.real)).min(axis=1)
     return Equation(
-        lambda s: np.broadcast_to(-s / (rate + s), (step.size, len(s))),
+        partial(_service_gains, rate, step.size),
         form.origin,
         form.routes,
         rates,
@@ -168,21 +175,22 @@ class Transform:
         return self._solution.equation.angle > math.pi / 2
 
     @cached_property
-    def error(self) -> float:
+    def accuracy(self) -> Estimate:
         if self._inverts_on_ray:
-            return self._given(self._solution.error)
+            return Estimate(0.0, self._given(self._solution.error), Stop.ROUNDING)
         probes = [
             self._solution.equation.length * (1 - self._step.retention) * np.array([0.1, 0.3, 1, 3])
         ]
         for move in {id(move): move for rise in self._form.rises for move in rise}.values():
             marks = move.measure.marks
             probes.append(marks.points[np.argsort(-marks.strengths)[:3]])
-        return float(self.tails(np.unique(np.concatenate(probes)))[1].max())
+        probed = self.tails(np.unique(np.concatenate(probes)))
+        return Estimate(0.0, float(probed.error.max()), probed.stop)
 
-    def tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Array) -> Estimate:
         solution = self._solution
         if self._inverts_on_ray:
-            return solution.tails(x), np.full(len(x), self.error)
+            return Estimate(solution.tails(x), np.full(len(x), self.accuracy.error), Stop.ROUNDING)
         return self._by_euler(
             np.clip(x, 1e-11 / solution.equation.pace, 1e11 * solution.equation.length)
         )
@@ -193,7 +201,7 @@ class Transform:
             0, geometric(max(0.3 / equation.pace, 1e-12 * equation.length), equation.length, 2)
         )
         for _ in range(20):
-            values, errors = self.tails(edges[-1:])
+            values, errors, _ = self.tails(edges[-1:])
             if self._given(values[:, 0]) <= errors[0]:
                 break
             edges = np.append(edges, edges[-1] * np.array([2, 4]))
@@ -202,37 +210,35 @@ class Transform:
     @cached_property
     def _near_axis(self) -> Solution:
         """With a ray so near the imaginary axis that Euler's points all lie inside it."""
-        widest = math.atan(_DAMPING / (2 * math.pi * (_TERMS + _AVERAGED))) / 2
+        widest = math.atan(_LINE.damping / (2 * math.pi * _TERMS)) / 2
         return Solution(_scaled_equation(self._step, self._form, self._question, widest))
 
-    def _by_euler(self, x: Array) -> tuple[Array, Array]:
+    def _by_euler(self, x: Array) -> Estimate:
         """Bromwich's integral on a vertical line, with Euler's summation (Abate and Whitt 1995)."""
-        k = np.arange(_TERMS + _AVERAGED + 1)
-        s = (_DAMPING / 2 + 1j * math.pi * k) / x[:, None]
+        scaled, weights = _LINE.points(0, _TERMS + 1)
+        s = scaled[:, None] / x
         z, error = self._near_axis(s.ravel())
-        series = ((self._solution.equation.mass[:, None] - z).reshape(-1, *s.shape) / s).real
-        series *= np.where(k, (-1.0) ** k, 0.5) * math.exp(_DAMPING / 2) / x[:, None]
-        sums = np.cumsum(series, axis=-1)
-        binomial = special.comb(_AVERAGED, np.arange(_AVERAGED + 1)) / 2**_AVERAGED
-        last, *earlier = (
-            sums[..., n : n + _AVERAGED + 1] @ binomial
-            for n in (_TERMS, _TERMS - 3, _TERMS * 2 // 3)
+        transforms = (self._solution.equation.mass - z.T).reshape(*s.shape, -1)
+        sums = _LINE.partial_sums(2 * (transforms * (weights / scaled)[:, None, None]).real)
+        tails = euler_mean(sums, _TERMS)
+        # Near a kink the sum drifts slowly, which only a much shorter one shows.
+        gap = euler_gap(sums, _TERMS) + 2 * np.abs(tails - euler_mean(sums, _TERMS * 2 // 3))
+        found = Estimate(
+            tails.T, math.exp(-_LINE.damping) + 1e3 * self._given(error), Stop.ROUNDING
         )
-        change = np.abs(last - earlier).max(axis=0) * self._weights[:, None]
-        return last, 2 * change.max(axis=0) + math.exp(-_DAMPING) + 1e3 * self._given(error)
+        return found.widened((gap * self._weights).max(axis=1), Stop.TERMS_SPENT)
 
-    def transform(self, s: Array) -> tuple[Array, float]:
+    def transform(self, s: Array) -> Estimate:
         values, error = self._solution(s.astype(complex))
-        return values, self._given(error)
+        return Estimate(values, error[:, None], Stop.ROUNDING)
 
-    def moment(self, order: int, goal: float) -> tuple[Array, float]:
+    def moment(self, order: int, goal: float) -> Estimate:
         with np.errstate(all="ignore"):
             expand = self._taylor_on_circle if self._step.slope > 0 else self._taylor_by_recursion
             values, errors, unit = expand(order)
-            counted = (self._weights > 0) & (errors > 0)
-            error = 3 * (errors / np.abs(values))[counted].max(initial=0)
+            errors = np.where(np.isfinite(values), 3 * errors * (self._weights > 0), np.inf)
             scale = np.exp(math.lgamma(order + 1) + order * math.log(unit))
-            return values * scale, float(error) if np.isfinite(values).all() else math.inf
+            return Estimate(values * scale, errors * scale, Stop.ROUNDING)
 
     def _taylor_by_recursion(self, order: int) -> tuple[Array, Array, float]:
         """E[(W / unit)ⁿ; state] / n!, by matching powers of s in the equation, and its error."""

@@ -1,0 +1,185 @@
+"""How much the environment still oscillates at a time t.
+
+A nearly periodic environment has poles next to the imaginary axis. An inversion in t looks settled
+before it reaches them, and wide panels average over the cycles. The environment alone is cheap to
+invert with any number of terms, so it tells the solvers what they must follow, and checks them.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._lazy import cached_property
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
+from semiq._piecewise import geometric
+from semiq._types import Array
+from semiq.environment import Environment
+from semiq.laws import Law
+from semiq.models._engine.lattice import common_step
+
+FEWEST_TERMS = 28  # of an inversion in t; they settle a function with no cycles to 1e-10
+_LINE = Line(damping=30, density=2)  # errs by 1e-13, and magnifies rounding 2,000 times
+_HARMONICS = 64  # of the shortest sojourn; higher ones are kinks, which a sum shows by itself
+_FEW_CYCLES = 4  # fewer leave no gaps in the spectrum for a sum to rest in
+_SCAN = 1.1  # the ratio of the frequencies tried; a modulus changes slowly on this scale
+_WORK = 1e7  # numbers for all the terms together: a few tenths of a second
+_TERM_RANGE = 300, 100_000
+
+
+def _used_laws(environment: Environment) -> dict[int, Law]:
+    table = environment._sojourns
+    return {k: table.laws[k] for k in np.unique(table.index[environment.transitions > 0]).tolist()}
+
+
+def _tail_transforms(environment: Environment, s: Array) -> Array:
+    """(len(s), states, states): that of each transition's sojourn."""
+    values = np.zeros((len(s), len(environment._sojourns.laws)), s.dtype)
+    for k, law in _used_laws(environment).items():
+        values[:, k] = law._tail_transform(s)
+    return values[:, environment._sojourns.index]
+
+
+def entries(environment: Environment, start: Array, eta: Array) -> tuple[Array, Array]:
+    """The Laplace transforms of the rate of entering each state, and of its probability."""
+    if len(eta) > 1 and len(eta) * len(start) ** 2 > 2**22:
+        halves = [entries(environment, start, half) for half in np.array_split(eta, 2)]
+        return np.vstack([half[0] for half in halves]), np.vstack([half[1] for half in halves])
+    stays = environment.transitions * _tail_transforms(environment, eta)
+    system = np.eye(len(start)) - environment.transitions + eta[:, None, None] * stays
+    # The rows' sums are known without cancellation, so they replace the first column.
+    stays = stays.sum(axis=2)
+    system[:, :, 0] = eta[:, None] * stays
+    inflow = np.tile(np.append(start.sum(), start[1:])[:, None], (len(eta), 1, 1))
+    entering = np.linalg.solve(system.swapaxes(1, 2), inflow)[..., 0]
+    return entering, entering * stays
+
+
+class Swing:
+    """For the environment at `t`, after a start with this law. Swings below `tol` are ignored."""
+
+    def __init__(self, environment: Environment, start: Array, t: float, tol: float):
+        self._environment, self._start, self._t, self._tol = environment, start, t, tol
+
+    @cached_property
+    def _lasting(self) -> Array:
+        """In terms of an inversion, some rising frequencies at which a swing may have survived.
+
+        Each sojourn damps the frequency ω by |E exp(-iωT)|, and a swing dies by t if every cycle
+        damps it enough for its length. None is slower than a tour of all the states.
+        """
+        environment, t, laws = self._environment, self._t, _used_laws(self._environment).values()
+        means = environment._sojourns.means() * (environment.transitions > 0)
+        if t < _FEW_CYCLES * means[means > 0].min():
+            return np.empty(0)
+        slowest = max(math.pi / means.max(axis=1).sum(), FEWEST_TERMS / 2 * math.pi / t)
+        frequencies = geometric(slowest, 2 * math.pi * _HARMONICS / means[means > 0].min(), _SCAN)
+        if step := common_step(laws, most=_TERM_RANGE[1]):
+            frequencies = np.union1d(frequencies, 2 * math.pi / step)
+        # A sojourn that may fill much of t lies on no cycle that is repeated often.
+        repeated = environment.transitions * (means < t / 2)
+        growth = repeated * np.exp(-math.log(self._tol) * np.minimum(means / t, 1))
+        lasts = []
+        for s in np.array_split(1j * frequencies, 1 + len(frequencies) * means.size // 2**22):
+            kept = np.abs(1 - s[:, None, None] * _tail_transforms(environment, s))
+            # The sum over all paths is positive if and only if it converges.
+            sums = np.linalg.solve(
+                np.eye(len(means)) - growth * kept, np.ones((*kept.shape[:2], 1))
+            )
+            lasts.append((sums <= 0).any(axis=(1, 2)))
+        return frequencies[np.concatenate(lasts)] * t / math.pi
+
+    @property
+    def _fastest(self) -> float:
+        return _SCAN * float(self._lasting.max(initial=0))
+
+    @property
+    def _fastest_cycle(self) -> float:
+        """About the term at which the shortest tour that keeps swinging first shows."""
+        means = self._environment._sojourns.means()[self._environment.transitions > 0]
+        return min(self._fastest, self._t / means[means > 0].min())
+
+    @cached_property
+    def _sums(self) -> Array:
+        """The partial sums for the states' probabilities, and then for the recent entries, which
+        show the harmonics that a symmetry hides from the former."""
+        environment, t = self._environment, self._t
+        cost = len(environment) ** 2 + sum(
+            len(law._atoms()[0]) + 8 * len(law._edges) * (law._decay_rate() == 0)
+            for law in _used_laws(environment).values()
+        )
+        # Slow tours of many states swing too, at up to a few terms for each.
+        wanted = self._fastest + 4 * AVERAGED + 4 * len(environment)
+        scaled, weights = _LINE.points(0, int(min(wanted, np.clip(_WORK / cost, *_TERM_RANGE))))
+        entering, present = entries(environment, self._start, scaled / t)
+        values = np.hstack([present, entering / (scaled[:, None] / t + environment.jump_rate)])
+        return _LINE.partial_sums(2 * (values * weights[:, None]).real / t)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the fewest terms pass every frequency."""
+        return self._fastest == 0 and len(self._environment) <= FEWEST_TERMS / 4
+
+    @cached_property
+    def _last(self) -> Estimate:
+        sums, last = self._sums, len(self._sums) - 1
+        found = Estimate(euler_mean(sums, last), euler_gap(sums, last), Stop.TERMS_SPENT)
+        found = found.widened(
+            math.exp(-_LINE.damping) + EPSILON * np.abs(sums).max(), Stop.ROUNDING
+        )
+        if self._fastest < last:
+            return found
+        # The harmonics left out are like the last half of those seen, if the first has been.
+        rest = 2 * np.abs(found.value - euler_mean(sums, last // 2)).max()
+        if self._fastest_cycle > last / 2:
+            return found.widened(1.0, Stop.PERIODIC)
+        return found.widened(rest, Stop.TERMS_SPENT)
+
+    @cached_property
+    def _residuals(self) -> tuple[Array, Array]:
+        """Numbers of terms, and the most by which a sum of as many or more is off."""
+        counts = np.unique(geometric(FEWEST_TERMS, len(self._sums) - 1, 1.05).astype(int))
+        gaps = [np.abs(euler_mean(self._sums, n) - self._last.value).max() for n in counts]
+        return counts, np.maximum.accumulate(gaps[::-1])[::-1] + self._last.error.max()
+
+    def terms(self, goal: float) -> float:
+        """How many an inversion needs to pass every swing above `goal`; infinite if too many."""
+        if self.is_plain:
+            return FEWEST_TERMS
+        counts, residuals = self._residuals
+        return float(min(counts[residuals <= goal], default=math.inf))
+
+    def missed(self, count: int) -> Estimate:
+        """The error of an inversion with this many terms. The value is unused."""
+        if self.is_plain:
+            return Estimate(0.0, 0.0)
+        counts, residuals = self._residuals
+        residual = float(residuals[np.searchsorted(counts, count, "right") - 1])
+        swings = self._fastest > count and self._environment.jump_rate * self._t > count / 2
+        stop = Stop.PERIODIC if swings else Stop.TERMS_SPENT
+        return Estimate(
+            0.0, min(residual, 1), Stop.CONVERGED if residual < 100 * self._tol else stop
+        )
+
+    @property
+    def _state_law(self) -> Estimate:
+        return self._last.mapped(lambda values: values[: len(self._environment)])
+
+    def checked(self, law: Estimate) -> Estimate:
+        """A solver's law of the state, whose error now covers its distance from the one here."""
+        if self.is_plain:
+            return law
+        own = self._state_law
+        distance = np.abs(law.value - own.value)
+        # Two sound estimates lie within their errors of each other.
+        is_off = distance > law.error + own.error
+        law = law.widened(np.where(is_off, distance + own.error, 0), Stop.PERIODIC)
+        if own.stop is Stop.PERIODIC and np.max(law.error) > self._tol * 200:
+            law = law.widened(own.error, Stop.PERIODIC)
+        return law
+
+    def improved(self, law: Estimate) -> Estimate:
+        """The better of a solver's law of the state and the one here."""
+        return law.or_better(self._state_law._replace(value=self._state_law.value.clip(0, 1)))

@@ -1,0 +1,58 @@
+"""The least and the greatest workload in each state: those of the best and the worst path."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._types import Array
+from semiq.models._workload._question import Question
+from semiq.models._workload._step import Leg, Step
+
+_MOST_STEPS = 200_000  # a few seconds; they reach rounding up to a retention of 0.9998
+
+
+def _ranges(legs: list[Leg]) -> Array:
+    """(2, legs): the least and the greatest change."""
+    return np.array([sorted(sign * end for end in move.support) for _, sign, move in legs]).T
+
+
+def workload_range(step: Step, question: Question) -> Estimate:
+    """Of shape (2, states). A state that cannot be seen has the empty range from ∞ to -∞."""
+    left, entered = np.nonzero(step.links)
+    first, second = _ranges(step.first)[:, left], _ranges(step.second)[:, entered]
+    sources = np.array([leg.state for leg in step.first])[left]
+    targets = np.array([leg.state for leg in step.second])[entered]
+    nowhere = np.repeat([[np.inf], [-np.inf]], step.size, axis=1)
+    is_long_run = question.start is None
+    seen = (question.mass if question.start is None else question.start) > 0
+    ends = before = np.where(seen, question.initial, nowhere)
+    steps = (question.customer or math.inf) - 1
+    for done in range(int(min(steps, _MOST_STEPS))):
+        used = ends[1, sources] > -np.inf
+        w, rise = ends[:, sources[used]], first[:, used]
+        if step.slope > 0:
+            # max(W, (1 - slope) W + S) falls with W up to S / slope if the slope is above 1.
+            turning = np.clip(rise[0] / step.slope, *w) if step.slope > 1 else w[0]
+            w = np.array([turning, w[1]])
+            lowest = ends[0, sources[used]] if step.slope >= 1 else np.where(w[1] < np.inf, w[1], 0)
+            moved = np.maximum(w, (1 - step.slope) * np.array([turning, lowest]) + rise)
+        else:
+            moved = (step.retention * w if step.retention else 0) + rise
+        after = np.maximum(moved + second[:, used], 0)
+        before, ends = ends, nowhere.copy()
+        np.minimum.at(ends[0], targets[used], after[0])
+        np.maximum.at(ends[1], targets[used], after[1])
+        if is_long_run and step.retention == 1 and not step.slope and done > step.size:
+            # A path longer than the states are many has gone round a cycle that gains work.
+            ends[
+                1, seen & (ends[1] > before[1] * (1 + 1e-13) + 1e-13 * np.abs(first[1]).min()).any()
+            ] = np.inf
+        if np.allclose(ends, before, 2 * EPSILON, 0):
+            break
+    else:
+        if steps > _MOST_STEPS:
+            return Estimate(ends, np.where(ends == before, 0, np.inf), Stop.SEARCH)
+    return Estimate.rounded(ends, 8 * EPSILON / max(1 - step.retention, 1e-3))
