@@ -120,7 +120,7 @@ def _log_factorial_moments(of: Quantities, orders: Array) -> Judged:
 
 
 def _divergence(ours: Quantities, theirs: Quantities) -> Judged:
-    counts = ours.reader.rule(np.ones_like, np.empty(0)).nodes
+    counts = ours.reader.rule(np.ones_like, np.empty(0), 0.0).nodes
     own = ours.reader.mass(counts)
     # Counts too faint to resolve here add no more than their errors.
     counts, own = counts[own.value > own.error], own.mapped(lambda p: p[own.value > own.error])

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 _BRACKETS = 64  # edges that a search for a quantile starts from
 _BEFORE_ATOM = 1 - 1e-11  # further from an atom than any solver takes for rounding
 _FINEST_SEARCH = 2e-11  # so that a bracket around an atom is closed already
+_STEEP = 100  # times its error: a fall that ends at a kink, and does not just fade
 _SEARCH_FOR_DRAWS = 1e-9
-_DEEP_TAIL = 1e-14  # down to which a function's mean reads the tails, if they are to be had
 
 
 class CurveReader(Reader):
@@ -146,7 +146,7 @@ class CurveReader(Reader):
     def _quantiles(self, above: Array) -> tuple[Estimate, Array]:
         solution = self._solution
         precision = max(solution.tol / 10, _FINEST_SEARCH)
-        slack = tie(above, np.full(len(above), self.accuracy.error if self.is_discrete else 1.0))
+        slack = tie(above, np.full(len(above), self.accuracy.error))
         x = self._search(above + slack, precision)
         # The error of the tail at the level, which at an atom is not that of the tail after it.
         levels = np.repeat(above[:, None], len(self._mix.weights), axis=1)
@@ -156,14 +156,16 @@ class CurveReader(Reader):
         if not self.is_discrete:
             reach = QUANTILE / 4 * solution.tol * np.maximum(x, self.scale)
             before = np.where(x >= reach, self._tail(np.abs(x - reach)), np.inf)
-            fall = np.minimum(before - above, above - self._tail(x + reach))
-            steep = fall > doubt
-            error[steep] = (reach * np.minimum(2 * doubt / np.where(steep, fall, 1), 1))[steep]
+            fall, after = before - above, above - self._tail(x + reach)
+            # A level that a flat stretch meets to rounding was meant to be reached at its start.
+            is_tie = (slack >= doubt) & (np.abs(after) <= doubt) & (fall > _STEEP * slack)
+            fall = np.where(is_tie, fall, np.minimum(fall, after))
+            steep, shift = fall > doubt + slack, 2 * (doubt + slack)
+            error[steep] = reach[steep] * np.minimum(shift[steep] / fall[steep], 1)
         stop = self.accuracy.stop
         if (flat := np.isinf(error)).any():
-            margin = np.maximum(doubt - slack * (not self.is_discrete), 0)[flat]
+            margin = (doubt + slack)[flat]
             least, most = (self._search(above[flat] + side * margin, precision) for side in (1, -1))
-            most = most if margin.any() else x[flat]
             error[flat] = np.maximum(x[flat] - least, most - x[flat])
             end = self._tail(solution.edges()[-1:])[0]
             error[above - doubt < max(end, 0)] = math.inf
@@ -180,9 +182,9 @@ class CurveReader(Reader):
     def limited_mean(self, x: Array, tail: float) -> Estimate:
         return self._mix(self._solution.focused(tail).limited_mean(x))
 
-    def rule(self, function: Callable[[Array], Array], cuts: Array) -> Rule:
+    def rule(self, function: Callable[[Array], Array], cuts: Array, tail: float) -> Rule:
         """The jumps of `survival` at its edges, and Gauss rules for its slope between them."""
-        solution = self._solution.focused(_DEEP_TAIL)
+        solution = self._solution.focused(tail)
         curve, errors = (
             Piecewise(part.edges, self._mix.values(np.moveaxis(part.coefficients, 0, -1)))
             for part in (solution.survival, solution.survival_errors)

@@ -28,7 +28,8 @@ from semiq.results._solution import Mix, Reader, Solution
 Judged: TypeAlias = tuple[Estimate, Any]
 
 _RESOLVED_LEVEL = 1e-3  # a tail known to this share of itself gives a discrete law's quantile
-_SAME_VALUE = 1e-11  # ends of a support this close, in proportion, differ by rounding alone
+_DEEP_TAIL = 1e-14  # far enough for a high power, and well within what sharp tails reach
+_SAME_VALUE = 1e-10  # ends of a support this close, in proportion, differ by rounding alone
 _AT_BOUND = 4 * EPSILON  # an atom that misses a bound by this share, by rounding, lies on it
 
 
@@ -250,17 +251,20 @@ class Quantities:
         found = Estimate(x, np.where(q < 1, np.inf, quantiles.error), quantiles.stop)
 
         def judged() -> Judged:
-            return found, QUANTILE * self.tol * finite_size(found.value)
+            least = self.solution.negligible(np.ones(1, int))
+            return found, QUANTILE * self.tol * np.maximum(finite_size(found.value), least)
 
         def from_premium(premium: Estimate) -> Estimate:
-            # Where the tail is not resolved, the quantile's error counts in full.
-            slip = quantiles.error * np.minimum(2 * doubt / tails + 16 * self.tol, 1)
             whole = Estimate(x + premium.value / tails, premium.error / tails, premium.stop)
             whole = whole.widened(slip + 4 * EPSILON * x, quantiles.stop)
             error = np.where(np.isinf(premium.value), 0, whole.error)
             return found.replaced((q < 1) & ~(error >= found.error), whole._replace(error=error))
 
         at = np.where(q < 1, x, 0)
+        # Its slope is the tail's distance from the level: small, but where the search left off.
+        with np.errstate(invalid="ignore"):
+            slip = np.nan_to_num(quantiles.error * np.minimum(2 * doubt / tails, 1), posinf=np.inf)
+        slip = slip + np.minimum(quantiles.error, (self.tol + _SAME_VALUE) * at)
         if ((q > 0) & (q < 1)).any():
             premium = self.reader.stop_loss(at, tails.min())
             found = found._replace(value=np.where(q < 1, x + premium.value / tails, x))
@@ -285,15 +289,26 @@ class Quantities:
             padded[inside] = values
             return padded
 
-        rule = self.reader.rule(within, ends)
-        is_whole = min(high, self._support.value[1]) <= rule.nodes[-1] * (1 + QUANTILE * self.tol)
-        found, size = expectation(rule, within(rule.nodes), is_whole)
-        if conditional:
+        def down_to(tail: float) -> Judged:
+            rule = self.reader.rule(within, ends, tail)
+            is_whole = min(high, self._support.value[1]) <= rule.nodes[-1] * (
+                1 + QUANTILE * self.tol
+            )
+            found, size = expectation(rule, within(rule.nodes), is_whole)
+            if not conditional:
+                return found, QUANTILE * self.tol * size
             chance, _ = expectation(rule, within(rule.nodes, np.ones_like), is_whole)
             if not chance.value > 0:
-                raise ModelError(
-                    "no probability lies between lb and ub, so nothing can be given it"
-                )
+                return Estimate(math.nan, math.inf, chance.stop), 0.0
             found, size = found.mapped(lambda value: value / chance.value), size / chance.value
             found = found.widened(size * chance.error / chance.value, chance.stop)
-        return found, QUANTILE * self.tol * size
+            return found, QUANTILE * self.tol * size
+
+        # Far tails may take a solve of their own, which most functions do not need.
+        judged = down_to(1.0)
+        judged = judged if is_within(*judged) else down_to(_DEEP_TAIL)
+        if conditional and np.isnan(judged[0].value):
+            raise ModelError(
+                "no probability was found between lb and ub, so nothing can be given it"
+            )
+        return judged

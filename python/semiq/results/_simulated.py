@@ -202,7 +202,7 @@ class _SampleReader(Reader):
     def limited_mean(self, x: Array, tail: float) -> Estimate:
         return Estimate(self._law.limited_mean(x), 0.0)
 
-    def rule(self, function: Callable[[Array], Array], cuts: Array) -> Rule:
+    def rule(self, function: Callable[[Array], Array], cuts: Array, tail: float) -> Rule:
         law = self._law
         return Rule(law.values, law.probs, np.zeros(len(law.values)), Stop.ROUNDING)
 

@@ -175,5 +175,5 @@ class Reader(ABC):
         """E min(X, x), in the same way."""
 
     @abstractmethod
-    def rule(self, function: Callable[[Array], Array], cuts: Array) -> Rule:
-        """A rule for the mean of a function that may jump at the `cuts`."""
+    def rule(self, function: Callable[[Array], Array], cuts: Array, tail: float) -> Rule:
+        """A rule for the mean of a function that may jump at the `cuts`, down to this `tail`."""

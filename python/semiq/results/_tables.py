@@ -220,8 +220,13 @@ class TableReader(Reader):
 
     @cached_property
     def _fine(self) -> _Column:
-        table = self._sharpened(self._mix.weights)
-        return self._coarse if table is None else _Column(table, table.pmf[:, 0], self.accuracy)
+        table, coarse = self._sharpened(self._mix.weights), self._coarse
+        if table is None:
+            return coarse
+        fine = _Column(table, table.pmf[:, 0], self.accuracy)
+        # A tilt that went astray shows where the first table has digits too.
+        gap = fine.cdf[fine.index(coarse.table.counts)] - coarse.cdf[1:-1]
+        return fine if np.abs(gap).max() <= 2 * self.accuracy.error + 64 * EPSILON else coarse
 
     def _column(self, probabilities: Array) -> _Column:
         """The table to read, given the probabilities that the question turns on."""
@@ -288,8 +293,8 @@ class TableReader(Reader):
         value = value + np.minimum(column.first - 1, counts)
         return Estimate(value * self._step, error * self._step, self.accuracy.stop)
 
-    def rule(self, function: Callable[[Array], Array], cuts: Array) -> Rule:
-        column = self._column(np.zeros(1))
+    def rule(self, function: Callable[[Array], Array], cuts: Array, tail: float) -> Rule:
+        column = self._column(np.array([tail]))
         used = np.flatnonzero(column.pmf > (column.table.floor if column.is_sharp else 0))
         nodes, errors = (column.first - 1.0 + used) * self._step, column.summed_errors()[used]
         return Rule(nodes, column.pmf[used], errors, self.accuracy.stop)

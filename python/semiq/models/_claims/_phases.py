@@ -18,6 +18,8 @@ from semiq.models._claims._events import Events
 from semiq.models._claims._marks import TINY, Answer, Marks, Transform
 from semiq.models._engine.phases import Phases
 
+_OVERFLOW = 710  # the logarithm of the largest double
+
 
 class PhaseRoute:
     """y' = (G + Σ_kinds mark(x) J_kind) y, where J holds the rates of G that make an event."""
@@ -108,6 +110,8 @@ class PhaseRoute:
             )
             y = y.reshape(len(y), len(start), marks.blocks, self.size).swapaxes(1, 2)
             y[:, 0] += unit
+            if marks.blocks == 1:
+                y[self._explodes(shape)] = np.inf
             values.append(y * np.exp(trend[:, :1, None, None, :, 0] @ (shape.widths * young)))
             errors.append(error + misfit)
             unfitted = max(unfitted, misfit.max())
@@ -118,8 +122,25 @@ class PhaseRoute:
         entries = np.count_nonzero(self.jumps) + 24 * self.size
         work = 2e-8 * steps * entries * len(start) + marks.work(24 * len(functions.widths))
         shares = np.concatenate(errors)
-        stop = Stop.MESH_FULL if unfitted > 10 * tol else step_reason(shares, tol)
+        stop = Stop.MESH_FULL if unfitted > max(10 * tol, 1e-11) else step_reason(shares, tol)
         return Answer(y, shares[:, None] * scale, work, stop)
+
+    def _explodes(self, marks: Piecewise) -> Array:
+        """By point, whether a transform overflows within one panel.
+
+        An implicit step damps growth that is fast enough, and its error would not show that.
+        """
+        sizes = np.abs(1 + marks.coefficients[:, 0, :, :, 0]) - 1  # (points, kinds, panels)
+        bounds = sizes.max(axis=1) * marks.widths * self.jumps.sum(axis=1).max()
+        found = np.zeros(len(sizes), bool)
+        for point in np.flatnonzero(bounds.max(axis=1) > _OVERFLOW):
+            panel = bounds[point].argmax()
+            rates = self.phases.generator + self.jumps * sizes[point, :, panel][self.kind]
+            if not np.isfinite(rates).all():
+                found[point] = True
+            elif self.phases.timed.all():
+                found[point] = np.linalg.eigvals(rates).real.max() * marks.widths[panel] > _OVERFLOW
+        return found
 
     def _take_out_trend(self, terms: Terms, marks: Marks, unit: bool) -> None:
         """Divide y by what a Poisson stream of the same events would give.

@@ -210,8 +210,12 @@ class View:
     def transform(self, s: Array, tol: float) -> Answer:
         """`solve` for E exp⟨s, Z⟩, right in proportion however small it is."""
         values, error, work, stop = self.solve(Transform(self.events, s), tol)
-        if not np.isfinite(values).all():
-            raise ModelError("the transform overflows at this s; use a smaller one")
+        # Batches can make it infinite, where the equations go on to give a finite number below 1.
+        grows = ((s.imag == 0) & (s.real >= 0)).reshape(len(s), -1).all(axis=1)
+        totals = values.real.sum(axis=3) if self.t is not None else values.real.min(axis=3)
+        is_short = totals.min(axis=(1, 2)) < 0.5 - error[:, 0]
+        if not np.isfinite(values).all() or (grows & is_short).any():
+            raise ModelError("the transform overflows or is infinite at this s; use a smaller one")
         small = np.flatnonzero(error[:, 0] > tol * np.abs(values).max(axis=(1, 2, 3)))
         if len(small):
             again, doubt, _, stop = self.solve(Transform(self.events, s[small], relative=True), tol)

@@ -25,6 +25,7 @@ from semiq.results._tables import CountTable, TabulatedCount
 
 METHODS = (_markovian.NAME, _lattice.NAME, _general.NAME)
 _MOST_CELLS = 2**26
+_OVERFLOW = 1e4  # an exponent far beyond that of the largest double, even if `typical` is rough
 
 
 def choose_route(setting: Setting, profile: Profile, method: str) -> Route:
@@ -68,6 +69,9 @@ def evaluate(route: Route, theta: Array) -> Estimate:
         )
     if np.abs(theta).max() > route.reach or (setting.t < math.inf and growth > 5 * route.radius(1)):
         raise ModelError("the load is too high to compute the generating function this far from 1")
+    # By Jensen's inequality. Implicit steps would damp such growth, and show no error.
+    if -theta.real.max(axis=1).min() * setting.typical > _OVERFLOW:
+        raise ModelError("the generating function overflows there; use a point nearer to 1")
     theta = theta.astype(complex)
     found = route.transform(Points(theta, np.zeros(len(theta)), tol / 10, unit=0))
     if not np.isfinite(found.value).all():

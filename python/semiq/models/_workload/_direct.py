@@ -103,6 +103,8 @@ class _Levels:
         excess = (trouble.misfit / allowed).max()
         settled = level.is_far and not self._deep
         end_allowed = 0.03 * (self._tol if settled else allowed[-1])
+        if not (self._deep or level.is_far) and (share := level.share_beyond()) > 3 * self._tol:
+            end_allowed = min(end_allowed, level.leak * self._tol / share)
         too_short = level.leak > end_allowed and edges[-1] < 1e60 * layout.unit
         if level.is_far and layout.far.drains:  # the further out, the more rounding
             too_short = level.leak > 0.3 * self._tol and edges[-1] < 1e3 * FAR * layout.reach

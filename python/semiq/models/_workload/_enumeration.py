@@ -13,6 +13,7 @@ from semiq._types import Array
 from semiq.models._engine.atoms import TIE, Atoms
 from semiq.models._workload._question import Mesh, OutOfReach, Question
 from semiq.models._workload._step import Leg, Step
+from semiq.models._workload._support import workload_range
 
 _MOST_AT_ONCE = 1_000_000  # values in one step, before equal ones are joined
 _MOST_IN_ALL = 4_000_000  # about half a second, which is lost where they turn out too many
@@ -60,7 +61,9 @@ class Enumeration:
         else:
             self._laws, gap = self._run(question), 0.0
         rounding = Estimate(0.0, 16 * EPSILON * (1 + self._steps), Stop.ROUNDING)
-        self.accuracy = rounding.widened((gap + self._lost) / rarest, Stop.CONVERGED)
+        self._cut = (gap + self._lost) / rarest  # the part of the error that is not relative
+        self.accuracy = rounding.widened(self._cut, Stop.CONVERGED)
+        self._rounding, self._question = rounding.error, question
 
     def _advance(self, laws: list[_Law]) -> list[_Law]:
         step, self._steps = self._step, self._steps + 1
@@ -96,7 +99,9 @@ class Enumeration:
         return _joined([_Law(values.ravel(), np.outer(law.masses, move.masses).ravel())], blur)
 
     def _pruned(self, law: _Law) -> _Law:
-        """Step n may drop 1 / (n (n + 1)) of what all may."""
+        """Step n may drop 1 / (n (n + 1)) of what all may, once the values are many."""
+        if len(law.values) < _STEP_COST:
+            return _Law(*(part[law.masses != 0] for part in law))
         share = self._droppable / (self._steps * (self._steps + 1) * self._step.size)
         faint = np.abs(law.masses) * len(law.masses) <= share
         self._lost += float(np.abs(law.masses[faint]).sum())
@@ -150,9 +155,9 @@ class Enumeration:
     def tails(self, x: Array) -> Estimate:
         # A difference of large moves is rounded as they are.
         tails = self._atoms.sf(x + 16 * EPSILON * self._scale * (x > 0))
-        error = self.accuracy.error * np.minimum(100 * tails.max(axis=1), 1)
-        if self.accuracy.stop is not Stop.ROUNDING or self._lost:
-            error = np.full(len(x), self.accuracy.error)
+        # A copula's weights have both signs, so there small tails are differences.
+        sizes = np.where((self._step.links < 0).any(), 1, tails.max(axis=1))
+        error = self._rounding * sizes + self._cut
         return Estimate(self._joint(tails.T), error, self.accuracy.stop)
 
     def mesh(self) -> Mesh:
@@ -161,7 +166,7 @@ class Enumeration:
         return Mesh(self._atoms.edges(), self._atoms.atoms, series, are_steps=True)
 
     def moment(self, order: int, goal: float) -> Estimate:
-        atoms, error = self._atoms, self.accuracy.error
+        atoms = self._atoms
         with np.errstate(over="ignore", invalid="ignore"):
             powers = atoms.atoms**order
             values = self._joint(
@@ -169,15 +174,17 @@ class Enumeration:
             )
         if not math.isfinite(powers[-1]):
             return Estimate(values, math.inf, Stop.OVERFLOW)
-        found = Estimate.rounded(values, order * 16 * EPSILON * (1 + self._steps))
-        is_cut = self.accuracy.stop is not Stop.ROUNDING
-        return found.widened(is_cut * error * powers[-1] * self._mass, self.accuracy.stop)
+        found = Estimate.rounded(values, order * self._rounding)
+        if not self._cut:
+            return found
+        largest = workload_range(self._step, self._question).value[1].max()
+        return found.widened(self._cut * largest**order * self._mass, Stop.CONVERGED)
 
     def transform(self, s: Array) -> Estimate:
         atoms = self._atoms
         pieces = np.array_split(s, min(len(s), 1 + len(s) * len(atoms.atoms) // 2**21))
         with np.errstate(under="ignore"):
             values = np.concatenate([np.exp(-p[:, None] * atoms.atoms) @ atoms.pmf for p in pieces])
-        sizes = np.where((s.imag == 0) & (self.accuracy.stop is Stop.ROUNDING), np.abs(values.T), 1)
-        errors = (self.accuracy.error + EPSILON * np.abs(s) * atoms.atoms[-1]) * sizes
+        sizes = np.where(s.imag == 0, np.abs(values.T), 1)
+        errors = (self._rounding + EPSILON * np.abs(s) * atoms.atoms[-1]) * sizes + self._cut
         return Estimate(self._joint(values.T), self._joint(errors), self.accuracy.stop)

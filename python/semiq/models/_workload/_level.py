@@ -127,7 +127,9 @@ class Level:
             values[:, stepped] = fine + self._outside * (self._layout.question.mass[:, None] - fine)
         if (beyond := panel == len(self.errors)).any():
             values[:, beyond] = self._layout.far.tails(x[beyond])
-        return Estimate(values, errors + self.leak)
+        # What is wrong anywhere is carried round to every point, in proportion to its tail.
+        given = np.abs(values / self._layout.sizes[:, None]).max(axis=0)
+        return Estimate(values, np.maximum(errors, self.errors.max() * given) + self.leak)
 
     def mesh(self) -> Mesh:
         marks, horizon = self._layout.marks, self.edges[-1]
@@ -145,6 +147,16 @@ class Level:
         if not self.is_far:
             return _SHORT_OF_ASYMPTOTE
         return 30 * order / FAR + 10 * self._layout.far.tails(self.edges[-1:]).sum()
+
+    def share_beyond(self) -> float:
+        """The most by which a heavy tail beyond the horizon may put the first two moments off."""
+        layout, horizon, shares = self._layout, self.edges[-1], [0.0]
+        for order in (1, 2) if layout.far.rises and layout.question.ratio is None else ():
+            finite = ~layout.far.is_infinite(order) & (layout.question.mass > 0)
+            extra = layout.far.excess(horizon, order)[finite]
+            whole = np.abs(scaled_moment(self.series, order, horizon)[finite]) + extra + 1e-300
+            shares.append(self._far_share(order) * (extra / whole).max(initial=0))
+        return max(shares)
 
     def moment(self, order: int) -> Estimate:
         layout, horizon = self._layout, self.edges[-1]
