@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import pytest
 
 import semiq as sq
@@ -20,6 +22,11 @@ class Backend:
         self.name = name
         self.ran = set()
 
+    @property
+    def solved(self):
+        """Those but the one that building any chain runs."""
+        return self.ran - {"stationary_law"}
+
 
 def _spy(kernel, name, calls):
     def spy(*args, **kwargs):
@@ -34,17 +41,29 @@ def _watch(monkeypatch, module, calls):
         monkeypatch.setattr(module, name, _spy(getattr(module, name), name, calls))
 
 
-@pytest.fixture(params=["native", "numpy"])
-def backend(request, monkeypatch):
-    """Run a test on each backend, and fail it if a kernel of the other one runs."""
+@contextmanager
+def _watched(name):
     modules = {"native": _backend._native, "numpy": reference}
-    if modules[request.param] is None:
+    if modules[name] is None:
         pytest.skip("semiq was installed without a compiler")
-    watched, strays = Backend(request.param), set()
-    for name, module in modules.items():
-        if module is not None:
-            _watch(monkeypatch, module, watched.ran if name == request.param else strays)
-    with sq.backend(request.param):
-        assert _backend.active() is modules[request.param]
+    watched, strays = Backend(name), set()
+    with pytest.MonkeyPatch.context() as monkeypatch, sq.backend(name):
+        for other, module in modules.items():
+            if module is not None:
+                _watch(monkeypatch, module, watched.ran if other == name else strays)
+        assert _backend.active() is modules[name]
         yield watched
     assert not strays
+
+
+@pytest.fixture
+def on_backend():
+    """`with on_backend(name) as backend`, for a test that compares the two."""
+    return _watched
+
+
+@pytest.fixture(params=["native", "numpy"])
+def backend(request):
+    """Run a test on each backend, and fail it if a kernel of the other one runs."""
+    with _watched(request.param) as watched:
+        yield watched

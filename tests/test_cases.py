@@ -1,4 +1,7 @@
-"""Reference values from independent high-precision solvers and from simulation."""
+"""Reference values from independent high-precision solvers and from simulation.
+
+Each case lists the kernels that it runs, so a change in the choice of method shows too.
+"""
 
 import json
 import warnings
@@ -8,13 +11,11 @@ import numpy as np
 import pytest
 
 import semiq as sq
-from semiq._files._build import _makers
 
 CASES = [
     pytest.param(case, id=f"{path.stem}: {case['name']}")
     for path in sorted((Path(__file__).parent / "cases").glob("*.json"))
     for case in json.loads(path.read_text())
-    if case["model"]["model"] in _makers("model")
 ]
 
 
@@ -30,4 +31,4 @@ def test_reference_values(case, backend):
         np.testing.assert_allclose(
             got, check["value"], rtol=check["rtol"], atol=check["atol"], err_msg=check["expr"]
         )
-    assert backend.ran
+    assert backend.solved == set(case["kernels"])

@@ -7,7 +7,18 @@ from numpy.testing import assert_allclose
 import semiq as sq
 
 LEVELS = np.array([0.05, 0.3, 0.6, 0.9, 0.99])
+POINTS = np.geomspace(0.03, 300, 13)  # some lie in the bulk of each law
 FAMILIES = ["occupancy", "resequencing", "counts", "claims", "autoregressive", "shot", "wait"]
+SIMULATORS = dict.fromkeys(FAMILIES, "workload_path") | {
+    "occupancy": "simulate_occupancy",
+    "resequencing": "resequencing_runs",
+    "counts": "simulate_claims",
+    "claims": "simulate_claims",
+}
+_ALONG_PATHS = {"product_integral", "renewal_collocation", "level_recursion", "jacobi_recursion"}
+SOLVERS = dict.fromkeys(FAMILIES[:4], _ALONG_PATHS) | dict.fromkeys(
+    FAMILIES[4:], frozenset({"orbit_values", "panel_convolution"})
+)
 every_model = pytest.mark.parametrize(
     ("family", "seed"), [(family, seed) for family in FAMILIES for seed in range(2)]
 )
@@ -63,7 +74,7 @@ def test_the_result_is_a_law_that_matches_its_moments(family, seed):
     quantiles, top = result.ppf(LEVELS), 6 * result.ppf(0.999)
     x = np.arange(top) if hasattr(result, "pmf") else np.linspace(0, top, 2001)
     cdf, sf = result.cdf(x), result.sf(x)
-    assert np.diff(cdf).min() >= -2 * result.error
+    assert np.diff(cdf).min() >= 0
     assert cdf.min() >= 0
     assert_allclose(cdf + sf, 1, atol=1e-12)
     assert np.all(result.cdf(quantiles) >= LEVELS - 1e-7)
@@ -93,18 +104,21 @@ def test_neither_the_unit_of_time_nor_the_order_of_states_matters(family, seed):
 
 
 @every_model
-def test_backends_and_simulator_agree(family, seed, backend):
-    model = build(family, seed)
-    simulated = model.simulate(200_000, seed=seed)
-    x, result = simulated.ppf(LEVELS), solve(model)
-    assert np.abs(result.cdf(x) - simulated.cdf(x)).max() < 5 * simulated.error < 0.05
-    seen = ANSWERS.setdefault((family, seed), {})
-    seen[backend.name] = result.cdf(np.array([0.5, 1, 2]) * round(result.mean(), 2))
-    assert_allclose(seen.get("native", seen[backend.name]), seen[backend.name], atol=2e-8)
-    assert backend.ran
-
-
-ANSWERS = {}
+def test_backends_agree_with_each_other_and_with_their_simulators(family, seed, on_backend):
+    answers, kernels = [], []
+    for name in ("numpy", "native"):
+        with on_backend(name) as backend:
+            result = solve(build(family, seed))
+            answers.append([*result.cdf(POINTS), result.mean(), result.var()])
+        kernels.append(backend.solved)
+        with on_backend(name) as backend:
+            simulated = build(family, seed).simulate(200_000, seed=seed)
+            x = simulated.ppf(LEVELS)
+            assert np.abs(result.cdf(x) - simulated.cdf(x)).max() < 5 * simulated.error < 0.05
+        assert SIMULATORS[family] in backend.ran
+    assert_allclose(*answers, rtol=2e-7, atol=2e-8)
+    assert kernels[0] == kernels[1]
+    assert kernels[0] & SOLVERS[family]
 
 
 @pytest.mark.parametrize("seed", range(3))
