@@ -151,8 +151,10 @@ class GammaCycle:
     def _switches(self, shapes, decay):
         """Σ E[exp(-decay (t - T)); T ≤ t] over the switches at times T of these shapes."""
         rate, t = self.rate, self.t
-        if decay == 0:
-            return special.gammainc(shapes, rate * t).sum()
+        if rate > 50 * decay:  # the discount tilts each gamma law to a slower one
+            with np.errstate(divide="ignore"):
+                logs = np.log(special.gammainc(shapes, (rate - decay) * t))
+            return np.exp(logs - shapes * math.log1p(-decay / rate) - decay * t).sum()
 
         def density(s):
             logs = special.xlogy(shapes - 1, rate * s) - rate * s - special.gammaln(shapes)

@@ -132,6 +132,15 @@ class Piecewise:
         basis = legendre.legvander(s, self.coefficients.shape[-1] - 1)
         return np.einsum("...nk,nk->...n", self.coefficients[..., panel, :], basis)
 
+    def on_panels(self, x: Array) -> Array:
+        """As a call with `x.ravel()`, and faster, where each row of `x` lies on one panel."""
+        panel, _ = self._locate(x[:, x.shape[1] // 2])
+        s = np.clip(2 * (x - self.edges[panel, None]) / self.widths[panel, None] - 1, -1, 1)
+        basis = legendre.legvander(s, self.coefficients.shape[-1] - 1)
+        series = self.coefficients.reshape(-1, *self.coefficients.shape[-2:])[:, panel]
+        values = basis.astype(series.dtype) @ series.transpose(1, 2, 0)
+        return values.reshape(x.size, -1).T.reshape(*self.coefficients.shape[:-2], x.size)
+
     def after(self, start: float) -> Piecewise:
         """x ↦ f(start + x) for x ≥ 0, where `start` lies on a panel."""
         panel = int(np.searchsorted(self.edges, start, "right")) - 1

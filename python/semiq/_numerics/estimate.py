@@ -24,6 +24,7 @@ class Stop(Enum):
     MESH_FULL = "the mesh reached its limit of size"
     TERMS_SPENT = "a series reached its limit of terms"
     ATOMS = "there are more atoms than can be followed; round the laws or sizes to a common step"
+    JUMP = "the law jumps at or next to t, where an inversion in time cannot follow it"
     KINKS = "the law has more kinks than can be resolved"
     LOAD = "the load is too high for these sojourn laws; erlang_mixture gives phase-type ones"
     PERIODIC = "the environment still swings at t, through more cycles than can be followed"

@@ -45,7 +45,7 @@ class Mixture(Law):
         return {"weights": self.weights, "laws": self.laws}
 
     def _blend(self, method: str, x: Array) -> Array:
-        return sum(weight * getattr(law, method)(x) for weight, law in self._parts)
+        return np.sum([weight * getattr(law, method)(x) for weight, law in self._parts], axis=0)
 
     @cached_property
     def _mean(self) -> float:

@@ -168,6 +168,7 @@ class ContinuousSolution(Solution):
                 Piecewise(part.edges, part.coefficients[k])(x)
                 for part in (curve, self.survival_errors)
             )
+            errors = credible(errors, np.maximum.accumulate(np.abs(1 - tails)) + EPSILON)
             levers = 2 * widths * (x - middle)
             found[0, k] = levers @ (tails - (x < middle))
             found[1, k] = np.abs(levers) @ (errors + 4 * EPSILON * (x < middle))

@@ -130,7 +130,8 @@ class ToTheEnd(Equations):
             entries = np.arange(size), arrivals[:, 1], arrivals[:, 0], np.ones(size)
             exits = left, laws, arrival, probs
         starts = size + states, 0 * states, states, np.ones(len(states))
-        row, kind, state, weight = map(np.concatenate, zip(entries, starts, strict=True))
+        columns: list[Array] = [np.concatenate(pair) for pair in zip(entries, starts, strict=True)]
+        row, kind, state, weight = columns
         leaves, law, read, share = exits
         first, count = np.searchsorted(leaves, state), np.bincount(leaves)[state]
         entry = np.repeat(np.arange(len(state)), count)

@@ -124,7 +124,9 @@ class _Window:
         terms = np.zeros((needed[-1], len(self.atom)), complex)
         terms[needed - 1], noise = self._terms(needed)
         far = 2 * (np.abs(last[0]) + error[0])
-        return _Series(terms, math.log(top / 32) * rest + far, far, noise)
+        return _Series(
+            terms, math.log(top / 32) * rest + far, far, noise, stop=self.spectrum.worst.stop
+        )
 
     def _sampled(self) -> _Series:
         """Double the terms until a sample of the later ones is small, with the kinks taken out."""

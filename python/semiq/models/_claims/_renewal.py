@@ -17,13 +17,14 @@ from semiq.models._claims._equations import Equations, ToTheEnd, from_the_past
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Marks
 from semiq.models._engine.collocation import CHECK_ORDER, Grid, echoes, refine
+from semiq.models._engine.swing import Swing
 
 # On a grid and for some points: the answer (points, blocks, starts, states), and the functions
 # (points, blocks, columns, rows, nodes) that it came from.
 Solver = Callable[[Grid, Array], tuple[Array, Array]]
 
 _PROBES = 8
-_MOST_PANELS = 1500
+_MOST_PANELS = 3200
 _MOST_WEIGHTS = 10_000_000  # a law takes several grids, each of a few seconds at this size
 
 
@@ -56,8 +57,8 @@ class _Scaled:
 class RenewalRoute:
     name = "collocation"
 
-    def __init__(self, events: Events):
-        self.events, self.environment = events, events.environment
+    def __init__(self, events: Events, swing: Swing | None = None):
+        self.events, self.environment, self._swing = events, events.environment, swing
         self.laws = sojourn_laws(self.environment)
         self._meshes: dict[tuple[float, int, bytes], _Mesh] = {}
 
@@ -139,6 +140,7 @@ class RenewalRoute:
             shortest = min(law.mean() for law in self.laws if law.mean() > 0)
             settling = geometric(min(2 * shortest, t), t, 4)
             inner = merged(self._mark_edges(marks, t, tol), kinks, settling)
+            inner = inner if self._swing is None else merged(inner, self._swing.edges())
             return np.append(inner[inner < t * (1 - 1e-11)], [t, t * (1 + 1e-9)])
 
         return self._refined(solve, marks, equations, t, edges, tol)

@@ -20,7 +20,7 @@ from semiq._types import Array
 from semiq.laws import Law, Mixture
 from semiq.models._claims._view import View
 
-_MOST_VISITS = 100_000  # pairs of an age and a state, for all states together: about a second
+_MOST_VISITS = 10_000  # pairs of an age and a state, for all states together: about a second
 _TIE = 1e-11  # ages this close, in proportion, are the same
 
 
@@ -120,7 +120,7 @@ class _Paths:
     def least_in_long_run(self, state: int, is_bound: bool) -> float:
         """Back from this state, with every event as old as it can be."""
         amounts = cache(partial(self._least_amounts, is_bound))
-        first = self.lasting[state] * (self.view.at == "time")
+        first = self.lasting[state] if self.view.at == "time" else 0.0
         # Only an atom takes a sojourn to the very end of its range, and no age gets there.
         is_exact = self.view.at == "transition" and (self.shortest == self.longest).all()
         frontier, seen = [(0.0, -first, state)], np.full(self.size, -np.inf)

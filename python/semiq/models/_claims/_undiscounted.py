@@ -115,7 +115,7 @@ def _joint(view: View, families: list[tuple[float, Array]], tol: float) -> Atoms
     if count > _limits.LATTICE_POINTS:
         raise _TooFineError
     places = np.cumprod([1, *spans[:-1]])
-    sizes = sum(place * whole for place, (_, whole) in zip(places, families, strict=True))
+    sizes = np.tensordot(places, [whole for _, whole in families], 1)
     table = _fold(_spectrum(view, sizes, tol), int(places @ firsts), count)
     digits = np.arange(count)[:, None] // places % spans + firsts
     values = digits @ [step for step, _ in families]

@@ -30,13 +30,15 @@ Route = PhaseRoute | LatticeRoute | RenewalRoute
 _MOST_PHASES = 200  # beyond this, collocation is the faster
 _MOST_STEPS = 200_000
 _CLOSED_FORM = 2e-15  # its sums have no negative term
+_SWING_TOL = 1e-11  # a tenth of what the law of the state is solved to
 _NEVER = 1e-13  # a state less likely than this has no column
 
 
 class _Routes:
     """The routes that the sojourn laws and `method` allow, each built when it is first needed."""
 
-    def __init__(self, events: Events, method: str):
+    def __init__(self, events: Events, method: str, swing: Swing):
+        self._swing = swing
         self._events, self._method, self.forced = events, method, method != "auto"
         if method not in ("auto", "collocation") and not (self.phases or self.lattice):
             needed = "multiples of one step" if method == "lattice" else "phase-type"
@@ -61,7 +63,7 @@ class _Routes:
 
     @cached_property
     def renewal(self) -> RenewalRoute:
-        return RenewalRoute(self._events)
+        return RenewalRoute(self._events, self._swing)
 
 
 class View:
@@ -74,7 +76,8 @@ class View:
         self.environment = events.environment
         self.events = events.recurrent if t is None else events
         self.t, self.at, self.starts = t, at, starts
-        self._routes = _Routes(self.events, method)
+        self._swing = Swing(self.environment, starts.mean(axis=0), t or 0, _SWING_TOL)
+        self._routes = _Routes(self.events, method, self._swing)
         self._used: list[str] = []
 
     def of(self, events: Events) -> View:
@@ -176,13 +179,13 @@ class View:
 
     @cached_property
     def chances(self) -> Estimate:
-        """The probability of each state, for the first start."""
+        """The probability of each state, over the starts."""
         if self.t is None:
             environment = self.environment
             law = environment.time_stationary if self.at == "time" else environment.stationary
             return Estimate.rounded(law)
         found = self._unmarked
-        if found.error.max() > 1e3 * self._swing_tol:
+        if found.error.max() > 1e3 * _SWING_TOL:
             found = self._swing.improved(found)
         seen = np.where(found.value > _NEVER, found.value, 0)
         weights = seen / seen.sum()
@@ -192,19 +195,13 @@ class View:
     def weights(self) -> Array:
         return self.chances.value
 
-    _swing_tol = 1e-11
-
-    @cached_property
-    def _swing(self) -> Swing:
-        return Swing(self.environment, self.starts[0], self.t or 0, self._swing_tol)
-
     @cached_property
     def _unmarked(self) -> Estimate:
         """The law of the state as the route finds it."""
         nothing = Transform(self.events, np.zeros(1))
         slow = self._route(nothing, self.t or 0) is self._routes.renewal
         values, error, _, stop = self._solve(nothing, 1e-10 if slow else 1e-13)
-        found = Estimate(values[0, 0, 0], np.full(values.shape[-1], error[0, 0]), stop)
+        found = Estimate(values[0, 0].mean(axis=0), np.full(values.shape[-1], error[0, 0]), stop)
         return self._swing.checked(found) if slow and self.t else found
 
     def transform(self, s: Array, tol: float) -> Answer:

@@ -23,6 +23,8 @@ from semiq.laws import Law
 
 CHECK_ORDER = 13
 MOST_WEIGHTS = 30_000_000  # 240 MB
+# Atoms land on single points, where polynomials through many jumps err far more than on average.
+_AT_JUMPS = 10
 _ROUNDING = 1e-12  # what the weights and the solves on a few hundred panels lose
 
 
@@ -197,7 +199,7 @@ def refine(
         if errors[-1] <= tol:
             return Estimate(grid, errors[-1])
         if stalled or len(errors) > 30 or not np.isfinite(errors[-1]):
-            return _given_up(grid, max(errors[-2:]), Stop.STALLED)
+            return _given_up(grid, laws, max(errors[-2:]), Stop.STALLED)
         rough = (blame >= min(max(tol / 30, blame.max() / 1e4), blame.max() / 10)) & (
             shape.widths > 1e-9 * np.maximum(np.abs(edges[1:]), np.abs(edges[:-1]))
         )
@@ -212,11 +214,14 @@ def refine(
         )
         too_large = len(edges) > 5000 or Grid(edges).weight_count(laws) > most_weights
         if hopeless or too_large or not rough.any():
-            return _given_up(grid, errors[-1], Stop.MESH_FULL if too_large else Stop.STALLED)
+            return _given_up(grid, laws, errors[-1], Stop.MESH_FULL if too_large else Stop.STALLED)
 
 
-def _given_up(grid: Grid, error: float, stop: Stop) -> Estimate:
-    return Estimate(grid, error, Stop.ROUNDING if error < _ROUNDING else stop)
+def _given_up(grid: Grid, laws: Sequence[Law], error: float, stop: Stop) -> Estimate:
+    if error < _ROUNDING:
+        return Estimate(grid, error, Stop.ROUNDING)
+    has_atoms = any(law._atoms()[0].any() for law in laws)
+    return Estimate(grid, error * (_AT_JUMPS if has_atoms else 1), stop)
 
 
 def _split(shape: Piecewise, rough: Array) -> Array:

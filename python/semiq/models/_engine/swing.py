@@ -25,6 +25,10 @@ _LINE = Line(damping=30, density=2)  # errs by 1e-13, and magnifies rounding 2,0
 _HARMONICS = 64  # of the shortest sojourn; higher ones are kinks, which a sum shows by itself
 _FEW_CYCLES = 4  # fewer leave no gaps in the spectrum for a sum to rest in
 _SCAN = 1.1  # the ratio of the frequencies tried; a modulus changes slowly on this scale
+_WINDOW_TERMS = 3  # times those of the sum, after which its Gaussian window is below 1e-19
+_PANELS_A_TERM = 0.6  # of 16 nodes, which then span 1.7 waves of the faintest swing
+_MOST_PANELS = 3000
+_FAINT = 100  # times `tol`, which is well below that of a probability
 _WORK = 1e7  # numbers for all the terms together: a few tenths of a second
 _TERM_RANGE = 300, 100_000
 
@@ -129,6 +133,7 @@ class Swing:
         found = found.widened(
             math.exp(-_LINE.damping) + EPSILON * np.abs(sums).max(), Stop.ROUNDING
         )
+        found = found.widened(self._jump_near(last), Stop.JUMP)
         if self._fastest < last:
             return found
         # The harmonics left out are like the last half of those seen, if the first has been.
@@ -136,6 +141,28 @@ class Swing:
         if self._fastest_cycle > last / 2:
             return found.widened(1.0, Stop.PERIODIC)
         return found.widened(rest, Stop.TERMS_SPENT)
+
+    def _jump_near(self, count: int) -> float:
+        """The chance of a switch at a fixed time that this many terms cannot tell from t.
+
+        A sum takes the middle of such a jump, and looks settled. Atoms alone lead there, so they
+        are followed by themselves, and seen through a Gaussian window as wide as a term's wave.
+        """
+        environment, t, width = self._environment, self._t, 1 / count
+        atoms = {k: law._atoms() for k, law in _used_laws(environment).items()}
+        if not any(values.any() for values, _ in atoms.values()):
+            return 0.0
+        total, (scaled, weights) = 0.0, _LINE.points(0, _WINDOW_TERMS * count)
+        size = len(environment) ** 2 + max(len(values) for values, _ in atoms.values())
+        for part in np.array_split(np.arange(len(scaled)), 1 + len(scaled) * size // 2**22):
+            kept = np.zeros((len(part), len(environment._sojourns.laws)), complex)
+            for k, (values, probs) in atoms.items():
+                kept[:, k] = np.exp(-np.outer(scaled[part] / t, values)) @ probs
+            steps = environment.transitions * kept[:, environment._sojourns.index]
+            visits = np.linalg.solve(np.eye(len(environment)) - steps, steps.sum(axis=2)[..., None])
+            window = math.sqrt(2 * math.pi) * width * np.exp((width * scaled[part]) ** 2 / 2)
+            total += 2 * (weights[part] * window) @ (visits[..., 0] @ self._start)
+        return float(np.clip(total.real, 0, 1))
 
     @cached_property
     def _residuals(self) -> tuple[Array, Array]:
@@ -151,17 +178,29 @@ class Swing:
         counts, residuals = self._residuals
         return float(min(counts[residuals <= goal], default=math.inf))
 
+    def edges(self) -> Array:
+        """Panels from 0 to t that follow the swings, if there are any and they are not too many.
+
+        Refinement would not find them: until a panel is short enough, halving it does not help.
+        Spreading slows as the square root of time, and so does the fastest swing that is left.
+        """
+        terms = (
+            FEWEST_TERMS if self._fastest_cycle < FEWEST_TERMS else self.terms(_FAINT * self._tol)
+        )
+        if not 2 * FEWEST_TERMS < terms <= _MOST_PANELS / _PANELS_A_TERM:
+            return np.zeros(1)
+        return self._t * np.linspace(0, 1, int(_PANELS_A_TERM * terms)) ** 2
+
     def missed(self, count: int) -> Estimate:
         """The error of an inversion with this many terms. The value is unused."""
+        jump = Estimate(0.0, self._jump_near(count), Stop.JUMP)
         if self.is_plain:
-            return Estimate(0.0, 0.0)
+            return jump
         counts, residuals = self._residuals
-        residual = float(residuals[np.searchsorted(counts, count, "right") - 1])
-        swings = self._fastest > count and self._environment.jump_rate * self._t > count / 2
+        residual = min(float(residuals[np.searchsorted(counts, count, "right") - 1]), 1)
+        swings = self._fastest_cycle > count / 4
         stop = Stop.PERIODIC if swings else Stop.TERMS_SPENT
-        return Estimate(
-            0.0, min(residual, 1), Stop.CONVERGED if residual < 100 * self._tol else stop
-        )
+        return jump.widened(residual, Stop.CONVERGED if residual < _FAINT * self._tol else stop)
 
     @property
     def _state_law(self) -> Estimate:
@@ -174,9 +213,10 @@ class Swing:
         own = self._state_law
         distance = np.abs(law.value - own.value)
         # Two sound estimates lie within their errors of each other.
-        is_off = distance > law.error + own.error
+        is_off = distance > law.error + own.error + self._tol
         law = law.widened(np.where(is_off, distance + own.error, 0), Stop.PERIODIC)
-        if own.stop is Stop.PERIODIC and np.max(law.error) > self._tol * 200:
+        # A solver that did not converge has seen the swings, and here they are too many to check.
+        if own.stop is Stop.PERIODIC and np.max(law.error) > _FAINT * self._tol:
             law = law.widened(own.error, Stop.PERIODIC)
         return law
 

@@ -157,16 +157,16 @@ class _LookingBack(_Collocated):
         return 0.0 - ages[::-1]
 
     def during(
-        self, law: Law, past: Piecewise, exponent: Callable[[Array], Array], unit: float
+        self, law: Law, past: Piecewise, change: Callable[[Array], Array], unit: float
     ) -> Array:
-        """∫ P(T > a) (exp(exponent(a)) (unit + past(-a)) - unit) da over the grid's ages."""
+        """∫ P(T > a) ((1 + change(a)) (unit + past(-a)) - unit) da over the grid's ages."""
         ages = -past.edges[::-1]
         own = law._survival.edges if len(law._edges) else law._breakpoints()
         cuts = np.union1d(ages, own[own < ages[-1]])
         cuts = cuts[: 1 + np.count_nonzero(law._sf(cuts[:-1]) > 1e-30)]
-        nodes, weights = (part.ravel() for part in gauss_nodes(cuts[:-1], cuts[1:]))
-        y = past(-nodes)
-        return (y + np.expm1(exponent(nodes)) * (unit + y)) @ (weights * law._sf(nodes))
+        nodes, weights = gauss_nodes(cuts[:-1], cuts[1:])
+        y, nodes, weights = past.on_panels(-nodes), nodes.ravel(), weights.ravel()
+        return (y + change(nodes) * (unit + y)) @ (weights * law._sf(nodes))
 
 
 class GeneralLongRun(_LookingBack):
@@ -243,13 +243,17 @@ class GeneralLongRun(_LookingBack):
                 continue
             slope = slopes[:, i]
 
-            def exponent(ages: Array, slope: Array = slope) -> Array:
-                return slope @ (now - beyond(ages))
+            def since(ages: Array, slope: Array = slope) -> Array:
+                return np.expm1(slope @ (now - beyond(ages)))
 
-            within = self.during(law, grid.piecewise(y[:, i]), exponent, unit)
+            within = self.during(law, grid.piecewise(y[:, i]), since, unit)
             older = far + np.expm1(slope @ (now[:, 0] - tail)) * (unit + far)
             values[:, b] = (within + older * law.stop_loss(-grid.edges[0])) / law.mean()
         return values @ current.T, y
+
+
+def _discount_change(paces: Array, ages: Array) -> Array:
+    return np.expm1(-np.outer(paces, ages))
 
 
 class GeneralManySpeeds(_LookingBack, InvertedRoute):
@@ -313,7 +317,7 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
         for b, (law, pace) in enumerate(zip(self.laws, paces.T[state], strict=True)):
             whole[:, b] = law._lst(pace)
             if law.mean() > 0:
-                inside = self.during(law, one, partial(np.multiply.outer, -pace), 0)
+                inside = self.during(law, one, partial(_discount_change, pace), 0)
                 lasting[:, b] = law._tail_transform(pace) - inside
         entering = entries(setting.environment, setting.start, etas)[0][:, state]
         return (entering[..., None] * (whole[..., None] - within))[where], (entering * lasting)[
@@ -363,11 +367,15 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
                 values[:, i] += chance * law._tail_transform(s) * y[:, i, -1]
             elif law.mean() > 0:
 
-                def exponent(a: Array, i: int = i) -> Array:
-                    return slopes[:, i] @ (now - beyond(a)) - eta * (slowness[i] * a)
+                def since(a: Array, i: int = i) -> Array:
+                    # The points pair a few θ with a few η, so each factor is found once.
+                    own, same = np.unique(slopes[:, i], axis=0, return_inverse=True)
+                    paces, alike = np.unique(points.kappa * slowness[i], return_inverse=True)
+                    marks, discounts = np.exp(own @ (now - beyond(a))), np.exp(-np.outer(paces, a))
+                    return marks[same.ravel()] * discounts[alike] - 1
 
                 values[:, i] += (
-                    chance * slowness[i] * self.during(work, grid.piecewise(y[:, i]), exponent, 0)
+                    chance * slowness[i] * self.during(work, grid.piecewise(y[:, i]), since, 0)
                 )
         # What an error at the age u does to the answer fades as the discount on the time it takes.
         return values, y * np.exp(eta.real[:, None] * grid.nodes / setting.speed.max()) * setting.t
@@ -386,6 +394,7 @@ class GeneralOneSpeed(_Collocated, TimedRoute):
         carried = echoes(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), self.laws, end)
         shortest = min(law.mean() or math.inf for law in self.laws)
         edges = merged(ages, carried, geometric(min(shortest, end) / 2, end, 2))
+        edges = merged(edges, self.setting.speed[0] * self.swing.edges())
         if points.theta.any():  # the law of the state has all the singularities that the laws cause
             edges = merged(edges, self._state_law[1])
         # A jump at exactly t counts, so the answer is read at the start of one more panel.

@@ -13,7 +13,8 @@ from semiq._lazy import cached_property
 from semiq._numerics.estimate import Stop
 from semiq._piecewise import ORDER, Piecewise, fit, merged
 from semiq._types import Array
-from semiq.models._resequencing._traffic import FLOOR, Traffic
+from semiq.models._resequencing._panels import FAINT_BEFORE_KINK
+from semiq.models._resequencing._traffic import DEPTH, FLOOR, Traffic
 
 MANY_PANELS = 20_000
 
@@ -82,8 +83,20 @@ class Backlog(ABC):
             tails[:, beyond] = self.far.tails(t[beyond])
         return tails.clip(0, 1)
 
-    @property
-    def tail_error(self) -> float:
+    def tail_errors(self, t: Array, tails: Array) -> Array:
+        """Those of these tails (len(t), columns), or of a mixture of theirs at later times."""
+        errors = np.full(tails.shape, self._largest_error())
+        if self.relative_error < 1:
+            floor = np.full((len(t), 1), FLOOR)
+            if not self.has_steps:
+                floor[t < self.traffic.kinks.max(initial=0)] = FAINT_BEFORE_KINK
+            errors = np.minimum(errors, self.relative_error * np.maximum(tails, floor) + DEPTH)
+        if self.far is not None:  # its tails keep their digits however small they are
+            share, beyond = min(self.far.relative_error + self.goal, 1), t >= self.far.start
+            errors[beyond] = np.minimum(errors[beyond], share * tails[beyond] + 1e-300)
+        return errors
+
+    def _largest_error(self) -> float:
         """That of `tails`, which may take more work to know than that of `rough_tails`."""
         return self.error
 

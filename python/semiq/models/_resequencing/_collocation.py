@@ -57,7 +57,9 @@ class Collocation(Backlog):
         found = Estimate(0.0, self.error + self.goal / 10, self.stop)
         found = found.widened(traffic.rounding_error(last), Stop.ROUNDING)
         found = found.widened(far.error if far else 0, Stop.TAIL)
-        self.relative_error += noise + 20 * self.goal + (far.relative_error if far else 0)
+        # The share of a tail that no panel shows: rounding, the first instant, and the expansion.
+        self._drift = noise + self.goal + (far.relative_error if far else 0)
+        self.relative_error += self._drift + 19 * self.goal
         if not resolves_service:
             found, self.relative_error = found.widened(self._marks_error(), Stop.ATOMS), math.inf
         _, self.error, self.stop = found
@@ -65,6 +67,13 @@ class Collocation(Backlog):
     @property
     def timed(self) -> Piecewise:
         return self._timed
+
+    def tail_errors(self, t: Array, tails: Array) -> Array:
+        errors = super().tail_errors(t, tails)
+        if not self.relative_error < 1:
+            return errors
+        own = self._panel_errors(t)[:, None] + self._drift * tails + DEPTH
+        return np.where((t < self._last)[:, None], np.minimum(errors, own), errors)
 
     def _grid(self, edges: Array, order: int = ORDER) -> Grid:
         return Grid(-np.append(edges, self._beyond)[::-1], order)
@@ -122,6 +131,9 @@ class Collocation(Backlog):
         if not checked:
             errors = 3 * np.maximum(errors, self._gap(curve))
         self._timed = curve
+        # A tail depends on later ones alone.
+        later = np.maximum.accumulate(2 * errors.max(axis=0)[::-1])[::-1]
+        self._panel_errors = Piecewise(edges, later[:, None])
         self.error, self.relative_error = summed_up(2 * errors, scales)
         if self.error <= self.tol:
             self.stop = Stop.CONVERGED

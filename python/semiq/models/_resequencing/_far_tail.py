@@ -60,7 +60,8 @@ class FarTail:
         traffic, edges = self._traffic, self._marks.edges
         nodes, weights = gauss_nodes(edges[:-1], edges[1:])
         tails = traffic.unfinished(nodes.ravel()).sum(axis=0).reshape(nodes.shape) + 1e-300
-        density = sum(law._pdf(nodes.ravel()) for law in traffic.services).reshape(nodes.shape)
+        density = np.sum([law._pdf(nodes.ravel()) for law in traffic.services], axis=0)
+        density = density.reshape(nodes.shape)
         rates = traffic.rate * tails
         speed = (density / tails + rates).max(axis=1) + 1 / edges[1:]
         exponent = np.cumsum((rates * weights).sum(axis=1)[::-1])[::-1]

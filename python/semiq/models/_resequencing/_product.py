@@ -145,6 +145,5 @@ class ProductIntegral(Backlog):
     def relative_error(self) -> float:  # type: ignore[override]
         return self._solved[1]
 
-    @property
-    def tail_error(self) -> float:
+    def _largest_error(self) -> float:
         return max(self.error, self._solved[2])

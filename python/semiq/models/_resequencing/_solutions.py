@@ -20,8 +20,7 @@ from semiq.models._engine.lattice import Lattice
 from semiq.models._resequencing._backlog import MANY_PANELS, Backlog
 from semiq.models._resequencing._lattice import LatticeRecursion
 from semiq.models._resequencing._methods import Solver
-from semiq.models._resequencing._panels import FAINT_BEFORE_KINK
-from semiq.models._resequencing._traffic import DEPTH, FLOOR
+from semiq.models._resequencing._traffic import FLOOR
 from semiq.results._curves import ContinuousSolution
 from semiq.results._solution import variance_from
 
@@ -55,18 +54,7 @@ class _FromBacklog(ContinuousSolution):
         return self._backlog.relative_error
 
     def sf_errors(self, x: Array, tails: Array) -> Array | float:
-        backlog, far = self._backlog, self._backlog.far
-        errors = np.full(tails.shape, backlog.tail_error)
-        if backlog.relative_error < 1:
-            floor = np.full((len(x), 1), FLOOR)
-            if not backlog.has_steps:
-                floor[x < self._traffic.kinks.max(initial=0)] = FAINT_BEFORE_KINK
-            errors = np.minimum(errors, backlog.relative_error * np.maximum(tails, floor) + DEPTH)
-        if far is not None:  # its tails keep their digits however small they are
-            share = min(far.relative_error + backlog.goal, 1)
-            beyond = x >= far.start
-            errors[beyond] = np.minimum(errors[beyond], share * tails[beyond] + 1e-300)
-        return errors + self._slack
+        return self._backlog.tail_errors(x, tails) + self._slack
 
     def negligible(self, orders: Array) -> Array:
         with np.errstate(over="ignore"):

@@ -131,7 +131,8 @@ class Traffic:
     def envelope(self, t: Array) -> Array:
         """About the most customers to be expected with more than t of their service left."""
         near = self.arrivals_within(0.0)
-        return sum(self.peak_rate * law._stop_loss(t) + near * law._sf(t) for law in self.services)
+        parts = [self.peak_rate * law._stop_loss(t) + near * law._sf(t) for law in self.services]
+        return np.sum(parts, axis=0)
 
     @cached_property
     def _ladder(self) -> tuple[Array, Array]:

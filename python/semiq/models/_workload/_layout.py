@@ -19,6 +19,7 @@ from semiq.models._workload._step import Step
 from semiq.models._workload._support import workload_range
 
 _MOST_TRACED = 160  # marks of each leg
+_STAIRCASE = 4  # where nothing smooths, two orders miss the same small steps and agree too well
 FAR = 1e7  # times the bulk, where a heavy tail has reached its asymptote
 
 
@@ -31,6 +32,8 @@ class Layout:
         self.sizes = positive(question.mass) if question.ratio is None else np.ones(step.size)
         self.input_error = sum(max(m.error for m in s.measures) for s in (self.first, self.second))
         self.unit = unit_of(step, question)
+        is_staircase = all(leg.move.is_discrete for leg in step.first + step.second)
+        self.caution = _STAIRCASE if is_staircase else 1  # the factor on errors of probabilities
         # For how many steps a rise is felt.
         self.memory = min(question.customer or math.inf, 1 / max(1 - step.retention, 1e-30))
 

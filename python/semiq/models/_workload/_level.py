@@ -95,7 +95,7 @@ class Level:
         """By panel, but for `leak`."""
         stepped = self._stepped_errors
         least = self._series_errors if stepped is None else np.minimum(self._series_errors, stepped)
-        return least + self._jumps
+        return (least + self._jumps) * self._layout.caution
 
     @property
     def error(self) -> float:
@@ -119,7 +119,8 @@ class Level:
         panel = np.searchsorted(self.edges, x * (1 + _mesh.NARROWEST / 4), "right") - 1
         x = np.maximum(x, self.edges[panel])
         values, errors = self.series(x), np.append(self.errors, 0)[panel]
-        stepped = errors < np.append(self._series_errors + self._jumps, 0)[panel]
+        unstepped = (self._series_errors + self._jumps) * self._layout.caution
+        stepped = errors < np.append(unstepped, 0)[panel]
         if self._last_step is not None and stepped.any():
             fine, rough = self._last_step(x[stepped])
             change = (np.abs(fine - rough) / self._layout.sizes[:, None]).max(axis=0)
@@ -140,7 +141,14 @@ class Level:
         excess = horizon * far.excess(horizon, 1)
         error = self._far_share(1) * excess + self.leak * self._layout.reach * self._layout.sizes
         beyond = Estimate(excess, error, Stop.TAIL)
-        return Mesh(self.edges, atoms, self.series, beyond)
+        return Mesh(self.edges, atoms, self.series, beyond, self._others)
+
+    @property
+    def _others(self) -> tuple[Piecewise, ...]:
+        """Where the tails are not resolved, their integrals may well be, as these would show."""
+        if self._coarser is None or self._coarser.edges[-1] != self.edges[-1]:
+            return ()
+        return self._rough, self._coarser.series
 
     def _far_share(self, order: int) -> float:
         """The share by which the far tail's part of a moment may be off."""
@@ -163,9 +171,7 @@ class Level:
         finite = ~layout.far.is_infinite(order)
         values, cut = scaled_moment(self.series, order, horizon), np.array(self.leak)
         errors = self._series_errors @ np.diff((self.edges / horizon) ** order)
-        if self._coarser is not None and self._coarser.edges[-1] == horizon:
-            # Where the tails are not resolved, their integrals may well be.
-            others = [scaled_moment(g, order, horizon) for g in (self._rough, self._coarser.series)]
+        if others := [scaled_moment(g, order, horizon) for g in self._others]:
             errors = np.minimum(errors, 3 * np.abs(values - others).max(axis=0) / layout.sizes)
         extra = np.where(finite, layout.far.excess(horizon, order), 0)
         cut = cut * (not self.is_far) + self._far_share(order) * extra / layout.sizes

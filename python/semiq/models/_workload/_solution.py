@@ -11,7 +11,7 @@ import numpy as np
 from semiq._lazy import cached_property
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size
 from semiq._numerics.tolerances import FOUR_DIGITS, MOMENT, QUANTILE, UNDERFLOW
-from semiq._piecewise import Piecewise, fit
+from semiq._piecewise import Piecewise, fit, gauss_nodes
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
 from semiq.models._workload._direct import Direct
@@ -75,6 +75,25 @@ class _View(ContinuousSolution):
         beyond = self._mesh.beyond.mapped(self._whole.given_state)
         beyond = beyond.replaced(self._whole.is_infinite(1), Estimate(math.inf, 0.0))
         return beyond.mapped(lambda row: np.tile(row, (len(start), 1)))
+
+    def stop_loss(self, x: Array) -> Estimate:
+        found, mesh = super().stop_loss(x), self._mesh
+        if mesh.series is None or not mesh.others:
+            return found
+        # Two solves may agree by chance at one point, but not at all those from its panel on.
+        points = gauss_nodes(mesh.edges[:-1], mesh.edges[1:], 4)[0].ravel()
+        own, *others = (
+            g.antiderivative(from_right=True)(points) for g in (mesh.series, *mesh.others)
+        )
+        gaps = self._whole.given_state(np.abs(own - others).max(axis=0))
+        gaps = np.maximum.accumulate(gaps[::-1], axis=0)[::-1][::4]
+        panel = np.searchsorted(mesh.edges[1:-1], x, "right")
+        error = (
+            3 * gaps[panel]
+            + self.beyond(1, x).error
+            + self.accuracy().error * finite_size(found.value)
+        )
+        return found._replace(error=np.minimum(found.error, error))
 
     @cached_property
     def survival(self) -> Piecewise:
@@ -234,8 +253,8 @@ class WorkloadSolution(ContinuousSolution):
         ):
             return mean, variance
         # A narrow law far from 0 needs more digits of its moments, or a sum about its mean.
-        square = finite_size(mean.value) ** 2
-        loss = 1 + (square / np.maximum(variance.value, EPSILON * square + UNDERFLOW)).max()
+        shift = finite_size(mean.value) ** 2
+        loss = 1 + (shift / np.maximum(variance.value, EPSILON * shift + UNDERFLOW)).max()
         if loss > _WIDE:
             variance = variance.or_better(self.bulk.central_variance(mean, self._support.value[0]))
         if relative_error(variance) > MOMENT * self.tol and loss < 1 / self.tol:
