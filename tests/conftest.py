@@ -1,6 +1,7 @@
 from contextlib import contextmanager
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 import semiq as sq
 from semiq.kernels import _backend, reference
@@ -13,6 +14,13 @@ KERNELS = [
 def pytest_addoption(parser):
     help = "how many random models test_errors_hold.py tries"
     parser.addoption("--models", type=int, default=200, help=help)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread_a_worker(request):
+    """Under `-n` every core has a worker, and threads that spin would only slow the others."""
+    with threadpool_limits(1 if hasattr(request.config, "workerinput") else None, "blas"):
+        yield
 
 
 class Backend:

@@ -78,6 +78,19 @@ class Estimate(NamedTuple):
         larger = _largest(error) > _largest(self.error)
         return Estimate(self.value, self.error + error, stop if larger else self.stop)
 
+    def plus(self, other: Estimate) -> Estimate:
+        """The sum, which is truly infinite where either term is."""
+        total = self._replace(value=self.value + other.value).widened(other.error, other.stop)
+        if not np.isinf(total.value).any():
+            return total
+        is_sure = self.is_infinite | other.is_infinite
+        return total._replace(error=np.where(is_sure, 0, total.error))
+
+    @property
+    def is_infinite(self) -> Array:
+        """Where the value is truly so."""
+        return np.isinf(self.value) & (self.errors == 0)
+
     def replaced(self, where: Array, other: Estimate) -> Estimate:
         """With the entries of `other` where the mask is true."""
         kept = _largest(np.where(where, 0, self.error))

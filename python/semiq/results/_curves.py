@@ -145,8 +145,7 @@ class ContinuousSolution(Solution):
 
     def stop_loss(self, x: Array) -> Estimate:
         """E[(X - x)⁺ | state]."""
-        body, beyond = self._integral(x, from_right=True), self.beyond(1, x)
-        return body._replace(value=body.value + beyond.value).widened(beyond.error, beyond.stop)
+        return self._integral(x, from_right=True).plus(self.beyond(1, x))
 
     def limited_mean(self, x: Array) -> Estimate:
         """E[min(X, x) | state]."""

@@ -156,7 +156,7 @@ class Quantities:
             apart = means.value - self.mix.values(means.value)
             slack = means.errors + EPSILON * np.abs(means.value)
             between = self.mix(Estimate(apart**2, (2 * np.abs(apart) + slack) * slack, means.stop))
-            found = found._replace(value=found.value + between.value).widened(*between[1:])
+            found = found.plus(between)
         if found.value <= found.error and self._fixed_value() is not None:
             found = Estimate(0.0, 0.0)
         size = self._size(variances.value, found.value)

@@ -111,7 +111,7 @@ class Mix:
         error = columns.error if np.ndim(columns.error) == 0 else self.values(columns.errors)
         mixed = Estimate(self.values(columns.value), error, columns.stop)
         if (infinite := np.isinf(mixed.value)).any():
-            is_sure = self.values(np.isinf(columns.value) & (columns.errors == 0)) > 0
+            is_sure = self.values(columns.is_infinite) > 0
             return mixed._replace(error=np.where(infinite, np.where(is_sure, 0, np.inf), error))
         if self.doubts is None:
             return mixed

@@ -178,7 +178,7 @@ class TransformSolution(TabulatedCount):
 
     def mean_and_variance(self) -> tuple[Estimate, Estimate]:
         mean, variance = self.mean_of_rate
-        return mean, variance._replace(value=mean.value + variance.value).widened(*mean[1:])
+        return mean, variance.plus(mean)
 
     def _log_moment(self, order: int) -> Estimate:
         if order == 1:

@@ -55,8 +55,9 @@ class Level:
         spread = np.max(
             [measure.concentration(widths) for measure in layout.second.measures], axis=0
         )
-        self._unseen = _falling(self.trouble.hidden * spread)
-        self._unseen += (unsolved.sum(axis=-1) / sizes + 1e-15 * np.abs(given[..., 0])).max(axis=0)
+        unseen = unsolved.sum(axis=-1) / sizes + 1e-15 * np.abs(given[..., 0])
+        unseen += _falling(self.trouble.hidden * spread)
+        self._unseen, self._errors_by_state = unseen.max(axis=0), errors + unseen
         self._series_errors = errors.max(axis=0) + self._unseen
         # These cancel in an integral, so that only the tails answer for them.
         self._jumps = layout.inner_jumps(Piecewise(self.edges, fine))
@@ -170,7 +171,9 @@ class Level:
         layout, horizon = self._layout, self.edges[-1]
         finite = ~layout.far.is_infinite(order)
         values, cut = scaled_moment(self.series, order, horizon), np.array(self.leak)
-        errors = self._series_errors @ np.diff((self.edges / horizon) ** order)
+        # The far panels of a state whose moment is infinite say nothing of the others.
+        errors = self._errors_by_state[finite].max(axis=0, initial=0)
+        errors = errors @ np.diff((self.edges / horizon) ** order)
         if others := [scaled_moment(g, order, horizon) for g in self._others]:
             errors = np.minimum(errors, 3 * np.abs(values - others).max(axis=0) / layout.sizes)
         extra = np.where(finite, layout.far.excess(horizon, order), 0)
@@ -178,7 +181,11 @@ class Level:
         values = values + extra
         counted = (finite & (layout.question.mass > 0)) * layout.sizes
         found = Estimate(np.maximum(values, 0), errors * counted).widened(cut * counted, Stop.TAIL)
-        found = found.widened(layout.input_error * found.value, Stop.ROUNDING)
+        # The unit comes back through logarithms, whose rounding is a share of their size.
+        logs = order * (abs(math.log(horizon)) + abs(math.log(horizon / layout.unit)) + 4)
+        found = found.widened(
+            (layout.input_error + 2 * EPSILON * logs) * found.value, Stop.ROUNDING
+        )
         with np.errstate(over="ignore", divide="ignore"):
             return found.mapped(lambda scaled: np.exp(np.log(scaled) + order * math.log(horizon)))
 

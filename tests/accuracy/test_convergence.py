@@ -1,0 +1,120 @@
+"""Inputs on which a sum, a mesh or a search looks settled before it is."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import exact_laws
+import semiq as sq
+
+FLIP, ONE = [[0, 1], [1, 0]], sq.Exponential(mean=1)
+MARKOV = sq.Environment.from_generator([[-1, 1], [2, -2]])
+
+
+def day_and_night(rate, t):
+    """The more the `rate`, the nearer to 16 and 8 hours. Also the exact cycle."""
+    env = sq.Environment(FLIP, [sq.Gamma(16 * rate, mean=16), sq.Gamma(8 * rate, mean=8)])
+    return env, exact_laws.GammaCycle(16 * rate, 8 * rate, rate, t)
+
+
+def test_a_nearly_periodic_environment_with_unequal_speeds():
+    env, cycle = day_and_night(40, 740)
+    queue = sq.InfiniteServerQueue(env, [10, 2], sq.Exponential(mean=2), [1, 0.5])
+    busy, simulated = queue.occupancy(t=740, start=0), 0.2284
+    assert busy.state_probabilities[0] == pytest.approx(cycle.day(), abs=1e-8)
+    assert cycle.day() == pytest.approx(0.352, abs=5e-4)
+    assert busy.cdf(10) == pytest.approx(simulated, abs=0.003)
+
+
+@pytest.mark.parametrize(("rate", "t"), [(40, 740), (400, 8780)])
+def test_a_nearly_periodic_environment_with_one_speed(rate, t):
+    env, cycle = day_and_night(rate, t)
+    busy = sq.InfiniteServerQueue(env, [10, 2], sq.Exponential(mean=2)).occupancy(t=t, start=0)
+    assert busy.state_probabilities[0] == pytest.approx(cycle.day(), abs=1e-8)
+
+
+def test_claims_in_a_nearly_periodic_environment():
+    env, cycle = day_and_night(40, 740)
+    total = sq.ClaimsProcess(env, [1, 3], sq.Exponential(mean=2)).outstanding(740, 0)
+    assert total.state_probabilities[0] == pytest.approx(cycle.day(), abs=1e-8)
+    assert total.mean() == pytest.approx(cycle.mean_claims(1, 3, 0.5), rel=1e-7)
+
+
+def test_cycles_too_many_to_follow_are_named():
+    env, cycle = day_and_night(1e8, 2.4e6 + 20)
+    queue = sq.InfiniteServerQueue(env, [10, 2], sq.Exponential(mean=2))
+    busy = queue.occupancy(t=cycle.t, start=0)
+    with pytest.warns(sq.AccuracyWarning, match="still swings at t"):
+        day = busy.state_probabilities[0]
+    assert abs(day - cycle.day()) <= busy.error_of("state_probabilities")[0] <= 1
+
+
+def test_a_jump_at_t_is_not_taken_for_its_middle():
+    env = sq.Environment(FLIP, [sq.Deterministic(1), sq.Gamma(2.5, mean=1)])
+    busy = sq.InfiniteServerQueue(env, [1, 3], ONE, [1, 2]).occupancy(t=1, start=0)
+    with pytest.warns(sq.AccuracyWarning, match="jumps at or next to t"):
+        chances = busy.state_probabilities
+    assert np.all(np.abs(chances - [0, 1]) <= busy.error_of("state_probabilities"))
+
+
+@pytest.mark.parametrize("t", [1e3, 1e6, 1e9])
+@pytest.mark.parametrize("speed", [1, [1, 2]])
+def test_a_late_time_is_the_long_run(t, speed):
+    queue = sq.InfiniteServerQueue(MARKOV, [1, 5], sq.LogNormal(mean=1, cv=1), speed)
+    late, settled = queue.occupancy(t=t, start=0), queue.occupancy()
+    assert_allclose(late.stats(), settled.stats(), rtol=1e-7)
+    assert_allclose(late.state_probabilities, [2 / 3, 1 / 3], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("service", "gaps", "retention", "initial"),
+    [
+        ({"0.18": 0.3, "2.73": 0.7}, {"1.67": 1.0}, "0.9", "2.5"),
+        ({"0.5": 1 - 1e-9, "40": 1e-9}, {"0.31": 0.5, "1": 0.5}, "0.75", "0"),
+    ],
+    ids=["few", "rare"],
+)
+def test_atoms_are_listed(service, gaps, retention, initial):
+    service, gaps = ({Fraction(x): p for x, p in law.items()} for law in (service, gaps))
+    (exact,) = exact_laws.enumerated_workload(
+        [[1]], [service], [gaps], Fraction(retention), 0, Fraction(initial), 6
+    )
+    law = exact_laws.Listed(sorted(exact), [exact[w] for w in sorted(exact)])
+    laws = (sq.Discrete(np.array([*part], float), [*part.values()]) for part in (service, gaps))
+    wait = sq.AutoregressiveQueue([[1]], *laws, float(retention)).workload(6, float(initial))
+    x = np.add.outer(law.values, [-1e-7, 1e-7]).ravel()
+    assert np.abs(wait.cdf(x) - law.cdf(x)).max() <= wait.error + 1e-14 < 1e-10
+    assert wait.method == "enumeration"
+
+
+def test_listed_atoms_in_the_long_run():
+    # W is 1 + W' / 2 or W' / 2 with equal chances, so its binary digits are random: it is uniform.
+    queue = sq.AutoregressiveQueue([[1]], sq.Discrete([0, 1], [0.5, 0.5]), sq.Deterministic(0), 0.5)
+    x = np.array([0.1, 0.7, 1.9])
+    assert_allclose(queue.workload(tol=1e-3, method="enumeration").cdf(x), x / 2, atol=1e-3)
+    with pytest.raises(sq.ModelError, match="finitely many values"):
+        queue.replace(service=ONE).workload(method="enumeration")
+
+
+def test_blurred_atoms_are_within_the_error():
+    sizes, cents = np.array([2119.43, 1108.81, 419.53, 532.7, 1234.56, 871.19]), np.zeros(2**23)
+    cents[np.rint(100 * sizes).astype(int)] = 1 / 6
+    exact = np.fft.irfft(np.exp(3 * (np.fft.rfft(cents) - 1))).cumsum()[:2_000_000]
+    events = sq.Environment(np.full((6, 6), 1 / 6), sq.Exponential(rate=3))
+    total = sq.ClaimsProcess(events, sizes, ONE).outstanding()
+    with pytest.warns(sq.AccuracyWarning, match="more atoms than can be followed"):
+        cdf = total.cdf((np.arange(len(exact)) + 0.5) / 100)
+    assert np.abs(cdf - exact).max() <= total.error < 0.01
+    assert np.diff(cdf).min() >= 0
+    # Each point by itself gets the value that it had among the others.
+    with pytest.warns(sq.AccuracyWarning):
+        alone = [total.cdf((k + 0.5) / 100) for k in range(211_900, 212_000, 7)]
+    assert_allclose(alone, cdf[211_900:212_000:7], rtol=0, atol=1e-12)
+
+
+def test_a_generating_function_that_runs_away_is_refused():
+    busy = sq.InfiniteServerQueue(MARKOV, [1e3, 5e3], sq.Uniform(0, 2)).occupancy()
+    with pytest.raises(sq.ModelError, match="overflows"):
+        busy.pgf(1e6)
