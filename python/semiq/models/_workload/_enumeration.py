@@ -51,7 +51,8 @@ class Enumeration:
     def __init__(self, step: Step, question: Question, tol: float):
         if question.ratio is not None:
             raise OutOfReach("it gives the workload, and not transient_transform")
-        self._step, self._mass, self._spent, self._lost = step, question.mass, 0, 0.0
+        self._step, self._mass = step, question.mass
+        self._steps, self._spent, self._lost = 0, 0, 0.0
         self._first, self._second = _moves(step.first), _moves(step.second)
         self._scale = max(np.abs(move.values).max() for move in self._first + self._second)
         rarest = question.mass[question.mass > 0].min()
@@ -82,8 +83,6 @@ class Enumeration:
             values, masses = self._moved(_joined(parts, blur), move, blur, is_first=False)
             entering[leg.state].append(_Law(np.where(values > blur, values, 0.0), masses))
         return [self._pruned(_joined(parts, blur)) for parts in entering]
-
-    _steps = 0
 
     def _spend(self, count: int) -> None:
         self._spent += count

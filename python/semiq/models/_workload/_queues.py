@@ -87,8 +87,8 @@ class WorkloadModel(Model):
 
         Customer 1 finds `initial`, in the state `start`. That is a name, an index or a probability
         for each state, by default the stationary law. `given(state)` conditions on the state that
-        draws the customer's service. `method` is "transform", "matrix-exponential", "lattice" or
-        "direct"; by default the fastest that meets `tol` is used.
+        draws the customer's service. `method` is "transform", "matrix-exponential", "lattice",
+        "enumeration" or "direct"; by default the fastest that meets `tol` is used.
         """
         tol, initial = _checks.tolerance(tol), _checks.number(initial, "initial")
         first = start_law(start, self.states, self.stationary)
