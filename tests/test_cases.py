@@ -13,13 +13,19 @@ import pytest
 import semiq as sq
 
 CASES = [
-    pytest.param(case, id=f"{path.stem}: {case['name']}")
+    pytest.param(
+        case,
+        backend,
+        id=f"{backend}-{path.stem}: {case['name']}",
+        marks=[pytest.mark.slow] * (backend == case.get("slow_on")),
+    )
     for path in sorted((Path(__file__).parent / "cases").glob("*.json"))
     for case in json.loads(path.read_text())
+    for backend in ("native", "numpy")
 ]
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "backend"), CASES, indirect=["backend"])
 def test_reference_values(case, backend):
     model = sq.from_dict(case["model"])
     for check in case["checks"]:

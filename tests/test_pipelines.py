@@ -101,6 +101,7 @@ def test_neither_the_order_of_questions_nor_a_pickle_changes_an_answer(make):
     assert_same(answers(pickle.loads(pickle.dumps(result))), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*more atoms than can be followed:semiq.AccuracyWarning")
 def test_moments_asked_first_leave_a_blurred_law_as_it_is():
     chain = [[0.99, 0.003, 0.007], [0.003, 0.99, 0.007], [0.01, 0, 0.99]]

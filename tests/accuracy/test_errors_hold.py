@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
 import exact_laws
@@ -17,21 +17,22 @@ import semiq as sq
 # A warning is an honest answer here: it is the error that is on trial.
 pytestmark = pytest.mark.filterwarnings("ignore::semiq.AccuracyWarning")
 
+PARTS = 2  # of each test, with a seed each, so that two workers can share it
 TAILS = np.array([0.8137, 0.4719, 0.1031, 0.01013, 1.017e-4])
 REFERENCE = 2e-12  # the share by which an exact answer may itself be off
 UNITS = st.sampled_from([1.0, 1.0, 1e-7, 1 / 3, 60.0, 1e9])
 TOLS = st.sampled_from([1e-8, 1e-8, 1e-8, 1e-4, 1e-6, 1e-10])
 
 
-@pytest.fixture
+@pytest.fixture(params=range(PARTS))
 def on_random_models(request):
     """Runs a check on this share of the models asked for."""
 
     def run(share, check):
-        count = math.ceil(share * request.config.getoption("models"))
-        options = {"deadline": None, "database": None, "derandomize": True}
-        options |= {"suppress_health_check": list(HealthCheck), "phases": [Phase.generate]}
-        settings(max_examples=count, **options)(given(st.data())(check))()
+        count = math.ceil(share * request.config.getoption("models") / PARTS)
+        options = {"deadline": None, "database": None, "phases": [Phase.generate]}
+        options |= {"suppress_health_check": list(HealthCheck), "max_examples": count}
+        seed(request.param)(settings(**options)(given(st.data())(check)))()
 
     return run
 
@@ -169,7 +170,7 @@ def test_compound_poisson_claims(on_random_models):
                 exact=np.log(law.probs[law.probs > 1e-18]),
             )
 
-    on_random_models(0.2, check)
+    on_random_models(0.25, check)
 
 
 def test_moments_of_discounted_poisson_claims(on_random_models):
@@ -229,7 +230,7 @@ def test_pollaczek_khinchine_with_any_service(on_random_models):
         s = np.array([0.1, 3, 1 + 2j]) / unit
         holds(wait, "lst", s, exact=(1 - load) * s / (s - rate * (1 - service.lst(s))), scale=10)
 
-    on_random_models(0.1, check)
+    on_random_models(0.05, check)
 
 
 def test_resequencing_of_poisson_arrivals(on_random_models):

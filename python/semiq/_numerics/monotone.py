@@ -30,25 +30,34 @@ class Falling:
 
     def __call__(self, x: Array) -> Estimate:
         """Of shape (len(x), functions), for x from the first edge on."""
-        panel = np.searchsorted(self._edges, x, "right") - 1
-        low, high = self._edges[panel], self._edges[panel + 1]
-        top, bottom = self._heights[panel], self._heights[panel + 1]
-        unsure = np.flatnonzero((high < np.inf) & (x > low))
-        for depth in range(1, _DEPTH):
-            if not len(unsure := unsure[(top[unsure] > bottom[unsure]).any(axis=1)]):
+        found, unsure = self._function(x), np.arange(len(x))
+        values, cell = found.value.copy(), np.searchsorted(self._edges, x, "right") - 1
+        # By cell: at first the panels, and then the halves that hold a point still unsure.
+        low, high = self._edges[:-1], self._edges[1:]
+        top, bottom = self._heights[:-1], self._heights[1:]
+        is_open = high < np.inf
+        for depth in range(1, _DEPTH + 1):
+            is_open &= (top > bottom).any(axis=1) & (depth < _DEPTH)
+            at_start = x[unsure] == low[cell]
+            done = at_start | ~is_open[cell]
+            ceilings = top[cell[done]]
+            floors = np.where(at_start[done, None], ceilings, bottom[cell[done]])
+            values[unsure[done]] = np.clip(values[unsure[done]], floors, ceilings)
+            unsure, cell = unsure[~done], cell[~done]
+            if not len(unsure):
                 break
-            middles, cell = np.unique((low[unsure] + high[unsure]) / 2, return_inverse=True)
-            found, above, below = self._function(middles), top[unsure], bottom[unsure]
-            heights = np.clip(found.value[cell], below, above)
-            least = np.maximum(_EVEN * (above - below), _RIPPLE / 2**depth * found.errors[cell])
-            is_clear = (np.minimum(above - heights, heights - below) >= least) | (above == below)
-            right = x[unsure] >= middles[cell]
-            low[unsure[right]], top[unsure[right]] = middles[cell[right]], heights[right]
-            high[unsure[~right]], bottom[unsure[~right]] = middles[cell[~right]], heights[~right]
-            unsure = unsure[~is_clear.all(axis=1)]
-        found = self._function(x)
-        heights = np.where((x == low)[:, None], top, np.clip(found.value, bottom, top))
-        return found._replace(value=heights)
+            is_split = np.bincount(cell, minlength=len(low)) > 0
+            low, high, top, bottom = (part[is_split] for part in (low, high, top, bottom))
+            middles, cell = (low + high) / 2, np.cumsum(is_split)[cell] - 1
+            heights, errors, _ = self._function(middles)
+            heights = np.clip(heights, bottom, top)
+            least = np.maximum(_EVEN * (top - bottom), _RIPPLE / 2**depth * errors)
+            is_clear = (np.minimum(top - heights, heights - bottom) >= least) | (top == bottom)
+            cell += len(middles) * (x[unsure] >= middles[cell])
+            low, high = np.append(low, middles), np.append(middles, high)
+            top, bottom = np.vstack([top, heights]), np.vstack([heights, bottom])
+            is_open = np.tile(~is_clear.all(axis=1), 2)
+        return found._replace(value=values)
 
 
 def in_order(x: Array, values: Array) -> Array:

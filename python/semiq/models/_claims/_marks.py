@@ -189,11 +189,23 @@ class Moments(Marks):
         ]
 
     def floor(self) -> float:
-        events = self.events
-        areas = np.array([worth.area if worth in events.used else 0 for worth in events.worths])
-        means = events.rates @ (events.sizes * areas[events.delay_of]) / self.unit
-        means = means if len(self.orders) > 1 else means.sum()
-        return max(float(np.prod(np.minimum(means, 1) ** self.orders)) / 100, TINY)
+        """A moment is at least the power of the mean and, if claims are rare, far more."""
+        lines = range(self.events.sizes.shape[1])
+        groups = [[line] for line in lines] if len(self.orders) > 1 else [[*lines]]
+        least = 1.0
+        for group, order in zip(groups, self.orders, strict=True):
+            mean, alone = (sum(self._alone(line, n) for line in group) for n in (1, order or 1))
+            least *= max(min(mean, 1) ** order, min(alone, mean, 1))
+        return max(least / 100, TINY)
+
+    def _alone(self, line: int, order: int) -> float:
+        """By Jensen's inequality, the least that a line's claims add to a moment, one at a time."""
+        powers, total = self.events.rates * self.size_powers(line, order)[-1], 0.0
+        for worth, kinds in self.events.claims(line):
+            share = worth.area / worth.law.mean() if worth.discount else 1.0
+            if rate := powers[kinds].sum():
+                total += float(rate * worth.area * share ** (order - 1))
+        return total
 
     def size_powers(self, line: int, highest: int) -> Array:
         """(highest, kinds): the powers from 1 of each size."""
