@@ -68,6 +68,18 @@ def test_a_late_time_is_the_long_run(t, speed):
     assert_allclose(late.state_probabilities, [2 / 3, 1 / 3], atol=1e-8)
 
 
+@pytest.mark.parametrize("env", [MARKOV, sq.Environment(FLIP, [ONE, sq.Gamma(2.5, mean=1)])])
+def test_a_late_time_with_stops_of_service(env):
+    queue = sq.InfiniteServerQueue(env, [1, 5], sq.Gamma(2.5, mean=1), [1, 0])
+    assert_allclose(queue.occupancy(t=1e5, start=0).stats(), queue.occupancy().stats(), rtol=1e-7)
+
+
+def test_the_law_at_a_late_time_with_stops_of_service():
+    queue = sq.InfiniteServerQueue(MARKOV, [0.2, 0.3], sq.Uniform(0, 1), [1, 0])
+    late, counts = queue.occupancy(t=1e9, start=0, tol=1e-5), np.arange(12)
+    assert_allclose(late.cdf(counts), queue.occupancy().cdf(counts), rtol=0, atol=late.error)
+
+
 @pytest.mark.parametrize(
     ("service", "gaps", "retention", "initial"),
     [

@@ -59,6 +59,31 @@ def test_variance_of_a_narrow_law(result):
     assert result().var() == pytest.approx(1e-6 / 12, rel=1e-7, abs=0)
 
 
+def test_variance_of_claims_that_come_like_clockwork():
+    # There are 1,000, and one more for half a thousandth of the time.
+    total = sq.ClaimsProcess(sq.Environment([[1]], sq.Deterministic(1)), 1, NARROW).outstanding()
+    assert total.var() == pytest.approx(5e-4 * (1 - 5e-4), rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("shape", [3e5, 1e8])
+def test_the_left_tail_of_a_narrow_gamma_law(shape):
+    law = sq.Gamma(shape, rate=1)
+    x = shape - np.sqrt(shape) * np.array([3.9, 4.1, 4.6, 8])
+    with mpmath.workdps(40):
+        tails = [
+            [1 - mpmath.gammainc(k, y, regularized=True) for y in x] for k in (shape, shape + 1)
+        ]
+        short = [
+            float(y * below - shape * above) for y, below, above in zip(x, *tails, strict=True)
+        ]
+    assert_allclose(law.cdf(x), np.array(tails[0], float), rtol=1e-10)
+    assert_allclose(law.ppf(law.cdf(x)), x, rtol=1e-13)
+    assert_allclose(law.stop_loss(x), shape - x + short, rtol=1e-13)
+    assert_allclose(law.limited_mean(x), x - short, rtol=1e-14)
+    sojourn = sq.ResequencingQueue(sq.Environment([[1]], sq.Deterministic(shape)), law).sojourn()
+    assert sojourn.var() == pytest.approx(shape, rel=1e-7)
+
+
 def test_an_amount_acts_as_a_frozen_distribution(backend):
     # An atom of 1/2 at 0, and then exponential with mean 2.
     wait, x = single_server(ONE).workload(), np.array([-1, 0, 1.5, 60])

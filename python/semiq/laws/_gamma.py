@@ -13,6 +13,10 @@ from semiq._checks import number, whole_number
 from semiq._types import Array, Sampler
 from semiq.laws._base import Law, rate_from
 
+# For larger shapes SciPy's series for the left tail runs out of terms, and errs by up to 40%.
+_LARGE_SHAPE = 1e5
+_FAR_LEFT = 4  # standard deviations; nearer to the mean SciPy uses an expansion that holds
+
 
 class Gamma(Law):
     """The gamma law with this `shape` and either its `rate` or its `mean`."""
@@ -35,10 +39,28 @@ class Gamma(Law):
         return self.mean() / self.rate
 
     def _cdf(self, x: Array) -> Array:
-        return special.gammainc(self.shape, self.rate * x)
+        values = special.gammainc(self.shape, self.rate * x)
+        if self.shape > _LARGE_SHAPE and (left := self._is_far_left(x)).any():
+            values[left] = self._left_tail(x[left])
+        return values
 
     def _sf(self, x: Array) -> Array:
-        return special.gammaincc(self.shape, self.rate * x)
+        values = special.gammaincc(self.shape, self.rate * x)
+        if self.shape > _LARGE_SHAPE and (left := self._is_far_left(x)).any():
+            values[left] = 1 - self._left_tail(x[left])
+        return values
+
+    def _is_far_left(self, x: Array) -> Array:
+        """Below half the mean the tail of a large shape underflows, in SciPy too."""
+        return (x < self.mean() - _FAR_LEFT * self.std()) & (x > self.mean() / 2)
+
+    def _left_tail(self, x: Array) -> Array:
+        """By Laguerre's rule: to the left of x the density falls nearly as an exponential."""
+        nodes, weights = special.roots_laguerre(24)
+        k, y = self.shape - 1, self.rate * x
+        shares = nodes / (k - y)[:, None]
+        bends = np.exp(k * (np.log1p(-shares) + shares))
+        return self._pdf(x) * x / (k - y) * (bends @ weights)
 
     def _pdf(self, x: Array) -> Array:
         k, y = self.shape, self.rate * x
@@ -51,16 +73,24 @@ class Gamma(Law):
         return self.rate * np.exp(-deviance - series) / math.sqrt(2 * math.pi * k)
 
     def _ppf(self, q: Array) -> Array:
+        if self.shape > _LARGE_SHAPE:
+            return super()._ppf(q)
         return special.gammaincinv(self.shape, q) / self.rate
 
     def _isf(self, q: Array) -> Array:
+        if self.shape > _LARGE_SHAPE:
+            return super()._isf(q)
         return special.gammainccinv(self.shape, q) / self.rate
 
     def _stop_loss(self, x: Array) -> Array:
+        if self.shape > _LARGE_SHAPE:
+            return np.maximum((self.mean() - x) * self._sf(x) + x * self._pdf(x) / self.rate, 0)
         beyond = self.mean() * special.gammaincc(self.shape + 1, self.rate * x)
         return np.maximum(beyond - x * self._sf(x), 0)
 
     def _limited_mean(self, x: Array) -> Array:
+        if self.shape > _LARGE_SHAPE:
+            return self.mean() * self._cdf(x) + x * (self._sf(x) - self._pdf(x) / self.rate)
         return self.mean() * special.gammainc(self.shape + 1, self.rate * x) + x * self._sf(x)
 
     def _log_moments(self, n: Array) -> Array:

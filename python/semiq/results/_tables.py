@@ -225,8 +225,9 @@ class TableReader(Reader):
             return coarse
         fine = _Column(table, table.pmf[:, 0], self.accuracy)
         # A tilt that went astray shows where the first table has digits too.
-        gap = fine.cdf[fine.index(coarse.table.counts)] - coarse.cdf[1:-1]
-        return fine if np.abs(gap).max() <= 2 * self.accuracy.error + 64 * EPSILON else coarse
+        gap = np.abs(fine.cdf[fine.index(coarse.table.counts)] - coarse.cdf[1:-1]).max()
+        fine.accuracy = self.accuracy.widened(gap, self.accuracy.stop)
+        return fine if gap <= 2 * self.accuracy.error + 64 * EPSILON else coarse
 
     def _column(self, probabilities: Array) -> _Column:
         """The table to read, given the probabilities that the question turns on."""
@@ -235,7 +236,8 @@ class TableReader(Reader):
         return self._fine
 
     def _is_faint(self, probabilities: Array) -> Array:
-        return probabilities < self.accuracy.error * (10 / FOUR_DIGITS)
+        """Whether a sharp table knows them better."""
+        return probabilities * FOUR_DIGITS < self.accuracy.error
 
     def _counts(self, x: Array) -> Array:
         if self._step == 1:

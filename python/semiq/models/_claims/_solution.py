@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from semiq import _limits
+from semiq._errors import ModelError
 from semiq._lazy import cached_property
-from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.estimate import Estimate, Stop, is_within
 from semiq._numerics.tolerances import MOMENT
 from semiq._piecewise import Piecewise
 from semiq._types import Array
@@ -30,6 +32,7 @@ from semiq.results._solution import Mix, Reader, variance_from
 from semiq.results._tables import CountSolution, CountTable, TableReader, from_logarithms
 
 QUANTITY = "outstanding amount"
+_NARROW = 0.01  # of the mean: a deviation below this loses four digits as a difference of moments
 _EVERY_PATH = 1e-290  # a tolerance at which no path is too unlikely to be listed
 
 
@@ -177,7 +180,20 @@ class Amount(ContinuousSolution, CountSolution):
         found, unit = self._scaled_moments(2)
         mean, square = found.mapped(lambda rows: rows[1]), found.mapped(lambda rows: rows[2])
         variance = variance_from(mean, square)
-        return mean.mapped(lambda row: row * unit), variance.mapped(lambda row: row * unit * unit)
+        mean, variance = (
+            mean.mapped(lambda row: row * unit),
+            variance.mapped(lambda v: v * unit * unit),
+        )
+        is_narrow = (np.sqrt(variance.value) < _NARROW * mean.value).any()
+        if is_narrow and not is_within(variance, MOMENT * self.tol * variance.value):
+            with suppress(ModelError):  # too many claims for the law
+                variance = variance.or_better(self._variance_of_law(mean))
+        return mean, variance
+
+    def _variance_of_law(self, mean: Estimate) -> Estimate:
+        law = self._law
+        start = law.atoms[0] if isinstance(law, Atoms) else max(law.shape.edges[0], 0)
+        return self.central_variance(mean, np.full(len(law.error), start))
 
     def log_factorial_moments(self, orders: Array) -> Estimate:
         return self._log_moments(orders, True)

@@ -11,15 +11,18 @@ from abc import abstractmethod
 
 import numpy as np
 
+from semiq._lazy import cached_property
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
 from semiq._types import Array
 from semiq.models._engine.swing import FEWEST_TERMS
 from semiq.models._occupancy._horizon import window
 from semiq.models._occupancy._route import Points, TimedRoute
+from semiq.models._occupancy._stops import stays_finite
 
 _DAMPING = 16, 25  # less would let later times in, and more would leave only rounding
 _DENSEST = 4  # points for each term, which magnify rounding about 20 times
+_MOST_GROWTH = 8  # of an exponent by t; the inversion also sees the time 3t
 
 
 class InvertedRoute(TimedRoute):
@@ -32,9 +35,28 @@ class InvertedRoute(TimedRoute):
     def resolvent(self, theta: Array, eta: Array, tol: float) -> Estimate:
         """∫ exp(-ηt) E[exp(-θΛ(t)); state] dt, for pairs (θ, η)."""
 
+    @cached_property
+    def _lasting_growth(self) -> float:
+        """A growth at which the transform is finite for all t, or 0 if the bound on Λ serves.
+
+        With stops of service that bound is all the arrivals by t, which is no guide at a late t.
+        """
+        setting = self.setting
+        if not setting.piling.any():
+            return 0.0
+        growth = _MOST_GROWTH / (setting.levels.max() * setting.exposure + setting.typical or 1)
+        while growth > 5 * _MOST_GROWTH / setting.bounds[1]:
+            if stays_finite(setting, growth):
+                return growth
+            growth /= 1.5
+        return 0.0
+
+    @property
+    def is_confined(self) -> bool:
+        return not self._lasting_growth
+
     def radius(self, order: int) -> float:
-        # The inversion also sees the time 3t, where the transform must not have grown too far.
-        return min(order, 8) / self.setting.bounds[1]
+        return self._lasting_growth or min(order, _MOST_GROWTH) / self.setting.bounds[1]
 
     def window(self, points: Points) -> float:
         """The work beyond which the past leaves no mark on these points."""
@@ -58,6 +80,8 @@ class InvertedRoute(TimedRoute):
         setting = self.setting
         kept = float(setting.service.sf(setting.speed.min() * setting.t / 2))
         growth = min(setting.rate.max() * setting.t * kept, setting.bounds[1])
+        if self._lasting_growth:  # larger values of Λ are too rare to count
+            growth = min(growth, (_MOST_GROWTH - math.log(points.tol)) / self._lasting_growth)
         damping = np.maximum(points.theta.real.min(axis=1), 1e-100)
         felt = np.minimum(growth, -math.log(points.tol) / damping)
         return float((np.abs(points.theta.imag).max(axis=1) * felt).max()) / math.pi

@@ -10,11 +10,14 @@ from scipy import special
 
 from semiq import _limits
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.tolerances import MOMENT
 from semiq._types import Array
 from semiq.models._occupancy._route import Points, Route
 
 MOST_ORDER = 400
 _MOST_DIRECTIONS = 4096
+_NOISY_TERMS = 6  # the largest of these is about 0.6 deviations of the noise
+_STILL_FALLING = 10  # a term this many times the least ones is no noise
 
 
 def _coefficients(
@@ -43,16 +46,22 @@ def _coefficients(
             aliasing = np.minimum(aliasing, sizes[-1])
         settled = (aliasing <= np.maximum(tol * sizes[order % count], errors.max(axis=0))).all()
         if settled or count > 20 * order + 100:
-            found = Estimate(series, errors.mean(axis=0) + 3 * sizes.min(axis=0), stop)
+            found = Estimate(series, errors.mean(axis=0) + _noise(sizes), stop)
             return found.widened(aliasing, stop if settled else Stop.TERMS_SPENT)
         count *= 2
+
+
+def _noise(sizes: Array) -> Array:
+    """What rounding may add to a term, judged by the least few: one may be small by luck."""
+    least = np.sort(sizes, axis=0)[:_NOISY_TERMS]
+    return 5 * np.where(least <= _STILL_FALLING * least[1], least, 0).max(axis=0)
 
 
 def _spread(route: Route, direction: Array) -> float:
     """About the largest that direction · Λ gets."""
     setting = route.setting
     share = np.abs(direction) @ route.profile.beyond(np.zeros(1))[:, 0] / setting.service.mean()
-    top = setting.bounds[1] if setting.bounded else setting.levels.max() * setting.exposure
+    top = setting.bounds[1] if route.is_confined else setting.levels.max() * setting.exposure
     share = share if setting.t == math.inf else np.abs(direction).max()
     return float(max(top, setting.typical) * share)
 
@@ -60,9 +69,9 @@ def _spread(route: Route, direction: Array) -> float:
 def _about(route: Route, direction: Array, centre: float, tol: float) -> Estimate:
     """The first two moments of direction · Λ - centre, of shape (2, columns)."""
     setting, reach = route.setting, _spread(route, direction)
-    if centre and direction.all() and setting.bounded:
+    if centre and direction.all() and route.is_confined:
         reach = max(setting.bounds[1] - centre, centre - setting.bounds[0], 1e-3 * reach)
-    radius = 1 / reach if setting.bounded else _saddle_radius(route, direction, 2) / 2
+    radius = 1 / reach if route.is_confined else _saddle_radius(route, direction, 2) / 2
     finer = tol * max(min(setting.typical / reach, 1), 1e-3) / 10
 
     def at(radius: float) -> Estimate:
@@ -70,10 +79,11 @@ def _about(route: Route, direction: Array, centre: float, tol: float) -> Estimat
         return series.mapped(lambda terms: terms[0, 1:3].real * [[1 / radius], [2 / radius**2]])
 
     found = at(radius)
-    # A fast environment keeps Λ far inside its bounds, and a wider circle shows more of it.
+    # A fast environment or a stop keeps Λ far inside its bounds, and a wider circle shows more.
     second, error = found.value[1], found.error[1]
     deviation = math.sqrt(max(second.max(), 0)) + reach / 100
-    if centre and deviation < reach / 4 and (error > tol * (centre + second)).any():
+    allowed = tol * (centre + second) if centre else MOMENT / 2 * tol * (found.value[0] + second)
+    if (centre or route.is_confined) and deviation < reach / 4 and (error > allowed).any():
         wider = at(min(0.5 / deviation, route.radius(8)))
         return wider if wider.error[1].max() < error.max() else found
     return found
@@ -98,7 +108,7 @@ def _saddle_radius(route: Route, direction: Array, order: int) -> float:
     """The radius at which the term of this order is about the largest in the series."""
     limit = min(route.radius(order), route.reach) / np.abs(direction).max()
     radius = min(order / _spread(route, direction), limit)
-    if not route.setting.bounded:  # the spread is only a guess, so come from well below
+    if not route.is_confined:  # the spread is only a guess, so come from well below
         radius /= 4
     for _ in range(20):
         # The imaginary part of a value just off the axis gives the derivative.

@@ -81,6 +81,11 @@ class Route(ABC):
         """The largest |θ| that the route can afford."""
         return math.inf
 
+    @property
+    def is_confined(self) -> bool:
+        """Whether Λ has an upper bound that is near enough to set the scale of its law."""
+        return self.setting.bounded
+
     def radius(self, order: int) -> float:
         """How far below 0 θ may go, for Taylor terms up to this order."""
         return math.inf

@@ -75,11 +75,10 @@ class Setting:
         """In the long run, which states of `environment` have a column."""
         return (self.environment.time_stationary > 0) | (self.at == "transition")
 
-    def check_load(self) -> None:
-        """Refuse a table of probabilities that would be too long."""
-        load = max(
-            self.bounds[1] if self.bounded else self.levels.max() * self.exposure, self.typical
-        )
+    def check_load(self, most: float = math.inf) -> None:
+        """Refuse a table of probabilities that would be too long. Λ hardly passes `most`."""
+        top = min(self.bounds[1], most) if self.bounded else self.levels.max() * self.exposure
+        load = max(top, self.typical)
         _limits.within_limit(
             "the load", load, _limits.LOAD, "use mean() and var(), which have none"
         )

@@ -67,7 +67,10 @@ def evaluate(route: Route, theta: Array) -> Estimate:
         raise ModelError(
             "with a speed of 0 the generating function is not available this far from 0"
         )
-    if np.abs(theta).max() > route.reach or (setting.t < math.inf and growth > 5 * route.radius(1)):
+    is_too_steep = setting.t < math.inf and growth > route.radius(1) * (
+        5 if route.is_confined else 1
+    )
+    if np.abs(theta).max() > route.reach or is_too_steep:
         raise ModelError("the load is too high to compute the generating function this far from 1")
     # By Jensen's inequality. Implicit steps would damp such growth, and show no error.
     if -theta.real.max(axis=1).min() * setting.typical > _OVERFLOW:
@@ -135,9 +138,11 @@ class TransformSolution(TabulatedCount):
 
     def tabulate(self) -> CountTable:
         setting, (low, high) = self._route.setting, self._bounds
-        setting.check_load()
-        circle = Circle(self._route, self._direction, self._bounds, self.tol / 40)
         depth = max(-math.log(self.tol / 1000), 25)
+        if setting.bounded and not self._route.is_confined:
+            high = min(high, self._rarely_passed(depth))
+        setting.check_load(high)
+        circle = Circle(self._route, self._direction, (low, high), self.tol / 40)
         if not setting.bounded:
             high = 2 * (setting.typical + setting.levels.max() * setting.exposure)
         first, last = count_range(low, high, depth)
@@ -147,7 +152,15 @@ class TransformSolution(TabulatedCount):
             table = fold(circle, first, last - first + 1)
         else:
             table = invert(circle, first, 2 * (last - first), self.tol, max(2**14, 16 * last))
-        return replace(table, error=np.fmin(table.error + 2 * math.exp(-depth), 1))
+        return replace(table, error=np.fmin(table.error + 3 * math.exp(-depth), 1))
+
+    def _rarely_passed(self, depth: float) -> float:
+        """By Chernoff's bound, Λ is above this with a probability below exp(-depth)."""
+        growth = self._route.radius(1)
+        found = self._route.transform(
+            Points(-growth * self._direction[None] + 0j, np.zeros(1), 1e-6)
+        )
+        return (depth + math.log(np.max(np.abs(found.value + 1) + found.error))) / growth
 
     def sharpened(self, mix: Array) -> CountTable | None:
         route, rate = self._route, exponential_rate(self._route.setting.service)
