@@ -23,6 +23,7 @@ from semiq.models._occupancy._stops import stays_finite
 _DAMPING = 16, 25  # less would let later times in, and more would leave only rounding
 _DENSEST = 4  # points for each term, which magnify rounding about 20 times
 _MOST_GROWTH = 8  # of an exponent by t; the inversion also sees the time 3t
+_VALUE_GROWTH = 5  # the same where the value is wanted, and not a Taylor term
 
 
 class InvertedRoute(TimedRoute):
@@ -45,7 +46,7 @@ class InvertedRoute(TimedRoute):
         if not setting.piling.any():
             return 0.0
         growth = _MOST_GROWTH / (setting.levels.max() * setting.exposure + setting.typical or 1)
-        while growth > 5 * _MOST_GROWTH / setting.bounds[1]:
+        while growth > _VALUE_GROWTH * _MOST_GROWTH / setting.bounds[1]:
             if stays_finite(setting, growth):
                 return growth
             growth /= 1.5
@@ -57,6 +58,10 @@ class InvertedRoute(TimedRoute):
 
     def radius(self, order: int) -> float:
         return self._lasting_growth or min(order, _MOST_GROWTH) / self.setting.bounds[1]
+
+    @property
+    def steepest(self) -> float:
+        return self._lasting_growth or _VALUE_GROWTH / self.setting.bounds[1]
 
     def window(self, points: Points) -> float:
         """The work beyond which the past leaves no mark on these points."""

@@ -17,7 +17,7 @@ from semiq.models._occupancy._route import Points, Route
 MOST_ORDER = 400
 _MOST_DIRECTIONS = 4096
 _NOISY_TERMS = 6  # the largest of these is about 0.6 deviations of the noise
-_STILL_FALLING = 10  # a term this many times the least ones is no noise
+_STILL_FALLING = 4  # a term this many times the least ones is no noise
 
 
 def _coefficients(
@@ -54,7 +54,10 @@ def _coefficients(
 def _noise(sizes: Array) -> Array:
     """What rounding may add to a term, judged by the least few: one may be small by luck."""
     least = np.sort(sizes, axis=0)[:_NOISY_TERMS]
-    return 5 * np.where(least <= _STILL_FALLING * least[1], least, 0).max(axis=0)
+    level = np.where(least <= _STILL_FALLING * least[1], least, 0).max(axis=0)
+    valleys = (sizes < np.roll(sizes, 1, axis=0)) & (sizes < np.roll(sizes, -1, axis=0))
+    # Terms that fall smoothly to the end never reached the noise.
+    return np.where(valleys.sum(axis=0) > 1, 5 * level, 3 * least[0])
 
 
 def _spread(route: Route, direction: Array) -> float:

@@ -86,6 +86,11 @@ class Route(ABC):
         """Whether Λ has an upper bound that is near enough to set the scale of its law."""
         return self.setting.bounded
 
+    @property
+    def steepest(self) -> float:
+        """How far below 0 θ may go at a finite t, for the value itself."""
+        return math.inf
+
     def radius(self, order: int) -> float:
         """How far below 0 θ may go, for Taylor terms up to this order."""
         return math.inf

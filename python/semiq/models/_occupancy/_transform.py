@@ -67,10 +67,7 @@ def evaluate(route: Route, theta: Array) -> Estimate:
         raise ModelError(
             "with a speed of 0 the generating function is not available this far from 0"
         )
-    is_too_steep = setting.t < math.inf and growth > route.radius(1) * (
-        5 if route.is_confined else 1
-    )
-    if np.abs(theta).max() > route.reach or is_too_steep:
+    if np.abs(theta).max() > route.reach or growth > route.steepest:
         raise ModelError("the load is too high to compute the generating function this far from 1")
     # By Jensen's inequality. Implicit steps would damp such growth, and show no error.
     if -theta.real.max(axis=1).min() * setting.typical > _OVERFLOW:
@@ -156,7 +153,7 @@ class TransformSolution(TabulatedCount):
 
     def _rarely_passed(self, depth: float) -> float:
         """By Chernoff's bound, Λ is above this with a probability below exp(-depth)."""
-        growth = self._route.radius(1)
+        growth = self._route.steepest
         found = self._route.transform(
             Points(-growth * self._direction[None] + 0j, np.zeros(1), 1e-6)
         )
