@@ -30,6 +30,13 @@ def test_workload():
     assert wait.given(0).stats() == (0, 0)
 
 
+def test_a_wait_that_falls_with_the_one_before():
+    # Customer 2 finds 1 or 4, but not the 2 from which customer 3 would find the least.
+    service = [sq.Discrete([2, 5], [0.5, 0.5]), sq.Deterministic(4)]
+    queue = sq.WaitDependentQueue(FLIP, service, sq.Deterministic(1), slope=2)
+    assert queue.workload(3, start=0).support() == (2, 3)
+
+
 def test_claims():
     book = sq.ClaimsProcess(TIMETABLE, [1, 10], sq.Uniform(2, 5))
     assert supports(book.outstanding(at="transition")) == [(1, 11), (10, 10)]

@@ -145,6 +145,11 @@ class Enumeration:
         pmf = np.maximum(masses, 0)[:, None] * (columns[:, None] == np.arange(len(laws)))
         return Atoms.gathered(values, pmf / pmf.sum(axis=0), np.zeros(1), self.accuracy.stop)
 
+    def ends(self) -> Estimate:
+        """(2, columns): the least and the greatest value, unless some were dropped."""
+        ends = self._atoms.ends()
+        return ends.widened(math.inf if self._cut else 16 * EPSILON * self._scale, Stop.ROUNDING)
+
     def _joint(self, columns: Array) -> Array:
         """From an array by column first."""
         joint = np.zeros((len(self._mass), *columns.shape[1:]), columns.dtype)

@@ -33,7 +33,7 @@ class Layout:
         self.input_error = sum(max(m.error for m in s.measures) for s in (self.first, self.second))
         self.unit = unit_of(step, question)
         is_staircase = all(leg.move.is_discrete for leg in step.first + step.second)
-        self.caution = _STAIRCASE if is_staircase else 1  # the factor on errors of probabilities
+        self.caution = _STAIRCASE if is_staircase else 1  # the factor on errors
         # For how many steps a rise is felt.
         self.memory = min(question.customer or math.inf, 1 / max(1 - step.retention, 1e-30))
 

@@ -142,7 +142,7 @@ class Level:
         excess = horizon * far.excess(horizon, 1)
         error = self._far_share(1) * excess + self.leak * self._layout.reach * self._layout.sizes
         beyond = Estimate(excess, error, Stop.TAIL)
-        return Mesh(self.edges, atoms, self.series, beyond, self._others)
+        return Mesh(self.edges, atoms, self.series, beyond, self._others, self._layout.caution)
 
     @property
     def _others(self) -> tuple[Piecewise, ...]:
@@ -175,7 +175,8 @@ class Level:
         errors = self._errors_by_state[finite].max(axis=0, initial=0)
         errors = errors @ np.diff((self.edges / horizon) ** order)
         if others := [scaled_moment(g, order, horizon) for g in self._others]:
-            errors = np.minimum(errors, 3 * np.abs(values - others).max(axis=0) / layout.sizes)
+            change = np.abs(values - others).max(axis=0) / layout.sizes
+            errors = np.minimum(errors, 3 * layout.caution * change)
         extra = np.where(finite, layout.far.excess(horizon, order), 0)
         cut = cut * (not self.is_far) + self._far_share(order) * extra / layout.sizes
         values = values + extra
@@ -202,7 +203,8 @@ class Level:
         errors = (weights * lengths) @ self._series_errors
         if self._coarser is not None:
             change = np.abs(values - [of(self._rough), of(self._coarser.series)]).max(axis=0)
-            errors = np.minimum(errors, 3 * (change / layout.sizes[:, None]).max(axis=0))
+            change = (change / layout.sizes[:, None]).max(axis=0)
+            errors = np.minimum(errors, 3 * layout.caution * change)
         cut = self.leak + 2 * self._outside * np.exp(-np.minimum(s.real * edges[-1], 700))
         found = Estimate(values, errors).widened(cut, Stop.TAIL)
         found = found.widened(layout.input_error + 4 * EPSILON, Stop.ROUNDING)

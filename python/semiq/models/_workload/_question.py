@@ -37,6 +37,7 @@ class Mesh(NamedTuple):
     series: Piecewise | None = None  # the tails on these panels, if the method has them
     beyond: Estimate | None = None  # the integral of each state's tail past the panels
     others: tuple[Piecewise, ...] = ()  # the tails by rougher solves that end where these do
+    caution: float = 1.0  # the factor on their differences
     are_steps: bool = False  # whether the edges are all the values that can be taken
 
 

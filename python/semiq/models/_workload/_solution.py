@@ -15,6 +15,7 @@ from semiq._piecewise import Piecewise, fit, gauss_nodes
 from semiq._types import Array
 from semiq.laws._gamma import exponential_rate
 from semiq.models._workload._direct import Direct
+from semiq.models._workload._enumeration import Enumeration
 from semiq.models._workload._far_tail import FarTail
 from semiq.models._workload._question import Mesh, Method, Tails, least_moments, relative_error
 from semiq.models._workload._solver import Solver
@@ -89,7 +90,7 @@ class _View(ContinuousSolution):
         gaps = np.maximum.accumulate(gaps[::-1], axis=0)[::-1][::4]
         panel = np.searchsorted(mesh.edges[1:-1], x, "right")
         error = (
-            3 * gaps[panel]
+            3 * mesh.caution * gaps[panel]
             + self.beyond(1, x).error
             + self.accuracy().error * finite_size(found.value)
         )
@@ -162,7 +163,10 @@ class WorkloadSolution(ContinuousSolution):
     @cached_property
     def _support(self) -> Estimate:
         ends = workload_range(self._solver.step, self._solver.question)
-        return ends.mapped(lambda by_state: by_state[:, self.weights > 0])
+        ends = ends.mapped(lambda by_state: by_state[:, self.weights > 0])
+        if ends.stop is Stop.SEARCH and isinstance(self._main.value, Enumeration):
+            return ends.or_better(self._main.value.ends())
+        return ends
 
     def support(self) -> Estimate:
         return self._support
