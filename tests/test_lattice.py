@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import semiq as sq
-from semiq.kernels._terms import Terms
+from semiq._numerics.terms import Terms
 from semiq.models._engine.lattice import Lattice, common_step
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import semiq as sq
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
 
 FLIP, ONE, BOX = [[0, 1], [1, 0]], sq.Exponential(mean=1), sq.Uniform(0, 2)
 TWO_VALUES = sq.Discrete([0.5, 2], [0.5, 0.5])

@@ -324,7 +324,7 @@ def test_the_far_tail_is_right_to_second_order(method, monkeypatch):
     followed = model.remaining_sojourn(method=method)
     usual_start = followed._solution._backlog.far.start
     monkeypatch.setattr(_far_tail, "EPSILON", 1e-11)  # as if rounding were coarse
-    far = _far_tail.FarTail(model._traffic)
+    far = _far_tail.TailExpansion(model._traffic)
     assert 10 * far.start < usual_start
     t = far.start * np.geomspace(1, 100, 20)
     exact = np.array([followed.given(state).sf(t) for state in range(2)])

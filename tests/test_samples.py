@@ -189,7 +189,7 @@ def test_a_file_in_doubt_is_refused_with_its_line(content, keys, message):
 
 
 def test_the_limit_of_size_holds_for_what_has_no_size(monkeypatch):
-    monkeypatch.setattr("semiq._limits.FILE_BYTES", 1000)
+    monkeypatch.setattr("semiq._basics.limits.FILE_BYTES", 1000)
     with pytest.raises(sq.ModelError, match="above the limit"):
         read(gzip.compress(b"time\n" + b"1\n" * 1000))
     if os.name == "posix":

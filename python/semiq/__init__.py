@@ -1,8 +1,9 @@
 """Exact distributions for systems whose load comes in regimes."""
 
 from semiq import kernels
-from semiq._errors import AccuracyWarning, LogWarning, ModelError
-from semiq._files import from_dict, load
+from semiq._basics.errors import AccuracyWarning, LogWarning, ModelError
+from semiq._files._build import from_dict
+from semiq._files._read import load
 from semiq._sweep import sweep
 from semiq.environment import Environment
 from semiq.kernels._backend import backend, get_threads, set_threads, show_config

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _checks
-from semiq._errors import ModelError
+from semiq._basics import checks
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.states import state_names
+from semiq._basics.types import Array
 from semiq._frozen import Frozen, plain
-from semiq._lazy import cached_property
-from semiq._markov import stationary
-from semiq._states import state_names
-from semiq._types import Array
+from semiq._numerics.chains import stationary
 from semiq.laws import Exponential
 from semiq.laws._table import LawTable
 
@@ -41,7 +41,7 @@ class Environment(Frozen):
     _generator: Array | None
 
     def __init__(self, transitions: ArrayLike, sojourn: Any, states: Sequence[str] | None = None):
-        chain = _checks.transition_matrix(transitions)
+        chain = checks.transition_matrix(transitions)
         laws = LawTable.read(sojourn, "sojourn", len(chain))
         self._set(_sojourns=laws, _generator=None)
         self._settle(chain, (chain * laws.means()).sum(axis=1), states, "transitions")
@@ -55,7 +55,7 @@ class Environment(Frozen):
         A state that is never left is taken to jump to itself, as often as the slowest other state
         jumps, or at rate 1 if there is no other.
         """
-        rates = _checks.generator_matrix(generator)
+        rates = checks.generator_matrix(generator)
         leaving, jumps = -rates.diagonal(), np.maximum(rates, 0)
         if np.count_nonzero(leaving) < len(leaving):
             pace = leaving[leaving > 0].min() if leaving.any() else 1.0
@@ -63,7 +63,7 @@ class Environment(Frozen):
             leaving = np.where(leaving == 0, pace, leaving)
         self = cls.__new__(cls)
         self._set(_generator=rates)
-        self._settle(_checks.frozen(jumps / leaving[:, None]), 1 / leaving, states, "generator")
+        self._settle(checks.frozen(jumps / leaving[:, None]), 1 / leaving, states, "generator")
         return self
 
     def _settle(self, chain: Array, means: Array, states: Any, name: str) -> None:
@@ -75,9 +75,9 @@ class Environment(Frozen):
         self._set(
             transitions=chain,
             states=state_names(states, len(chain)),
-            stationary=_checks.frozen(law),
-            time_stationary=_checks.frozen(time / total),
-            mean_sojourn=_checks.frozen(means),
+            stationary=checks.frozen(law),
+            time_stationary=checks.frozen(time / total),
+            mean_sojourn=checks.frozen(means),
         )
 
     @cached_property
@@ -103,7 +103,7 @@ class Environment(Frozen):
 
         Hellings, Mandjes and Blom (2012) speed it up n times, which is `scaled(1 / n)`.
         """
-        factor = _checks.number(factor, "factor", positive=True)
+        factor = checks.number(factor, "factor", positive=True)
         if self._generator is not None and self._generator.diagonal().all():
             return Environment.from_generator(self._generator / factor, self.states)
         return Environment(self.transitions, self._sojourns.scaled(factor).given(), self.states)
@@ -140,7 +140,7 @@ class Environment(Frozen):
 def _as_environment(value: object) -> Environment:
     if not isinstance(value, Environment):
         raise ModelError(
-            f"environment must be an Environment, but is {_checks.shown(value)}; "
+            f"environment must be an Environment, but is {checks.shown(value)}; "
             "for a generator matrix use Environment.from_generator"
         )
     return value

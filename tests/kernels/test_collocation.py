@@ -3,8 +3,8 @@ import pytest
 
 import semiq as sq
 from semiq._numerics.estimate import Stop
-from semiq._piecewise import geometric
-from semiq.kernels._terms import Terms
+from semiq._numerics.piecewise import geometric
+from semiq._numerics.terms import Terms
 from semiq.models._engine.collocation import Grid, echoes, refine
 
 LAWS = [

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import semiq as sq
+from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
-from semiq.kernels._terms import Terms
 
 
 @pytest.mark.parametrize("states, points, unit", [(1, 1, 1.0), (3, 8, 0.0), (40, 27, 1.0)])

@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, linalg
 
 import semiq as sq
-from semiq._piecewise import fit
-from semiq.kernels import _terms
+from semiq._numerics.piecewise import fit
+from semiq._numerics.terms import Terms, integrate
 
 A = np.array([[-1.0, 0.7, 0.3], [0.2, -0.5, 0.3], [2, 0, -2]])
 B = np.array([[0, 1.0, 0], [-1, 0, 0.5], [0, 0, -1]])
@@ -74,9 +74,9 @@ def test_stiff_product_integral_reaches_the_averaged_limit(varying, backend):
 def test_sources_stops_blocks_and_algebraic_rows(backend):
     # y0' = -y0 + x, 0 = y0 - 2 y1 and y2' = y1, so y0 = x - 1 + exp(-x).
     functions = fit(lambda x: x[None, None], np.array([0.0, 1, 3]))
-    terms = _terms.Terms().add([0, 1, 1, 2], [0, 0, 1, 1], [-1, 1, -2, 1]).add(0, 3, 1, 0)
+    terms = Terms().add([0, 1, 1, 2], [0, 0, 1, 1], [-1, 1, -2, 1]).add(0, 3, 1, 0)
     x = np.array([0, 0.4, 1, 2.5, 3])
-    values, errors = _terms.integrate(
+    values, errors = integrate(
         terms,
         functions,
         np.zeros((1, 1, 3)),

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.polynomial import legendre
 
-from semiq._piecewise import Piecewise, gauss_nodes
+from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.kernels._backend import _native, active
-from semiq.kernels.reference._orbit_sweep import Sweep
+from semiq.kernels._interface import Sweep
 from semiq.kernels.reference._panel_convolution import DENSITY_ORDER, ORDER
 
 

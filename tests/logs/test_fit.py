@@ -43,7 +43,7 @@ def test_the_number_of_regimes_is_found(rates, stays):
 
 
 def test_a_long_log_is_searched_in_part_but_keeps_its_one_burst(monkeypatch):
-    monkeypatch.setattr("semiq.logs._hmm._SEARCH_BINS", 2048)
+    monkeypatch.setattr("semiq.logs.fitting._hmm._SEARCH_BINS", 2048)
     start, _ = arrivals(np.array([7e3, 20, 9e3]), np.array([2, 60, 2]), np.random.default_rng(0))
     fitted = sq.fit(sq.EventLog(start, np.ones(len(start))))
     assert_allclose(fitted.model.arrival_rate, [2, 60], rtol=0.1)

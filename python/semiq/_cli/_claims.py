@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from semiq._basics.formatting import figure, percent
 from semiq._cli._report import Report, summary
-from semiq._formatting import figure, percent
 from semiq.models import ClaimsProcess
 
 LEVELS = (0.995,)

@@ -8,17 +8,17 @@ import io
 from pathlib import Path
 from typing import Any
 
+from semiq._basics.errors import LogWarning, ModelError, warn
+from semiq._basics.formatting import LEVELS, aligned
 from semiq._cli import _options
 from semiq._cli._present import print_json
 from semiq._cli._report import summary
-from semiq._errors import LogWarning, ModelError, warn
-from semiq._formatting import LEVELS, aligned
-from semiq._notation import spreadsheet_safe
-from semiq._output import MODEL_FORMATS, check_outputs, output_format, write_output
+from semiq._files._notation import spreadsheet_safe
+from semiq._files._output import MODEL_FORMATS, check_outputs, output_format, write_output
 from semiq.kernels._backend import backend_name
 from semiq.logs import Backtest, Fit, backtest, fit, read_log, write_report
-from semiq.logs._backtest import all_warnings
-from semiq.logs._service import FAMILIES
+from semiq.logs.fitting._service import FAMILIES
+from semiq.logs.predicting._backtest import all_warnings
 
 _READING = (
     "start end duration unit start_unit timezone dayfirst decimal encoding sheet skip_bad_rows"

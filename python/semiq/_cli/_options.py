@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from semiq._errors import ModelError
+from semiq._basics.errors import ModelError
 from semiq.models import Model
 
 _SOLVING = ("tol", "method", "t", "at", "start", "n", "initial")

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from semiq._basics.errors import import_extra
+from semiq._basics.formatting import LEVELS, aligned
 from semiq._cli._report import Report, summary
-from semiq._errors import import_extra
+from semiq._files._notation import json_text, spreadsheet_safe
+from semiq._files._output import check_outputs, output_format, write_output
 from semiq._files._read import load_with_inputs
-from semiq._formatting import LEVELS, aligned
-from semiq._notation import json_text, spreadsheet_safe
-from semiq._output import check_outputs, output_format, write_output
 from semiq.kernels._backend import backend_name
 from semiq.results import CountDistribution, Distribution
 

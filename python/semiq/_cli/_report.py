@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from semiq._formatting import LEVELS, figure, percent
+from semiq._basics.formatting import LEVELS, figure, percent
 from semiq.results import Distribution
 
 MOST_STATES = 12

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from semiq._basics.formatting import figure
 from semiq._cli._report import Report, by_state, row, summary
-from semiq._formatting import figure
 from semiq.models import ResequencingQueue
 
 

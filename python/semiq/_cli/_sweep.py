@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from semiq import _checks, _limits
+from semiq._basics import checks, limits
+from semiq._basics.errors import ModelError, import_extra
 from semiq._cli import _options
-from semiq._errors import ModelError, import_extra
+from semiq._files._output import check_outputs, is_standard_output
 from semiq._files._read import load_with_inputs
-from semiq._output import check_outputs, is_standard_output
-from semiq._sweep._grid import Grid
+from semiq._sweep._grid import SweepGrid
 from semiq._sweep._run import LEVELS, solve_grid
 
 _KILLED_BY_SIGNAL = 128  # shells add the signal's number to this
@@ -55,7 +55,7 @@ def _value(text: str) -> Any:
     with suppress(ValueError):
         return int(text)
     with suppress(ModelError):
-        return _checks.number(text, "a value", low=-np.inf)
+        return checks.number(text, "a value", low=-np.inf)
     return text.strip()
 
 
@@ -73,8 +73,8 @@ def _axes(specifications: list[str]) -> dict[str, list[Any]]:
             axes[key] = [_value(value) for value in text.split(",")]
             continue
         *ends, count = text.split(":")
-        first, last = (_checks.number(end, f"an end of {key}", low=-np.inf) for end in ends)
-        size = _checks.whole_number(count, f"the count of {key}", low=2, high=_limits.SWEEP_POINTS)
+        first, last = (checks.number(end, f"an end of {key}", low=-np.inf) for end in ends)
+        size = checks.whole_number(count, f"the count of {key}", low=2, high=limits.SWEEP_POINTS)
         axes[key] = [float(f"{value:.15g}") for value in np.linspace(first, last, size)]
     return axes
 
@@ -113,7 +113,7 @@ def _run(arguments: argparse.Namespace) -> int:
     model, inputs = load_with_inputs(arguments.model)
     check_outputs({"--output": arguments.output}, inputs)
     options = _options.solving_options(arguments, model)
-    grid = Grid(model, _axes(arguments.vary), arguments.quantile or LEVELS, options)
+    grid = SweepGrid(model, _axes(arguments.vary), arguments.quantile or LEVELS, options)
     executor, workers = None, arguments.workers
     with _unwinding_on_sigterm(), ExitStack() as stack:
         if arguments.scheduler:

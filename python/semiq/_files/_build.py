@@ -8,11 +8,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from semiq import _limits, laws, models
-from semiq._checks import nearest, shown
-from semiq._errors import ModelError
+from semiq import laws, models
+from semiq._basics import limits
+from semiq._basics.checks import nearest, shown
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq._files._samples import read_samples
-from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws._scipy import named_scipy_law
 from semiq.laws._two_sided import named_signed_law
@@ -80,7 +81,7 @@ class _Builder:
         return maker(**{k: self._value(v, prefix + k, depth + 1) for k, v in table.items()})
 
     def _value(self, value: Any, where: str, depth: int) -> Any:
-        _limits.within_limit("the nesting", depth, _limits.NESTING, "flatten the model")
+        limits.within_limit("the nesting", depth, limits.NESTING, "flatten the model")
         if isinstance(value, list | tuple):
             if all(type(entry) in (float, int) for entry in value):
                 return value

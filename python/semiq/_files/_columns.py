@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import shown
-from semiq._errors import ModelError, import_extra
+from semiq._basics.checks import shown
+from semiq._basics.errors import ModelError, import_extra
+from semiq._basics.types import Array
 from semiq._files._spellings import NO_TIME, read_bare_number, read_clock, read_number
-from semiq._types import Array
 
 CHUNK = 100_000
 _EXAMPLES = 20

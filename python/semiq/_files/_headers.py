@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from semiq._checks import nearest, shown
-from semiq._errors import ModelError
+from semiq._basics.checks import nearest, shown
+from semiq._basics.errors import ModelError
 from semiq._files._spellings import is_bare_number
 
 _SEPARATORS = ",;\t|"

@@ -9,11 +9,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from semiq import _limits
-from semiq._errors import ModelError
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
 from semiq._files._build import build_model
+from semiq._files._output import PathLike
 from semiq._files._text import read_text
-from semiq._output import PathLike
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -55,7 +55,7 @@ def _parse(text: str) -> Any:
     except ModelError:
         raise
     except RecursionError:
-        raise ModelError(f"it is nested more than {_limits.NESTING} levels deep") from None
+        raise ModelError(f"it is nested more than {limits.NESTING} levels deep") from None
     except ValueError as error:
         hint = ""
         if any(quote in text for quote in "“”‘’"):

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from semiq._checks import choice, shown
-from semiq._errors import LogWarning, ModelError, collected_warnings, warn
+from semiq._basics.checks import choice, shown
+from semiq._basics.errors import LogWarning, ModelError, collected_warnings, warn
+from semiq._basics.types import Array
 from semiq._files._columns import BareColumn, Rows, settle
 from semiq._files._headers import find_columns, name_key
 from semiq._files._summaries import summary_label, summary_rows
@@ -24,7 +25,6 @@ from semiq._files._tables import (
     workbook_table,
 )
 from semiq._files._text import read_bytes
-from semiq._types import Array
 
 _DECIMAL_MARKS = ".,"
 _PADDED = re.compile(r"\.\d\d0\b")
@@ -45,7 +45,7 @@ def _table(path: Path, column: str, encoding: str | None, sheet: str | None) -> 
             yield table
 
 
-class _Marks:
+class _RowNotes:
     """What the other cells say of each row, by its number."""
 
     def __init__(self) -> None:
@@ -96,7 +96,7 @@ def _samples(table: Table, name: str, decimal: str | None) -> Array:
     if name_key(title := table.header[place].strip()) != name_key(name):
         warn(f"the column {title!r} is read for {name!r}, with no change of unit", LogWarning)
     table.take_units([place])
-    marks = _Marks()
+    marks = _RowNotes()
     table.rows = marks.noted(table.rows, place)
     column, numbers, point_is_decimal = _read_cells(table, place)
     if not len(numbers):

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from semiq._errors import LogWarning, ModelError, warn
+from semiq._basics.errors import LogWarning, ModelError, warn
+from semiq._basics.types import Array
 from semiq._files._columns import Rows
-from semiq._types import Array
 
 TOTAL = "totals?|sum|summe|gesamt|totale|totaal|合計|合计"
 

@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import nearest, shown
-from semiq._errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.checks import nearest, shown
+from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.types import Array
 from semiq._files._columns import CHUNK
 from semiq._files._headers import find_columns, find_header, header_score, name_key
 from semiq._files._summaries import TOTAL
 from semiq._files._text import possible_encodings
 from semiq._files._units import SECONDS_IN
-from semiq._types import Array
 
 PARQUET_MARK, WORKBOOK_MARK = b"PAR1", b"PK\x03\x04"
 

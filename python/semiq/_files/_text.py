@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from semiq import _limits
-from semiq._checks import shown
-from semiq._errors import ModelError
+from semiq._basics import limits
+from semiq._basics.checks import shown
+from semiq._basics.errors import ModelError
 
 _BLOCK_BYTES = 2**22
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp874 cp932 gb18030 cp949"
@@ -89,7 +89,7 @@ def open_bytes(path: Path) -> Iterator[Any]:
 
 def _check_size(size: int) -> None:
     remedy = "pass large samples from Python"
-    _limits.within_limit("the file's size in bytes", size, _limits.FILE_BYTES, remedy)
+    limits.within_limit("the file's size in bytes", size, limits.FILE_BYTES, remedy)
 
 
 def _copy_within_limit(file: Any) -> io.BytesIO:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
-from semiq._checks import number, shown
-from semiq._errors import ModelError
+from semiq._basics.checks import number, shown
+from semiq._basics.errors import ModelError
 
 DAY = 86_400.0
 WEEK = 7 * DAY

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate
-from semiq._types import Array
 
 _DEGREE = 11
 _GAIN = 2 * _DEGREE**2  # what a slope at the end of a window makes of errors in values (Markov)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semiq._errors import AccuracyWarning, warn
-from semiq._types import Array
+from semiq._basics.errors import AccuracyWarning, warn
+from semiq._basics.types import Array
 
 EPSILON = 2.0**-52
 _MISSED = " is beyond the accuracy reached:"

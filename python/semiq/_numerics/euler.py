@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 AVERAGED = 40  # the most partial sums that are averaged; the terms among them count only in part
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate
-from semiq._types import Array
 
 # An error of degree 15 on a panel has a slope of at most 2 · 15² times its size (Markov).
 _RIPPLE = 450

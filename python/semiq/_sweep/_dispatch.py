@@ -6,10 +6,10 @@ from concurrent.futures import CancelledError, Future
 
 import numpy as np
 
-from semiq._errors import ModelError
-from semiq._progress import Progress
-from semiq._sweep._grid import Grid
-from semiq._sweep._table import Table
+from semiq._basics.errors import ModelError
+from semiq._basics.progress import Progress
+from semiq._sweep._grid import SweepGrid
+from semiq._sweep._table import SweepTable
 from semiq._sweep._workers import Solved, Workers
 
 _BATCH_SECONDS = 0.1
@@ -26,7 +26,7 @@ def _error_of(future: Future[Solved]) -> BaseException | None:
 class Dispatcher:
     """Only a few batches are under way at a time, so memory does not grow with the grid."""
 
-    def __init__(self, table: Table, grid: Grid, workers: Workers, progress: Progress):
+    def __init__(self, table: SweepTable, grid: SweepGrid, workers: Workers, progress: Progress):
         self._table, self._grid, self._workers, self._progress = table, grid, workers, progress
         self._left = np.flatnonzero(~table.done)
         self._batch = 1

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from semiq import _checks, _limits
-from semiq._errors import ModelError, collected_warnings
-from semiq._files import from_dict
+from semiq._basics import checks, limits
+from semiq._basics.errors import ModelError, collected_warnings
+from semiq._files._build import from_dict
 from semiq._frozen import plain
 from semiq._numerics.estimate import summarised
 from semiq.kernels._backend import backend, backend_name
@@ -54,7 +54,7 @@ def _assign(table: Any, path: Sequence[str], value: Any, states: Sequence[str], 
     if step not in table:
         if _REPLACES.get(step) not in table or "law" not in table or table["law"] == "lognormal":
             raise ModelError(
-                f"cannot vary {key!r}: there is no {step!r}; {_checks.nearest(step, table)}"
+                f"cannot vary {key!r}: there is no {step!r}; {checks.nearest(step, table)}"
             )
         table[step] = table.pop(_REPLACES[step])
     table[step] = _assign(table[step], path[1:], value, states, key)
@@ -63,17 +63,17 @@ def _assign(table: Any, path: Sequence[str], value: Any, states: Sequence[str], 
 
 def _values(key: str, values: Any) -> list[Any]:
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
-        raise ModelError(f"vary[{key!r}] must list values, but is {_checks.shown(values)}")
+        raise ModelError(f"vary[{key!r}] must list values, but is {checks.shown(values)}")
     if isinstance(values, Sized):
-        _limits.within_limit(
-            "the number of points", len(values), _limits.SWEEP_POINTS, "split the sweep"
+        limits.within_limit(
+            "the number of points", len(values), limits.SWEEP_POINTS, "split the sweep"
         )
     if not (listed := [plain(v) if isinstance(v, np.generic | np.ndarray) else v for v in values]):
         raise ModelError(f"vary[{key!r}] lists no values")
     return listed
 
 
-class Grid:
+class SweepGrid:
     """Every combination of the values, the last key changing fastest. Points are numbered."""
 
     def __init__(
@@ -85,24 +85,22 @@ class Grid:
     ):
         if not isinstance(model, Model) and not callable(model):
             raise ModelError(
-                f"model must be a model or a function that builds one: {_checks.shown(model)}"
+                f"model must be a model or a function that builds one: {checks.shown(model)}"
             )
         if not isinstance(vary, Mapping) or not vary or not all(isinstance(k, str) for k in vary):
-            raise ModelError(
-                f"vary must map names to lists of values, but is {_checks.shown(vary)}"
-            )
+            raise ModelError(f"vary must map names to lists of values, but is {checks.shown(vary)}")
         self.model, self.options, self.backend = model, options, backend_name()
         self.axes = {key: _values(key, values) for key, values in vary.items()}
-        self.levels = _checks.array(np.atleast_1d(levels), "quantiles", 1, high=1).tolist()
+        self.levels = checks.array(np.atleast_1d(levels), "quantiles", 1, high=1).tolist()
         self.size = math.prod(map(len, self.axes.values()))
-        _limits.within_limit(
-            "the number of points", self.size, _limits.SWEEP_POINTS, "split the sweep"
+        limits.within_limit(
+            "the number of points", self.size, limits.SWEEP_POINTS, "split the sweep"
         )
         if isinstance(model, Model):
             self._solving = model._options()
             for name in options.keys() - self._solving:
                 raise ModelError(
-                    f"there is no option {name!r}; {_checks.nearest(name, self._solving)}"
+                    f"there is no option {name!r}; {checks.nearest(name, self._solving)}"
                 )
             self._arguments(model, self.point(0))  # a wrong key would fail at every point
 
@@ -150,7 +148,7 @@ class Grid:
         with backend(self.backend):
             return [self._answer(point) for point in points], time.perf_counter() - began
 
-    def without_axes(self) -> Grid:
+    def without_axes(self) -> SweepGrid:
         """All that `solve` needs, to send to a worker."""
         light = copy.copy(self)
         light.axes = {}

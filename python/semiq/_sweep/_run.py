@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import shown, whole_number
-from semiq._errors import AccuracyWarning, ModelError, import_extra, warn
-from semiq._output import PathLike
-from semiq._progress import Progress
+from semiq._basics.checks import shown, whole_number
+from semiq._basics.errors import AccuracyWarning, ModelError, import_extra, warn
+from semiq._basics.progress import Progress
+from semiq._files._output import PathLike
 from semiq._sweep._dispatch import Dispatcher
-from semiq._sweep._grid import Grid
-from semiq._sweep._table import Table
+from semiq._sweep._grid import SweepGrid
+from semiq._sweep._table import SweepTable
 from semiq._sweep._workers import GivenWorkers, LocalWorkers, Workers
 from semiq.kernels._backend import allowed_cpus
 from semiq.models import Model
@@ -24,7 +24,7 @@ from semiq.models import Model
 LEVELS = (0.5, 0.99, 0.999)
 
 
-def _workers(grid: Grid, left: int, executor: Executor | None, count: int | None) -> Workers:
+def _workers(grid: SweepGrid, left: int, executor: Executor | None, count: int | None) -> Workers:
     count = None if count is None else whole_number(count, "workers", low=1)
     if executor is not None:
         if not isinstance(executor, Executor):
@@ -39,10 +39,14 @@ def _workers(grid: Grid, left: int, executor: Executor | None, count: int | None
 
 
 def solve_grid(
-    grid: Grid, output: PathLike | None, executor: Executor | None, count: int | None, show: bool
-) -> Table:
+    grid: SweepGrid,
+    output: PathLike | None,
+    executor: Executor | None,
+    count: int | None,
+    show: bool,
+) -> SweepTable:
     """The finished table."""
-    with closing(Table(grid, output)) as table:
+    with closing(SweepTable(grid, output)) as table:
         left = int(np.count_nonzero(~table.done))
         workers = _workers(grid, left, executor, count)
         try:
@@ -79,5 +83,5 @@ def sweep(
     Rows are written to the CSV file `output` as they come, and the same call resumes from it.
     """
     import_extra("pandas", "sweep")
-    grid = Grid(model, vary, quantiles, options)
+    grid = SweepGrid(model, vary, quantiles, options)
     return solve_grid(grid, output, executor, workers, progress).frame()

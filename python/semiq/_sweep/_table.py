@@ -12,12 +12,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from semiq._errors import ModelError, import_extra
+from semiq._basics.errors import ModelError, import_extra
+from semiq._basics.types import Array
+from semiq._files._notation import json_text, spreadsheet_safe
+from semiq._files._output import PathLike, is_stream, open_stream, resolved, write_output
 from semiq._frozen import plain
-from semiq._notation import json_text, spreadsheet_safe
-from semiq._output import PathLike, is_stream, open_stream, resolved, write_output
-from semiq._sweep._grid import Answer, Grid
-from semiq._types import Array
+from semiq._sweep._grid import Answer, SweepGrid
 
 _TEXTS = ("method", "warning", "failure")
 
@@ -37,13 +37,13 @@ def _lines(rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-class Table:
+class SweepTable:
     """Rows reach a file as they are solved, one a line, and are put in order at the end.
 
     A stream can be neither read nor rewritten, so it gets each row after those before it.
     """
 
-    def __init__(self, grid: Grid, path: PathLike | None):
+    def __init__(self, grid: SweepGrid, path: PathLike | None):
         self._grid = grid
         self._path: Path | None = None
         self._stream: BinaryIO | None = None

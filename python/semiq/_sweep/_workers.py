@@ -20,7 +20,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from semiq._sweep._blas import keep_to_one_blas_thread, one_blas_thread
-from semiq._sweep._grid import Answer, Grid
+from semiq._sweep._grid import Answer, SweepGrid
 from semiq.kernels._backend import set_threads
 
 Solved = tuple[list[Answer], float]
@@ -28,7 +28,7 @@ Points = Sequence[dict[str, Any]]
 
 _POLL_SECONDS = 0.2  # between looks for an end that nothing announces
 
-_inherited: list[Grid] = []
+_inherited: list[SweepGrid] = []
 
 
 def _end_with_parent(parent_id: int) -> None:
@@ -41,7 +41,7 @@ def _end_with_parent(parent_id: int) -> None:
     os._exit(1)
 
 
-def _start_worker(grid: Grid) -> None:
+def _start_worker(grid: SweepGrid) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C stops
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a fork inherits the caller's handler
     threading.Thread(target=_end_with_parent, args=[os.getppid()], daemon=True).start()
@@ -54,7 +54,7 @@ def _solve_inherited(points: Points) -> Solved:
     return _inherited[-1].solve(points)
 
 
-def _solve_as_guest(grid: Grid, points: Points) -> Solved:
+def _solve_as_guest(grid: SweepGrid, points: Points) -> Solved:
     with one_blas_thread():
         return grid.solve(points)
 
@@ -62,7 +62,7 @@ def _solve_as_guest(grid: Grid, points: Points) -> Solved:
 class Workers:
     """The calling process itself."""
 
-    def __init__(self, grid: Grid, count: int = 1):
+    def __init__(self, grid: SweepGrid, count: int = 1):
         self.grid, self.count = grid.without_axes(), count
         self.window = 1  # tasks to keep under way
 
@@ -91,7 +91,7 @@ class Workers:
 class GivenWorkers(Workers):
     """The caller's executor, which stays the caller's to shut down."""
 
-    def __init__(self, grid: Grid, count: int, executor: Executor):
+    def __init__(self, grid: SweepGrid, count: int, executor: Executor):
         super().__init__(grid, count)
         self._executor, self.window = executor, 2 * count
         self._limits = ExitStack()
@@ -113,7 +113,7 @@ class GivenWorkers(Workers):
 class LocalWorkers(Workers):
     """One process for each core, started again if one dies."""
 
-    def __init__(self, grid: Grid, count: int):
+    def __init__(self, grid: SweepGrid, count: int):
         super().__init__(grid, count)
         self._pool, self.window = self._start(), 2 * count
 

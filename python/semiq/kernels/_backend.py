@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from semiq._checks import choice, whole_number
-from semiq._errors import ModelError
+from semiq._basics.checks import choice, whole_number
+from semiq._basics.errors import ModelError
 from semiq.kernels import reference
 from semiq.kernels._cgroups import cpu_quota
 

@@ -9,14 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _limits
-from semiq._checks import number
-from semiq._errors import ModelError
-from semiq._frozen import Frozen, plain
-from semiq._lazy import cached_property
-from semiq._piecewise import Piecewise, fit, gauss_nodes, merged, subdivide
-from semiq._types import Array, Sampler, Values
-from semiq._vectorised import (
+from semiq._basics import limits
+from semiq._basics.checks import number
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array, Values
+from semiq._basics.vectorised import (
     draws,
     elementwise,
     first_reaching,
@@ -25,20 +23,18 @@ from semiq._vectorised import (
     on_levels,
     on_orders,
 )
+from semiq._frozen import Frozen, plain
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, merged, subdivide
 from semiq.kernels._backend import active
-
-NOTHING = np.empty(0)
+from semiq.laws._hooks import NOTHING, LawHooks
 
 # Tail probabilities between which 16 Gauss nodes integrate a density to rounding.
 _LADDER = np.concatenate([[0.3, 0.1, 1e-2, 1e-4], 10.0 ** -np.arange(7, 40, 5)])
 _LADDER = np.concatenate([_LADDER, 10.0 ** -np.arange(44, 301, 8)])
 
 
-class Law(Frozen):
-    """The law of a non-negative random variable X. Methods take scalars or arrays.
-
-    The hooks with a leading underscore take flat arrays of finite, non-negative numbers.
-    """
+class Law(Frozen, LawHooks):
+    """The law of a non-negative random variable X. Methods take scalars or arrays."""
 
     _name: ClassVar[str]  # the value of `law` in a model file
 
@@ -62,7 +58,7 @@ class Law(Frozen):
     def moment(self, n: ArrayLike) -> Values:
         """E Xⁿ for whole n."""
         with np.errstate(over="ignore"):
-            return on_orders(lambda n: np.exp(self._log_moments(n)), n, _limits.MOMENT_ORDER)
+            return on_orders(lambda n: np.exp(self._log_moments(n)), n, limits.MOMENT_ORDER)
 
     def cdf(self, x: ArrayLike) -> Values:
         """P(X ≤ x)."""
@@ -115,28 +111,7 @@ class Law(Frozen):
         return {"law": self._name, **plain(self._arguments())}
 
     @abstractmethod
-    def _cdf(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def _sf(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def _pdf(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def _stop_loss(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def _limited_mean(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def _log_moments(self, n: Array) -> Array: ...
-
-    @abstractmethod
     def _scaled(self, factor: float) -> Law: ...
-
-    @abstractmethod
-    def _sampler(self) -> Sampler: ...
 
     @cached_property
     def _mean(self) -> float:
@@ -145,28 +120,6 @@ class Law(Frozen):
     def _has_finite_mean(self) -> bool:
         """Some laws can tell with much less work than the mean takes."""
         return self.mean() < math.inf
-
-    def _support(self) -> tuple[float, float]:
-        return 0.0, math.inf
-
-    def _atoms(self) -> tuple[Array, Array]:
-        """The values of positive probability, in order, and those probabilities."""
-        return NOTHING, NOTHING
-
-    def _is_discrete(self) -> bool:
-        return False
-
-    def _breakpoints(self) -> Array:
-        """The points above 0 where the cdf is not smooth, in order."""
-        return NOTHING
-
-    def _phase_type(self) -> tuple[Array, Array] | None:
-        """(initial, subgenerator), if the law has them. What `initial` lacks is an atom at 0."""
-        return None
-
-    def _decay_rate(self) -> float:
-        """E exp(-sX) is computed where Re s ≥ 0 or Re s > -this."""
-        return 0.0
 
     def _noise(self) -> float:
         """The probability by which noise in `_pdf` may move a panel's; no fit does better."""
@@ -210,7 +163,6 @@ class Law(Frozen):
         return near_one
 
     def _tail_transform(self, s: Array) -> Array:
-        """(1 - E exp(-sX)) / s, without cancellation at small s."""
         values = self._survival.laplace(s)
         if not s.all() and self._has_finite_mean():
             values[s == 0] = self.mean()  # a very heavy tail has part of it beyond the panels
@@ -218,7 +170,6 @@ class Law(Frozen):
 
     @cached_property
     def _edges(self) -> Array:
-        """Panels on which the density is smooth. They leave out the extreme ends of the law."""
         low, high = self._support()
         with np.errstate(over="ignore"):
             points = np.concatenate([self._ppf(_LADDER), self._isf(_LADDER)])
@@ -231,12 +182,10 @@ class Law(Frozen):
 
     @cached_property
     def _lumps(self) -> tuple[Array, Array]:
-        """The atoms, and the probability left out at each end of `_edges` as if it were one."""
         ends = self._edges[[0, -1]]
         return ends, np.concatenate([self._cdf(ends[:1]), self._sf(ends[1:])])
 
     def _rule(self, cuts: Array = NOTHING) -> tuple[Array, Array]:
-        """Nodes and positive weights for E f(X), where f is smooth between the `cuts`."""
         edges = self._edges
         if len(edges):
             edges = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
@@ -255,7 +204,6 @@ class Law(Frozen):
 
     @cached_property
     def _density(self) -> Piecewise:
-        """The density beside `_lumps`, right to rounding in total probability."""
         return fit(self._pdf, self._bulk_edges(), area=max(1e-17, self._noise()), most=2000)
 
     @cached_property

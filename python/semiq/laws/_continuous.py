@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from semiq._checks import number
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
-from semiq._types import Array, Sampler
-from semiq.laws._base import NOTHING, Law, expm1_ratio
+from semiq._basics.checks import number
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array, Sampler
+from semiq.laws._base import Law, expm1_ratio
+from semiq.laws._hooks import NOTHING
 
 # From this shape on, E X² - (E X)² loses two digits, and a series converges as 0.2ᵏ.
 _NARROW_WEIBULL = 10

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON
-from semiq._piecewise import ORDER, Piecewise, gauss_legendre, gauss_nodes
-from semiq._types import Array
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre, gauss_nodes
 from semiq.laws._ends import LEAST_DENSITY
 from semiq.laws._scipy_variable import Variable
 

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from semiq._checks import array, frozen, number, probabilities
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
-from semiq._types import Array, Sampler
-from semiq.laws._base import NOTHING, Law, expm1_ratio
+from semiq._basics.checks import array, frozen, number, probabilities
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array, Sampler
+from semiq.laws._base import Law, expm1_ratio
+from semiq.laws._hooks import NOTHING
 
 
 class Discrete(Law):

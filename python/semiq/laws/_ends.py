@@ -10,9 +10,9 @@ import math
 import numpy as np
 from scipy import special
 
-from semiq._lazy import cached_property
-from semiq._piecewise import ORDER, gauss_nodes
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import ORDER, gauss_nodes
 from semiq.laws._base import expm1_ratio
 from semiq.laws._ladder import CLEAN, LEAST_INDEX_DOUBT, RARE, Ladder
 from semiq.laws._scipy_variable import Variable

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from semiq import _limits
-from semiq._checks import number, whole_number
-from semiq._types import Array, Sampler
+from semiq._basics import limits
+from semiq._basics.checks import number, whole_number
+from semiq._basics.types import Array, Sampler
 from semiq.laws._base import Law, rate_from
 
 # For larger shapes SciPy's series for the left tail runs out of terms, and errs by up to 40%.
@@ -97,6 +97,9 @@ class Gamma(Law):
         factors = np.log((self.shape + np.arange(n.max())) / self.rate)
         return np.concatenate([[0], np.cumsum(factors)])[n]
 
+    def _exponential_rate(self) -> float | None:
+        return self.rate if self.shape == 1 else None
+
     def _decay_rate(self) -> float:
         return self.rate
 
@@ -109,7 +112,7 @@ class Gamma(Law):
         return np.where(tiny, self.mean(), loss / np.where(tiny, 1, s))
 
     def _phase_type(self) -> tuple[Array, Array] | None:
-        if self.shape != int(self.shape) or self.shape > _limits.PHASES:
+        if self.shape != int(self.shape) or self.shape > limits.PHASES:
             return None
         phases = int(self.shape)
         return np.eye(phases)[0], self.rate * (np.eye(phases, k=1) - np.eye(phases))
@@ -164,14 +167,3 @@ class Exponential(Gamma):
 
     def _tail_transform(self, s: Array) -> Array:
         return 1 / (self.rate + s)
-
-
-def exponential_rate(law: Law) -> float | None:
-    """The rate, if `law` is exponential, however it was written."""
-    if isinstance(law, Gamma):
-        return law.rate if law.shape == 1 else None
-    phases = law._phase_type()
-    if phases is None or abs(phases[0].sum() - 1) > 1e-15:
-        return None
-    exits = -phases[1].sum(axis=1)
-    return float(exits[0]) if np.ptp(exits) <= 1e-15 * exits[0] else None

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON
-from semiq._types import Array
 from semiq.laws._scipy_variable import Variable
 
 STEP = math.log(2) / 2  # of log d; 16 nodes fit a power to rounding on such a panel

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from semiq import _limits
-from semiq._checks import probabilities, shown, whole_number
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
-from semiq._piecewise import merged
-from semiq._types import Array, Sampler, Values
+from semiq._basics import limits
+from semiq._basics.checks import probabilities, shown, whole_number
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array, Sampler, Values
+from semiq._numerics.piecewise import merged
 from semiq.laws._base import Law
 from semiq.laws._discrete import Deterministic
 from semiq.laws._gamma import Erlang, Gamma
@@ -37,7 +37,7 @@ class Mixture(Law):
             raise ModelError(f"laws must list {len(weights)} laws, one a weight: {shown(laws)}")
         checked = tuple(as_law(law, f"laws[{k}]", finite_mean=False) for k, law in enumerate(laws))
         depth = 1 + max(getattr(law, "_depth", 0) for law in checked)
-        _limits.within_limit("the nesting of mixtures", depth, _limits.NESTING, "flatten them")
+        limits.within_limit("the nesting of mixtures", depth, limits.NESTING, "flatten them")
         parts = [(float(w), law) for w, law in zip(weights, checked, strict=True) if w > 0]
         self._set(weights=weights, laws=checked, _parts=parts, _depth=depth)
 
@@ -139,7 +139,7 @@ class Mixture(Law):
         lines: dict[float, list[tuple[float, int]]] = {}
         blocks: list[tuple[Array, Array]] = []
         for weight, law in self._parts:
-            if isinstance(law, Gamma) and law.shape == int(law.shape) <= _limits.PHASES:
+            if isinstance(law, Gamma) and law.shape == int(law.shape) <= limits.PHASES:
                 lines.setdefault(law.rate, []).append((weight, int(law.shape)))
             elif (phases := law._phase_type()) is None:
                 return None
@@ -150,7 +150,7 @@ class Mixture(Law):
             size = max(shapes)
             line = rate * (np.eye(size, k=1) - np.eye(size))
             blocks.append((np.bincount(size - np.array(shapes), weights, size), line))
-        if sum(len(initial) for initial, _ in blocks) > _limits.PHASES:
+        if sum(len(initial) for initial, _ in blocks) > limits.PHASES:
             return None
         return np.concatenate([b[0] for b in blocks]), linalg.block_diag(*(b[1] for b in blocks))
 
@@ -169,7 +169,7 @@ def erlang_mixture(law: LawLike, phases: int = 50) -> Mixture:
     What lies beyond the lattice, a probability of at most 1 / phases, becomes one exponential law.
     """
     law = as_law(law, "law")
-    phases = whole_number(phases, "phases", low=2, high=_limits.PHASES)
+    phases = whole_number(phases, "phases", low=2, high=limits.PHASES)
     if law.mean() == 0:
         return Mixture([1], [law])
     end = max(float(law.isf(1 / phases)), law.mean())

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from semiq._checks import ROW_SUM_SLACK, array, frozen, probabilities, rate_matrix
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
-from semiq._limits import PHASES, within_limit
-from semiq._types import Array, Sampler
-from semiq.kernels.reference._elimination import solve_m_matrix
+from semiq._basics.checks import ROW_SUM_SLACK, array, frozen, probabilities, rate_matrix
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.limits import PHASES, within_limit
+from semiq._basics.types import Array, Sampler
+from semiq.kernels._m_matrix import solve_m_matrix
 from semiq.laws._base import Law
 
 
@@ -198,3 +200,19 @@ class HyperExponential(PhaseType):
     def _sampler(self) -> Sampler:
         pairs = zip(self.probs, self.rates, strict=True)
         return [(float(prob), "exponential", np.array([1 / rate])) for prob, rate in pairs]
+
+
+def by_phase(law: Law) -> tuple[Callable[[Array], Array], Callable[[Array], Array]] | None:
+    """The chance of being in each phase at x, and its integral from x on, as functions of x.
+
+    They give arrays of shape (phases, len(x)). None if the law has no phases.
+    """
+    if (representation := law._phase_type()) is None or law.mean() == 0:
+        return None
+    phased = law if isinstance(law, HyperExponential) else PhaseType(*representation)
+    return partial(_in_phase, phased, None), partial(_in_phase, phased, phased._green)
+
+
+def _in_phase(law: HyperExponential | PhaseType, onward: Array | None, x: Array) -> Array:
+    phases = law._phase_law(x)[:, :-1]
+    return (phases if onward is None else phases @ onward).T

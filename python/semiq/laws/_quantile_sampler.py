@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from semiq._types import Array, Sampler
+from semiq._basics.types import Array, Sampler
 from semiq.laws._base import Law
 
 _BOUND = 8.3  # a normal score with a tail of 5e-17, which no draw from 53 bits reaches

@@ -11,14 +11,14 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 from scipy import special
 
-from semiq import _limits
-from semiq._checks import ROW_SUM_SLACK, array, shown
-from semiq._errors import ModelError
+from semiq._basics import limits
+from semiq._basics.checks import ROW_SUM_SLACK, array, shown
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array, Sampler
 from semiq._frozen import plain
-from semiq._lazy import cached_property
-from semiq._matrix_exponential import MatrixExponential, split_sides
-from semiq._piecewise import gauss_nodes
-from semiq._types import Array, Sampler
+from semiq._numerics.matrix_exponential import MatrixExponential, split_sides
+from semiq._numerics.piecewise import gauss_nodes
 from semiq.laws._base import Law
 from semiq.laws._discrete import Deterministic
 from semiq.laws._two_sided import Side, TwoSided
@@ -45,7 +45,7 @@ class Rational(TwoSided):
             denominator=array(denominator, "denominator", 1, low=-math.inf),
         )
         degree = max(len(self.numerator), len(self.denominator)) - 1
-        _limits.within_limit("the degree", degree, _MOST_DEGREE, "give service and interarrival")
+        limits.within_limit("the degree", degree, _MOST_DEGREE, "give service and interarrival")
         self._set(_sides=self._split())
 
     def _arguments(self) -> dict[str, Any]:

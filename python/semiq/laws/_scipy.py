@@ -8,15 +8,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _limits
-from semiq._checks import nearest, number, shown
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics import limits
+from semiq._basics.checks import nearest, number, shown
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array, Sampler, Values
+from semiq._basics.vectorised import on_orders
 from semiq._numerics.estimate import Estimate, Stop, reported
+from semiq._numerics.piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
 from semiq._numerics.tolerances import DEFAULT_TOL
-from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
-from semiq._types import Array, Sampler, Values
-from semiq._vectorised import on_orders
 from semiq.laws._base import Law
 from semiq.laws._continuous import LogNormal, Lomax, Uniform, Weibull
 from semiq.laws._discrete import Discrete
@@ -182,7 +182,7 @@ class SciPyLaw(HoldsDistribution, Law):
             _warn_of_tail(f"moment {orders[worst.argmax()]}", worst.max())
             return moments
 
-        return on_orders(checked, n, _limits.MOMENT_ORDER)
+        return on_orders(checked, n, limits.MOMENT_ORDER)
 
     def _breakpoints(self) -> Array:
         points = np.union1d(self._loc + self._scale * self._tabulated.kinks, self._support())

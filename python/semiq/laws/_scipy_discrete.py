@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from semiq import _limits
-from semiq._checks import ROW_SUM_SLACK
-from semiq._errors import ModelError
+from semiq._basics import limits
+from semiq._basics.checks import ROW_SUM_SLACK
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop, reported
 from semiq._numerics.tolerances import DEFAULT_TOL
-from semiq._types import Array
 from semiq.laws._scipy_variable import Standard
 
 _FIRST_COUNT = 64  # values, doubled until they are enough
@@ -44,7 +44,7 @@ def atoms_of(distribution: Any, name: str) -> tuple[Array, Array]:
     ends = [sign for sign, end in ((-1, low), (1, high)) if math.isinf(end)]
     # No cut keeps every moment of a power tail, so there it keeps the probability alone.
     is_power = any(_falls_as_power(standard, start + sign * _FAR) for sign in ends)
-    if is_power and _is_beyond_tables(standard, start + np.array(ends) * _limits.LATTICE_POINTS):
+    if is_power and _is_beyond_tables(standard, start + np.array(ends) * limits.LATTICE_POINTS):
         raise ModelError(f"{name} is discrete with a tail that falls as a low power; {_REMEDY}")
     count = _FIRST_COUNT
     while True:
@@ -57,7 +57,7 @@ def atoms_of(distribution: Any, name: str) -> tuple[Array, Array]:
             break
         count *= 2
         what = f"the number of values that {name} needs"
-        _limits.within_limit(what, count, _limits.LATTICE_POINTS, "use a continuous law")
+        limits.within_limit(what, count, limits.LATTICE_POINTS, "use a continuous law")
     if not standard.defines("pmf"):
         probs = _checked_steps(values, probs, name)
     if abs(probs.sum() - 1) > ROW_SUM_SLACK:
@@ -69,7 +69,7 @@ def atoms_of(distribution: Any, name: str) -> tuple[Array, Array]:
 
 def _is_beyond_tables(standard: Standard, farthest: Array) -> bool:
     with np.errstate(all="ignore"):
-        return bool(standard.call("pmf", farthest).max() * _limits.LATTICE_POINTS > _CUT_TAIL)
+        return bool(standard.call("pmf", farthest).max() * limits.LATTICE_POINTS > _CUT_TAIL)
 
 
 def _falls_as_power(standard: Standard, values: Array) -> bool:

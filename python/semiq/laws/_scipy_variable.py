@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
-from semiq._types import Array
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 
 # Families that define a cdf, but by quadrature.
 _CDF_BY_QUADRATURE = {

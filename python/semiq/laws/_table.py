@@ -7,19 +7,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from semiq._errors import ModelError
-from semiq._types import Array
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq.laws._base import Law
 from semiq.laws._scipy import as_law, is_law
 
 Layout = Literal["one", "left", "entered", "transition"]
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str | dict) and not is_law(value)
 
 
-def _entries(value: Any, name: str, size: int) -> list[Any]:
+def state_entries(value: Any, name: str, size: int) -> list[Any]:
     if len(value) != size:
         raise ModelError(f"{name} has {len(value)} entries, but there are {size} states")
     return list(value)
@@ -27,9 +27,11 @@ def _entries(value: Any, name: str, size: int) -> list[Any]:
 
 def law_list(value: Any, name: str, size: int) -> tuple[Law, ...]:
     """One law for each state; a single law stands for all."""
-    if not _is_list(value):
+    if not is_list(value):
         return (as_law(value, name),) * size
-    return tuple(as_law(law, f"{name}[{i}]") for i, law in enumerate(_entries(value, name, size)))
+    return tuple(
+        as_law(law, f"{name}[{i}]") for i, law in enumerate(state_entries(value, name, size))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +46,9 @@ class LawTable:
     def read(cls, value: Any, name: str, size: int, by: Layout = "left") -> LawTable:
         """From one law, a list by the state `by` which is "left" or "entered", or a table."""
         layout: Layout = by
-        if not _is_list(value):
+        if not is_list(value):
             layout, flat = "one", [as_law(value, name)]
-        elif any(_is_list(row) for row in _entries(value, name, size)):
+        elif any(is_list(row) for row in state_entries(value, name, size)):
             rows = (law_list(row, f"{name}[{i}]", size) for i, row in enumerate(value))
             layout, flat = "transition", [law for row in rows for law in row]
         else:

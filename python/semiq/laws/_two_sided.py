@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _limits
-from semiq._errors import ModelError
-from semiq._frozen import Frozen
-from semiq._lazy import cached_property
-from semiq._types import Array, Values
-from semiq._vectorised import (
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array, Values
+from semiq._basics.vectorised import (
     draws,
     elementwise,
     first_reaching,
@@ -22,6 +21,7 @@ from semiq._vectorised import (
     on_orders,
     random_generator,
 )
+from semiq._frozen import Frozen
 from semiq.laws._base import Law
 from semiq.laws._discrete import Discrete
 from semiq.laws._scipy import (
@@ -85,7 +85,7 @@ class TwoSided(Frozen):
             return self._blend(lambda law: law.moment(n), lambda law: (-1.0) ** n * law.moment(n))
 
         with np.errstate(invalid="ignore"):
-            return on_orders(moments, n, _limits.MOMENT_ORDER)
+            return on_orders(moments, n, limits.MOMENT_ORDER)
 
     def cdf(self, x: ArrayLike) -> Values:
         """P(X ≤ x)."""

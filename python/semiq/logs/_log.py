@@ -11,13 +11,13 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq._checks import frozen, number, shown
-from semiq._errors import ModelError, import_extra
+from semiq._basics.checks import frozen, number, shown
+from semiq._basics.errors import ModelError, import_extra
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._files._columns import Column, Rows
 from semiq._files._units import SECONDS_IN, spell
-from semiq._lazy import cached_property
-from semiq._types import Array
-from semiq.logs._events import Conventions, Events, time_zone, to_events
+from semiq.logs.reading._events import Conventions, ParsedEvents, time_zone, to_events
 from semiq.results import CountDistribution
 from semiq.results._simulated import simulated_counts
 
@@ -70,12 +70,12 @@ class EventLog:
         self._adopt(to_events(starts, others, conventions, Rows()), None)
 
     @classmethod
-    def _of(cls, events: Events, source: Path | None) -> EventLog:
+    def _of(cls, events: ParsedEvents, source: Path | None) -> EventLog:
         log = cls.__new__(cls)
         log._adopt(events, source)
         return log
 
-    def _adopt(self, events: Events, source: Path | None) -> None:
+    def _adopt(self, events: ParsedEvents, source: Path | None) -> None:
         start, duration = events.start, events.duration
         if (start[1:] < start[:-1]).any():
             order = start.argsort(kind="stable")

@@ -6,10 +6,10 @@ import inspect
 from abc import abstractmethod
 from typing import Any, ClassVar, TypeVar
 
-from semiq._checks import nearest
-from semiq._errors import ModelError
+from semiq._basics.checks import nearest
+from semiq._basics.errors import ModelError
+from semiq._files._output import PathLike, write_model_file
 from semiq._frozen import Frozen, plain
-from semiq._output import PathLike, write_model_file
 from semiq.results import Distribution
 
 FORMAT = 1

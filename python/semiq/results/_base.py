@@ -9,15 +9,16 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _limits
-from semiq._checks import choice, numbers, shown
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
-from semiq._numerics.estimate import Stop, excess, is_within, reported
-from semiq._states import state_index
-from semiq._types import Array, Values
-from semiq._vectorised import draws, elementwise, on_levels, on_orders, random_generator
+from semiq._basics import limits
+from semiq._basics.checks import choice, numbers, shown
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.states import state_index
+from semiq._basics.types import Array, Values
+from semiq._basics.vectorised import draws, elementwise, on_levels, on_orders, random_generator
+from semiq._numerics.estimate import Estimate, Stop, excess, is_within, reported
 from semiq.results._expectation import vectorised
+from semiq.results._plot import draw
 from semiq.results._quantities import Judged, Quantities
 from semiq.results._solution import Solution
 
@@ -143,7 +144,7 @@ class Distribution(Generic[SolutionType]):
 
     def moment(self, n: ArrayLike) -> Values:
         """E Xⁿ for whole n."""
-        return on_orders(self._asking("a moment", Quantities.moments), n, _limits.MOMENT_ORDER)
+        return on_orders(self._asking("a moment", Quantities.moments), n, limits.MOMENT_ORDER)
 
     def _asking(
         self, what: str, ask: Callable[[Quantities, Array], Judged]
@@ -183,9 +184,8 @@ class Distribution(Generic[SolutionType]):
         if func is None and ends[0] <= 0 and ends[1] == math.inf:
             return self.mean()
         function = vectorised(np.positive if func is None else func)
-        return self._answer("the expectation", lambda of: of.expect(function, ends, conditional))[
-            ()
-        ]
+        mean = self._answer("the expectation", lambda of: of.expect(function, ends, conditional))
+        return mean[()]
 
     def lst(self, s: ArrayLike) -> Values:
         """E exp(-sX), for real or complex s."""
@@ -231,9 +231,9 @@ class Distribution(Generic[SolutionType]):
         """The ends of the interval that leaves (1 - confidence) / 2 on either side."""
         levels = on_levels(np.asarray, confidence)
         low, high = self.ppf((1 - levels) / 2), self.isf((1 - levels) / 2)
-        return np.where(levels == 1, self.support()[0], low)[()] if np.any(
-            levels == 1
-        ) else low, high
+        if np.any(levels == 1):  # ppf(0) is 0, wherever the law begins
+            low = np.where(levels == 1, self.support()[0], low)[()]
+        return low, high
 
     def support(self) -> tuple[float, float]:
         """The least and the greatest value that can be taken, or be come near."""
@@ -259,6 +259,9 @@ class Distribution(Generic[SolutionType]):
 
         Other arguments, such as `label` and `color`, go to Matplotlib.
         """
-        from semiq.results._plot import draw
+        return draw(self, self._invert, self._solution.quantity, ax, tail, style)
 
-        return draw(self, ax, tail, style)
+
+def estimate_of(result: Distribution[Any], ask: Callable[[Quantities], Judged]) -> Estimate:
+    """A result's number with its error and no warning, for a model that builds on it."""
+    return result._estimate(ask)[0]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
-from semiq._types import Values
-from semiq._vectorised import elementwise
+from semiq._basics.types import Values
+from semiq._basics.vectorised import elementwise
 from semiq.results._base import Distribution
 from semiq.results._quantities import Quantities
 from semiq.results._solution import Solution

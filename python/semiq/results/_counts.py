@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from semiq import _limits
-from semiq._errors import ModelError
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array, Values
+from semiq._basics.vectorised import elementwise, on_orders
 from semiq._numerics.estimate import EPSILON, Estimate, finite_size
 from semiq._numerics.tolerances import FOUR_DIGITS, MOMENT, QUANTILE, SMALL_PART, UNDERFLOW
-from semiq._types import Array, Values
-from semiq._vectorised import elementwise, on_orders
 from semiq.results._base import Distribution
 from semiq.results._quantities import Judged, Quantities
 from semiq.results._tables import CountSolution, from_logarithms
@@ -46,12 +46,12 @@ class CountDistribution(Distribution[CountSolution]):
     def log_factorial_moment(self, n: ArrayLike) -> Values:
         """The logarithm of `factorial_moment`, which does not overflow."""
         ask = self._asking("a log factorial moment", _log_factorial_moments)
-        return on_orders(ask, n, _limits.MOMENT_ORDER)
+        return on_orders(ask, n, limits.MOMENT_ORDER)
 
     def factorial_moment(self, n: ArrayLike) -> Values:
         """E[X (X-1) ... (X-n+1)]."""
         ask = self._asking("a factorial moment", factorial_moments)
-        return on_orders(ask, n, _limits.MOMENT_ORDER)
+        return on_orders(ask, n, limits.MOMENT_ORDER)
 
     def kl_divergence(self, other: CountDistribution) -> float:
         """The Kullback-Leibler distance Σ p log(p / q), with p from this result and q from `other`.

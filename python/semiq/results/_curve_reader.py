@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.derivative import slope
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.monotone import in_order
+from semiq._numerics.piecewise import ORDER, Piecewise, fit, gauss_nodes
 from semiq._numerics.tolerances import QUANTILE
-from semiq._piecewise import ORDER, Piecewise, fit, gauss_nodes
-from semiq._types import Array
+from semiq.results._curves import CurveSolution
 from semiq.results._expectation import Rule
 from semiq.results._levels import credible, tie
 from semiq.results._solution import Mix, Reader
-
-if TYPE_CHECKING:
-    from semiq.results._curves import ContinuousSolution
 
 _BRACKETS = 64  # edges that a search for a quantile starts from
 _BEFORE_ATOM = 1 - 1e-11  # further from an atom than any solver takes for rounding
@@ -30,7 +27,7 @@ _SEARCH_FOR_DRAWS = 1e-9
 
 
 class CurveReader(Reader):
-    def __init__(self, solution: ContinuousSolution, mix: Mix):
+    def __init__(self, solution: CurveSolution, mix: Mix):
         self._solution, self._mix = solution, mix
         self.accuracy = mix.probability(*solution.accuracy()[1:])
         self._is_accurate = self.accuracy.error <= solution.tol
@@ -200,6 +197,13 @@ class CurveReader(Reader):
         nodes, masses = (part[rank][masses[rank] != 0] for part in (nodes, masses))
         doubts = credible(errors(nodes), np.maximum.accumulate(np.abs(np.cumsum(masses))))
         return Rule(nodes, masses, doubts, self.accuracy.stop, misfit)
+
+
+class ContinuousSolution(CurveSolution):
+    """A solver's answer for a non-negative quantity, read from its tails."""
+
+    def reader(self, mix: Mix) -> Reader:
+        return CurveReader(self, mix)
 
 
 def _between_edges(

@@ -7,21 +7,20 @@ from abc import abstractmethod
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size
 from semiq._numerics.monotone import Falling
-from semiq._piecewise import Piecewise, fit, gauss_nodes, power_law
-from semiq._types import Array
-from semiq.results._curve_reader import CurveReader
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, power_law
 from semiq.results._levels import credible
-from semiq.results._solution import Mix, Reader, Solution
+from semiq.results._solution import Solution
 
 _MOST_PANELS = 2000  # that a fit of the tails may add
 _FAINTEST = 1e-25  # a fit follows tails with digits of their own down to this
 
 
-class ContinuousSolution(Solution):
-    """A solver's answer for a non-negative quantity. Arrays have the shape (len(x), columns).
+class CurveSolution(Solution):
+    """Tails, and what integrals of them give. Arrays have the shape (len(x), columns).
 
     Transforms and stop-loss premiums default to integrals of `sf` over `edges()`.
     """
@@ -65,12 +64,9 @@ class ContinuousSolution(Solution):
         """Whether `sf` is made of polynomials, which may rise within their error."""
         return False
 
-    def focused(self, tail: float) -> ContinuousSolution:
+    def focused(self, tail: float) -> CurveSolution:
         """The solution to read for probabilities down to `tail`."""
         return self
-
-    def reader(self, mix: Mix) -> Reader:
-        return CurveReader(self, mix)
 
     def raw_tails(self, x: Array) -> Estimate:
         """`sf` with its errors."""

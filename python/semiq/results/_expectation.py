@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semiq._checks import shown
-from semiq._errors import ModelError
+from semiq._basics.checks import shown
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._types import Array
 
 _LAST_STRETCH = 100  # the tail falls by this factor over the stretch that shows how a sum goes on
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 _ROUNDING = 1e-13  # the share by which a sum of probabilities misses a level that it equals
 _CLEAR_TIE = 1e-9  # a level within this share of a sum was meant to equal it

@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size, is_within
 from semiq._numerics.tolerances import (
     FOUR_DIGITS,
@@ -20,7 +21,6 @@ from semiq._numerics.tolerances import (
     UNDERFLOW,
     half_digits,
 )
-from semiq._types import Array
 from semiq.results._expectation import expectation
 from semiq.results._solution import Mix, Reader, Solution
 

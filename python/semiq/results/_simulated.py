@@ -14,18 +14,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.tolerances import DEFAULT_TOL
-from semiq._types import Array
 from semiq.laws import Empirical
 from semiq.results._base import Distribution
 from semiq.results._continuous import ContinuousDistribution
 from semiq.results._counts import CountDistribution
 from semiq.results._expectation import Rule
 from semiq.results._solution import Mix, Reader, Solution
-from semiq.results._tables import CountSolution, CountTable, TabulatedCount
+from semiq.results._tables import CountSolution, TabulatedCount
 
 BATCHES = 32
 # Sums of atoms are told apart down to this share of the largest, and no further than rounding in a

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size
-from semiq._types import Array
 from semiq.results._expectation import Rule
 
 

@@ -5,51 +5,20 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._numerics.tolerances import FOUR_DIGITS, SHARP_DOWN_TO
-from semiq._types import Array
+from semiq._numerics.tolerances import FOUR_DIGITS
 from semiq.results._expectation import Rule
 from semiq.results._levels import credible, tie
 from semiq.results._solution import Mix, Reader, Solution
 
 _DECIMAL_SLACK = 1e-12  # a multiple of a step that is not whole may be missed by this share
-
-
-@dataclass(frozen=True, eq=False)
-class CountTable:
-    """P(X = first + k | state) at `pmf[k, column]`.
-
-    Any probability or sum of them errs by at most `error`, which may be by column. In a sharp table
-    it also errs by at most `relative` times itself plus `floor`.
-    """
-
-    first: int
-    pmf: Array
-    error: Array | float
-    stop: Stop
-    relative: float = math.inf
-    floor: float = FOUR_DIGITS * SHARP_DOWN_TO
-    entry_errors: Array | None = None  # where the sums are sharp, but not each entry between modes
-    is_cut: bool = False  # whether the counts beyond the table may hold much of a moment
-
-    @property
-    def counts(self) -> Array:
-        return self.first + np.arange(len(self.pmf), dtype=float)
-
-    @property
-    def errors(self) -> Array:
-        """Of each entry of `pmf`."""
-        if self.entry_errors is not None:
-            return self.entry_errors
-        if self.relative < 1:
-            return np.minimum(self.error, self.relative * self.pmf + self.floor)
-        return np.broadcast_to(self.error, self.pmf.shape)
 
 
 class CountSolution(Solution):
@@ -145,7 +114,7 @@ def from_logarithms(logs: Estimate) -> Estimate:
     return Estimate(value, np.where(np.isinf(value), 0, error), logs.stop)
 
 
-class _Column:
+class _SummedPmf:
     """One pmf with its running sums, padded so that clipped indices give the right limits."""
 
     def __init__(self, table: CountTable, pmf: Array, accuracy: Estimate):
@@ -216,20 +185,20 @@ class TableReader(Reader):
     ):
         self._sharpened, self._mix, self._step = sharpened, mix, step
         self.accuracy = mix.probability(table.error, table.stop)
-        self._coarse = _Column(table, mix.values(table.pmf), self.accuracy)
+        self._coarse = _SummedPmf(table, mix.values(table.pmf), self.accuracy)
 
     @cached_property
-    def _fine(self) -> _Column:
+    def _fine(self) -> _SummedPmf:
         table, coarse = self._sharpened(self._mix.weights), self._coarse
         if table is None:
             return coarse
-        fine = _Column(table, table.pmf[:, 0], self.accuracy)
+        fine = _SummedPmf(table, table.pmf[:, 0], self.accuracy)
         # A tilt that went astray shows where the first table has digits too.
         gap = np.abs(fine.cdf[fine.index(coarse.table.counts)] - coarse.cdf[1:-1]).max()
         fine.accuracy = self.accuracy.widened(gap, self.accuracy.stop)
         return fine if gap <= 2 * self.accuracy.error + 64 * EPSILON else coarse
 
-    def _column(self, probabilities: Array) -> _Column:
+    def _column(self, probabilities: Array) -> _SummedPmf:
         """The table to read, given the probabilities that the question turns on."""
         if self._coarse.is_sharp or not self._is_faint(probabilities).any():
             return self._coarse

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 
 def _moments(s: Array, masses: Array, slots: Array, count: int, order: int) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 
 def exponential_sum(rates: Array, weights: Array, x: Array) -> Array:

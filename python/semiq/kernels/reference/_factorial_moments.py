@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 # Finite stand-ins keep NaN out of the arithmetic; zero wins over infinity.
 _LOG_ZERO, _LOG_INFINITY = -1e200, 1e100

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 
 def forward_backward(

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._types import Array
-from semiq.kernels.reference._elimination import solve_m_matrix
+from semiq._basics.types import Array
+from semiq.kernels._m_matrix import solve_m_matrix
 
 
 def _solve(links: Array, laws: int, coupling: Array, loss: Array, known: Array) -> Array:

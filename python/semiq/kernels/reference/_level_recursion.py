@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._types import Array
-from semiq.kernels.reference._elimination import solve_m_matrix, stationary_law
+from semiq._basics.types import Array
+from semiq.kernels._m_matrix import solve_m_matrix
+from semiq.kernels.reference._elimination import stationary_law
 
 
 def _eliminate(rates: Array, inward: Array, outward: Array) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 
 def marked_chain(

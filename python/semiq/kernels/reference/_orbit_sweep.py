@@ -3,32 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from semiq._types import Array
-
-
-class Sweep(NamedTuple):
-    """Orbits of ζ, from their far end. With Z the rows at the previous point of an orbit:
-
-    (F, D) = Σ_u gains_u(s) Z[:, origin_u] routes[u]
-    Φ = (F - inflow) (-upper - s)⁻¹
-    Z ← Φ exits + D + offset + pulse(s) source
-    """
-
-    points: Array  # (steps, orbits)
-    gains: Array  # (channels, steps, orbits)
-    pulse: Array  # (steps, orbits)
-    origin: Array  # (channels)
-    routes: Array  # (channels, phases + states)
-    upper: Array  # (phases, phases), upper triangular
-    exits: Array  # (phases, states)
-    inflow: Array  # (rows, phases)
-    offset: Array  # (rows, states)
-    source: Array  # (rows, states)
-    start: Array  # (rows, states)
+from semiq._basics.types import Array
+from semiq.kernels._interface import Sweep
 
 
 def _run(sweep: Sweep) -> Iterator[tuple[Array, Array]]:

@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
-from semiq._types import Array
+from semiq._basics.types import Array
+from semiq.kernels._interface import GALERKIN_ORDER as ORDER
 
-ORDER = 12
 DENSITY_ORDER = 16
 _NODES = 2 * ORDER
 _CHUNK = 20_000

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 
 def poisson_mixture(means: Array, weights: Array, floor: float, first: int, size: int) -> Array:

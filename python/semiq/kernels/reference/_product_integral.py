@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 from scipy import sparse, special
 
-from semiq._piecewise import radau_nodes
-from semiq._types import Array
+from semiq._basics.types import Array
+from semiq.kernels._interface import radau_nodes
 
 _EPSILON = 2.0**-52
 _REACH = 4  # of ‖A‖ h in a Taylor step

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 
 @dataclass

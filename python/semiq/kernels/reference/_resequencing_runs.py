@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from semiq._types import Array, Sampler
+from semiq._basics.types import Array, Sampler
 from semiq.kernels.reference._sampler import sample_each, walk
 
 _CHUNK = 2**18

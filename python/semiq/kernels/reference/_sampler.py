@@ -5,7 +5,7 @@ from bisect import bisect_right
 
 import numpy as np
 
-from semiq._types import Array, Sampler
+from semiq._basics.types import Array, Sampler
 
 
 def draw(law: Sampler, count: int, seed: int) -> Array:

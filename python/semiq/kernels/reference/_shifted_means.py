@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 
 def shifted_means(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._types import Array, Sampler
+from semiq._basics.types import Array, Sampler
 from semiq.kernels.reference._sampler import choose, sample_each, walk
 
 _TIE = 1e-11  # times this close, in proportion, are the same

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from semiq._types import Array, Sampler
+from semiq._basics.types import Array, Sampler
 from semiq.kernels.reference._sampler import choose, sample, sample_each, walk
 
 

@@ -2,43 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from semiq._types import Array, Sampler
+from semiq._basics.types import Array
+from semiq.kernels._interface import Recursion
 from semiq.kernels.reference._sampler import sample_each, walk
 
 _CHUNK = 1 << 16
-
-
-class Recursion(NamedTuple):
-    """W' = [retention · W + [share · S - slope · W]⁺ + C - extra]⁺, on the transition i → j.
-
-    S has the law service[i]. With probability rising[i, j], C has the law up[i, j], and otherwise
-    -C has the law down[i, j]. Integers are positions in `laws`.
-
-    If `holding` is not empty, the states are those of a Markov process with these mean holding
-    times, row i of `cumulative` goes on with the arrivals that end in each state, and -C is the
-    time until one. The extra time is S times a draw from the law `fraction`, plus a draw from
-    pause[i] for each point of a Poisson process of rate pause_rate[i] during S. S and -C have the
-    Farlie-Gumbel-Morgenstern copula with parameter `theta`.
-    """
-
-    laws: list[Sampler]
-    cumulative: Array
-    holding: Array
-    service: Array
-    rising: Array
-    up: Array
-    down: Array
-    pause_rate: Array
-    pause: Array
-    fraction: int
-    theta: float
-    retention: float
-    share: float
-    slope: float
 
 
 def workload_path(

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, geometric, merged
 from semiq.environment import Environment
 from semiq.laws import Law
 from semiq.models._claims._events import Events

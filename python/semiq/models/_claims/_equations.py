@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from semiq._markov import reversed_chain
-from semiq._types import Array
-from semiq.kernels._terms import Terms
+from semiq._basics.types import Array
+from semiq._numerics.chains import reversed_chain
+from semiq._numerics.terms import Terms
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Marks
 from semiq.models._engine.collocation import Grid

@@ -12,8 +12,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from semiq._markov import reversed_chain
-from semiq._types import Array
+from semiq._basics.types import Array
+from semiq._numerics.chains import reversed_chain
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Marks, Moments, Workload
 

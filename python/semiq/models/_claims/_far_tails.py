@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate
+from semiq._numerics.inversion import fold
 from semiq._numerics.tolerances import FOUR_DIGITS, SHARP_DOWN_TO
-from semiq._types import Array
 from semiq.models._claims._marks import Transform
 from semiq.models._claims._view import View
-from semiq.models._engine.inversion import fold
-from semiq.results._tables import CountTable
 
 _DIGITS = 1e-5  # the relative error at which a tail is known
 _TOL = 1e-10

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._piecewise import Piecewise, gauss_legendre, gauss_nodes, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes, merged
 from semiq.models._claims._curve import Curve
-from semiq.models._claims._kinks import Kinks, Places
+from semiq.models._claims._kinks import KinkTerms, Places
 from semiq.models._claims._spectrum import Spectrum
 
 _MARGIN = 0.04  # of the window, at each end; it must come out empty
@@ -21,18 +21,18 @@ _MOST_TERMS = 2**16
 _MOST_WINDOWS = 12
 _FAR_TERM = 2**30  # tells atoms apart down to 1e-9 of the window, and has seven digits of phase
 _DEVIATIONS = 4  # standard ones, which the worst of a thousand masses hardly passes
-_NO_KINKS = Kinks(*np.empty((3, 0)))
+_NO_KINKS = KinkTerms(*np.empty((3, 0)))
 
 
 @dataclass(frozen=True)
-class _Series:
+class _FourierSeries:
     """Terms 1, 2, ... of the transform, and the kinks that stand for the later ones."""
 
     terms: Array
     error: Array  # from the terms left out
     far: Array  # the part of it that lies beyond the terms sampled
     noise: Array  # the error from the terms kept
-    kinks: Kinks = _NO_KINKS
+    kinks: KinkTerms = _NO_KINKS
     masses: Array | None = None
     stop: Stop = Stop.CONVERGED  # the reason for `error`
 
@@ -65,7 +65,7 @@ class _Window:
     def _affordable(self) -> float:
         return min(_SECONDS / self.spectrum.work, _MOST_TERMS, 2**19 / len(self.atom))
 
-    def series(self, last_try: bool) -> _Series | None:
+    def series(self, last_try: bool) -> _FourierSeries | None:
         """None if the first terms show that the law goes on beyond the window."""
         if proven := self._proven():
             return proven
@@ -77,7 +77,7 @@ class _Window:
             return None
         return self._sampled() if self.spectrum.events.discount else self._smoothed()
 
-    def _smoothed(self) -> _Series:
+    def _smoothed(self) -> _FourierSeries:
         """For a law of too many atoms: the heaviest are taken out, and the others blurred."""
         k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), 128) + 1)
         terms, noise = self._terms(k)
@@ -87,9 +87,9 @@ class _Window:
             masses, misfit = self._masses(kinks)
         terms = terms - kinks.sum(k * self.unit, masses)
         error = 0.6 * _peak(terms) + misfit
-        return _Series(terms, error, 0 * noise, noise, kinks, masses, Stop.ATOMS)
+        return _FourierSeries(terms, error, 0 * noise, noise, kinks, masses, Stop.ATOMS)
 
-    def _masses(self, atoms: Kinks) -> tuple[Array, Array]:
+    def _masses(self, atoms: KinkTerms) -> tuple[Array, Array]:
         """Their masses, and the most by which one is off.
 
         Frequencies far above the series' tell apart atoms that it would blur together. There the
@@ -103,7 +103,7 @@ class _Window:
     def _places(self) -> Places:
         return Places(self.spectrum.view, self.high)
 
-    def _proven(self) -> _Series | None:
+    def _proven(self) -> _FourierSeries | None:
         """Where so many claims are outstanding that the transform provably dies out."""
         least = self.spectrum.blur[1]
         if (
@@ -124,13 +124,13 @@ class _Window:
         terms = np.zeros((needed[-1], len(self.atom)), complex)
         terms[needed - 1], noise = self._terms(needed)
         far = 2 * (np.abs(last[0]) + error[0])
-        return _Series(
+        return _FourierSeries(
             terms, math.log(top / 32) * rest + far, far, noise, stop=self.spectrum.worst.stop
         )
 
-    def _sampled(self) -> _Series:
+    def _sampled(self) -> _FourierSeries:
         """Double the terms until a sample of the later ones is small, with the kinks taken out."""
-        places, count, history = self._places(), 128, list[_Series]()
+        places, count, history = self._places(), 128, list[_FourierSeries]()
         while True:
             terms, noise = self._terms(np.arange(1, count + 1))
             cheap = count < min(2048, self._affordable() / 8)
@@ -150,7 +150,7 @@ class _Window:
                 return replace(best, stop=Stop.KINKS if stalled else Stop.TERMS_SPENT)
             count *= 2
 
-    def _best(self, terms: Array, noise: Array, places: Places, aim: Array) -> _Series:
+    def _best(self, terms: Array, noise: Array, places: Places, aim: Array) -> _FourierSeries:
         """Try no kinks, then kinks, then kinks that reach far up if the error lies there."""
         count = len(terms)
         band, most = count * self.unit, min(count // 2 + 150, 1000)
@@ -189,7 +189,9 @@ class _Window:
         ).any(axis=1)
         return 7 + int(np.flatnonzero(large).max(initial=0))
 
-    def _checked(self, terms: Array, noise: Array, kinks: Kinks, octaves: int) -> _Series:
+    def _checked(
+        self, terms: Array, noise: Array, kinks: KinkTerms, octaves: int
+    ) -> _FourierSeries:
         """Fit the kinks to half of a sample of later terms; the other half shows the error."""
         count = len(terms)
         firsts = [count << j for j in range(octaves) if j == 0 or count << j <= self._top / 2]
@@ -224,9 +226,9 @@ class _Window:
                 -((count * self.unit * self.spectrum.blur[0]) ** 2) / 4
             )
         terms = terms - kinks.sum(np.arange(1, count + 1) * self.unit, masses)
-        return _Series(terms, error, far, noise, kinks, masses)
+        return _FourierSeries(terms, error, far, noise, kinks, masses)
 
-    def curve(self, series: _Series) -> Curve:
+    def curve(self, series: _FourierSeries) -> Curve:
         """P(Z > x) on the window."""
         kinks, count = series.kinks, len(series.terms)
         panels, k = fft.next_fast_len(count + 1), np.arange(1, count + 1)[:, None]
@@ -264,7 +266,7 @@ def sketch(spectrum: Spectrum, level: float) -> float:
     window, k = _Window(spectrum, low - (high - low) / 20, high, spectrum.tol), np.arange(1, 97)
     terms, none = window[k] * np.exp(-8 * (k[:, None] / len(k)) ** 4), 0 * window.atom
     x, weights = np.linspace(low, high, 2000), spectrum.view.weights
-    tails = window.curve(_Series(terms, none, none, none)).sf(x) @ weights[weights > 0]
+    tails = window.curve(_FourierSeries(terms, none, none, none)).sf(x) @ weights[weights > 0]
     return float(x[np.argmax(tails <= 1 - level)])
 
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from semiq._piecewise import merged
-from semiq._types import Array
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import merged
 from semiq.models._claims._ages import sojourn_laws
 from semiq.models._claims._view import View
 
@@ -22,7 +22,7 @@ _MOST_PLACES = 1200
 
 
 @dataclass(frozen=True, eq=False)
-class Kinks:
+class KinkTerms:
     """The laws of place + Gamma(order) / rate. A rate may be negative; order 0 is an atom."""
 
     places: Array
@@ -122,12 +122,14 @@ class Places:
             self.by_order.append(sums)
             known = np.union1d(known, sums)
 
-    def atoms(self, most: int) -> Kinks:
+    def atoms(self, most: int) -> KinkTerms:
         """With no discount: at most `most` atoms above 0, the sums of the fewest sizes first."""
         places = np.concatenate(self.by_order)[1 : most + 1]
-        return Kinks(places, np.ones(len(places)), np.zeros(len(places)))
+        return KinkTerms(places, np.ones(len(places)), np.zeros(len(places)))
 
-    def kinks(self, band: float, most: int, reach: float = 0, both_sides: bool = False) -> Kinks:
+    def kinks(
+        self, band: float, most: int, reach: float = 0, both_sides: bool = False
+    ) -> KinkTerms:
         """At most `most` kinks for frequencies above `band`.
 
         A ladder of rates up to `reach` can follow detail finer than the band, and singularities of
@@ -150,4 +152,4 @@ class Places:
             table = np.concatenate(parts)
             if len(table) <= most:
                 break
-        return Kinks(*table.T)
+        return KinkTerms(*table.T)

@@ -7,10 +7,10 @@ import sys
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._piecewise import fit, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import fit, merged
 from semiq.environment import Environment
 from semiq.models._claims._ages import Horizon
 from semiq.models._claims._equations import Equations, ToTheEnd, from_the_past

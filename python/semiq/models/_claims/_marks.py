@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semiq import _limits
+from semiq._basics import limits
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Stop
-from semiq._types import Array
 from semiq.models._claims._events import Events
 from semiq.models._claims._worth import Worth
 
@@ -173,7 +173,7 @@ class Moments(Marks):
     def __init__(self, events: Events, orders: Sequence[int], unit: float, falling: bool = False):
         count = math.prod((n + 1) * (n + 2) // 2 for n in orders)
         remedy = "ask for a moment of lower order"
-        _limits.within_limit("the number of terms in this moment", count, MOST_COUPLINGS, remedy)
+        limits.within_limit("the number of terms in this moment", count, MOST_COUPLINGS, remedy)
         self.events, self.orders, self.unit, self.falling = events, tuple(orders), unit, falling
         self.exponents = list(product(*(range(n + 1) for n in orders)))
         self.blocks = len(self.exponents)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop, finite_size, reported
 from semiq._numerics.tolerances import MOMENT
-from semiq._types import Array
 from semiq.models._claims import _exponential
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Moments

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _checks, _limits
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics import checks, limits
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.states import start_law
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate
-from semiq._states import start_law
-from semiq._types import Array
 from semiq.environment import Environment, _as_environment
 from semiq.laws import Law
 from semiq.laws._scipy import as_law
-from semiq.laws._table import LawTable, _is_list
+from semiq.laws._table import LawTable, is_list
 from semiq.models._base import Model
 from semiq.models._claims import _matrices
 from semiq.models._claims._events import Events
@@ -81,7 +81,7 @@ class ClaimsProcess(Model):
         laws, table = None, None
         if delay is None:
             table = LawTable.read(transition_delay, "transition_delay", len(environment), "entered")
-        elif _is_list(delay):
+        elif is_list(delay):
             laws = tuple(
                 as_law(law, f"delay[{k}]", finite_mean=False) for k, law in enumerate(delay)
             )
@@ -94,7 +94,7 @@ class ClaimsProcess(Model):
                 "for each state, or use delay"
             )
         self._set(environment=environment, size=sizes, delay=laws, _by_transition=table)
-        self._set(discount=_checks.number(discount, "discount"))
+        self._set(discount=checks.number(discount, "discount"))
 
     @property
     def transition_delay(self) -> Any:
@@ -146,7 +146,7 @@ class ClaimsProcess(Model):
         a probability for each, by default the stationary law of the jumps.
         """
         view = self._view(self._chosen(line), t, at, self._start(start), discount_to, method)
-        return distribution(view, _checks.tolerance(tol))
+        return distribution(view, checks.tolerance(tol))
 
     def covariance(
         self,
@@ -160,7 +160,7 @@ class ClaimsProcess(Model):
     ) -> Array:
         """The covariance matrix of the lines' outstanding amounts."""
         view = self._view(range(self.lines), t, at, self._start(start), discount_to, method)
-        return _matrices.covariance(view, _checks.tolerance(tol))
+        return _matrices.covariance(view, checks.tolerance(tol))
 
     def moment_matrix(
         self,
@@ -176,7 +176,7 @@ class ClaimsProcess(Model):
 
         Z_a is the amount outstanding in line a, and a line may be repeated.
         """
-        factors, tol = self._factors(lines), _checks.tolerance(tol)
+        factors, tol = self._factors(lines), checks.tolerance(tol)
         view = self._view(sorted(set(factors)), t, at, None, discount_to, method)
         if method == "auto" and view.t and 0 < len(factors) <= 2 and self.delay:
             shrink = self._shrinkage(view.t, discount_to) ** len(factors)
@@ -189,9 +189,9 @@ class ClaimsProcess(Model):
         self, order: int = 2, t: float | None = None, at: str = "time", **options: Any
     ) -> dict[tuple[int, ...], Array]:
         """`moment_matrix` for every rising tuple of 1 to `order` lines, with the same options."""
-        order = _checks.whole_number(order, "order", low=1, high=_limits.MOMENT_ORDER)
+        order = checks.whole_number(order, "order", low=1, high=limits.MOMENT_ORDER)
         count = math.comb(order + self.lines, order)
-        _limits.within_limit("the number of matrices", count, 100_000, "ask for a lower order")
+        limits.within_limit("the number of matrices", count, 100_000, "ask for a lower order")
         return {
             lines: self.moment_matrix(lines, t, at, **options)
             for n in range(1, order + 1)
@@ -222,7 +222,7 @@ class ClaimsProcess(Model):
                     f"infinite {what}; use {remedy}"
                 )
         marks = Workload(view.events)
-        answer = view.solve(marks, tol := _checks.tolerance(tol))
+        answer = view.solve(marks, tol := checks.tolerance(tol))
         return marks.unit * _matrices.checked("the workload", _matrices.joint(view, answer), tol)[0]
 
     def mgf_matrix(
@@ -240,14 +240,14 @@ class ClaimsProcess(Model):
         One number stands for the same in every line. An array whose last axis runs over the lines
         gives a matrix for each of its rows.
         """
-        points, tol = _checks.numbers(s, "s", allow_complex=True), _checks.tolerance(tol)
+        points, tol = checks.numbers(s, "s", allow_complex=True), checks.tolerance(tol)
         if points.size == 0 or points.shape[-1:] not in ((), (self.lines,)):
             raise ModelError(
                 f"s has shape {points.shape}, but there are {self.lines} lines; give one number "
                 "for each line, or an array whose last axis runs over the lines"
             )
         if not np.isfinite(points).all():
-            raise ModelError(f"s must be finite, but is {_checks.shown(points)}")
+            raise ModelError(f"s must be finite, but is {checks.shown(points)}")
         rows = np.broadcast_to(points, (*points.shape[:-1], self.lines)).reshape(-1, self.lines)
         lines = np.flatnonzero(rows.any(axis=0)).tolist()
         view = self._view(lines, t, at, None, discount_to, method)
@@ -263,12 +263,10 @@ class ClaimsProcess(Model):
         With no lines this is the paper's (32), and with one its (33). With `forcing` it is the
         transform of b in the renewal equation M = b + PF ∗ M instead, which is (37).
         """
-        factors, tol = self._factors(lines), _checks.tolerance(tol)
-        points = _checks.numbers(h, "h", allow_complex=True)
+        factors, tol = self._factors(lines), checks.tolerance(tol)
+        points = checks.numbers(h, "h", allow_complex=True)
         if points.size == 0 or not (np.isfinite(points) & (points.real > 0)).all():
-            raise ModelError(
-                f"h must be finite with a real part above 0, but is {_checks.shown(h)}"
-            )
+            raise ModelError(f"h must be finite with a real part above 0, but is {checks.shown(h)}")
         chosen = sorted(set(factors)) or [0]
         events, orders = self._events.in_lines(chosen), [factors.count(k) for k in chosen]
         found = [
@@ -284,7 +282,7 @@ class ClaimsProcess(Model):
         """
         environment, states = self.environment, len(self.environment)
         remedy = "by_pairs squares the number of states"
-        _limits.within_limit("the number of pairs", states**2, _limits.STATES, remedy)
+        limits.within_limit("the number of pairs", states**2, limits.STATES, remedy)
         previous, current = np.divmod(np.arange(states**2), states)
         chain = (current[:, None] == previous) * environment.transitions[previous, current]
         sojourn = environment.sojourn
@@ -316,7 +314,7 @@ class ClaimsProcess(Model):
         The long run is observed along independent runs, each after a warm-up that `n` does not
         count. A finite `t` is observed once in each of many short runs.
         """
-        n = _checks.whole_number(n, "n", low=1, high=_limits.SIMULATED)
+        n = checks.whole_number(n, "n", low=1, high=limits.SIMULATED)
         view = self._view(self._chosen(line), t, at, self._start(start), discount_to, "collocation")
         return simulate(view, n, seed)
 
@@ -328,22 +326,22 @@ class ClaimsProcess(Model):
         By default it goes on until the build-up is nearly over. The quantile is only as accurate
         as a picture needs.
         """
-        q = _checks.number(q, "q", positive=True, high=1 - 1e-6)
-        end = settling_time(self._events) if t in (None, math.inf) else _checks.number(t, "t")
+        q = checks.number(q, "q", positive=True, high=1 - 1e-6)
+        end = settling_time(self._events) if t in (None, math.inf) else checks.number(t, "t")
         rough = partial(self.outstanding, start=start, tol=min(1e-3, (1 - q) / 10))
         return draw_build_up(rough, self.lines, end or 1.0, q, ax)
 
     def _line(self, line: Any, name: str = "line") -> int:
-        return _checks.whole_number(line, name, high=self.lines - 1)
+        return checks.whole_number(line, name, high=self.lines - 1)
 
     def _factors(self, lines: Any) -> list[int]:
-        listed = lines if _is_list(lines) and getattr(lines, "ndim", None) != 0 else [lines]
+        listed = lines if is_list(lines) and getattr(lines, "ndim", None) != 0 else [lines]
         return sorted(self._line(line, "each of lines") for line in listed)
 
     def _chosen(self, line: Lines) -> Sequence[int]:
         if line is None:
             return range(self.lines)
-        chosen = self._factors(line) if _is_list(line) else [self._line(line)]
+        chosen = self._factors(line) if is_list(line) else [self._line(line)]
         if not chosen or len(set(chosen)) < len(chosen):
             raise ModelError(f"line must name each line to add up once, but is {line!r}")
         return chosen
@@ -352,7 +350,7 @@ class ClaimsProcess(Model):
         return start_law(start, self.environment.states, self.environment.stationary)[None]
 
     def _shrinkage(self, t: float | None, discount_to: str) -> float:
-        if _checks.choice(discount_to, "discount_to", ("t", "start")) == "t" or not self.discount:
+        if checks.choice(discount_to, "discount_to", ("t", "start")) == "t" or not self.discount:
             return 1.0
         if t is None:
             raise ModelError(
@@ -370,13 +368,9 @@ class ClaimsProcess(Model):
         method: str,
     ) -> View:
         """The view of these lines, by default from each state as the start."""
-        _checks.choice(at, "at", ("time", "transition"))
-        _checks.choice(method, "method", METHODS)
-        t = (
-            None
-            if t is None or (isinstance(t, float) and t == math.inf)
-            else _checks.number(t, "t")
-        )
+        checks.choice(at, "at", ("time", "transition"))
+        checks.choice(method, "method", METHODS)
+        t = None if t is None or (isinstance(t, float) and t == math.inf) else checks.number(t, "t")
         if t is not None and at == "transition":
             raise ModelError("at='transition' is for the long run; leave out either it or t")
         events = self._events.in_lines(lines or [0])
@@ -396,9 +390,9 @@ def _size_table(size: ArrayLike, states: int, lines: int | None) -> Array:
     """(states, lines); `lines` is the number of delays, if they were listed."""
     if lines == 0:
         raise ModelError("delay is an empty list; give one law, or one for each line")
-    sizes = _checks.array(size, "size")
+    sizes = checks.array(size, "size")
     if sizes.ndim == 0:
-        return _checks.frozen(np.full((states, lines or 1), sizes))
+        return checks.frozen(np.full((states, lines or 1), sizes))
     table = sizes[:, None] if sizes.ndim == 1 else sizes
     if table.shape != (states, lines or table.shape[-1]):
         delays = f" and delay lists {lines} lines" if lines else ""

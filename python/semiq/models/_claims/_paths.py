@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from semiq._markov import reversed_chain
+from semiq._basics.types import Array
+from semiq._numerics.chains import reversed_chain
 from semiq._numerics.estimate import Stop
-from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, gauss_nodes, geometric, merged
 from semiq.models._claims._ages import sojourn_laws
 from semiq.models._claims._curve import Curve
 from semiq.models._claims._lattice import offsets, snapped, staying

@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Stop
-from semiq._piecewise import Piecewise, merged
-from semiq._types import Array
-from semiq.kernels._terms import CONSTANT, Terms, integrate, step_reason
+from semiq._numerics.piecewise import Piecewise, merged
+from semiq._numerics.terms import CONSTANT, Terms, integrate, step_reason
 from semiq.models._claims._ages import Horizon, first_edges, fitted, memory
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import TINY, Answer, Marks, Transform

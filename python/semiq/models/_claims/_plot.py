@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from semiq._errors import import_extra
-from semiq._formatting import percent
+from semiq._basics.errors import import_extra
+from semiq._basics.formatting import percent
 from semiq.models._claims._events import Events
 from semiq.models._claims._solution import QUANTITY
 from semiq.results import Distribution

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Stop
-from semiq._piecewise import gauss_nodes, geometric, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import gauss_nodes, geometric, merged
 from semiq.models._claims._ages import Horizon, first_edges, fitted, sojourn_laws
 from semiq.models._claims._equations import Equations, ToTheEnd, from_the_past
 from semiq.models._claims._events import Events
@@ -28,7 +28,7 @@ _MOST_PANELS = 3200
 _MOST_WEIGHTS = 10_000_000  # a law takes several grids, each of a few seconds at this size
 
 
-class _Mesh(NamedTuple):
+class _KeptGrids(NamedTuple):
     grid: Grid
     check: Grid  # the same panels at a lower order
     error: float  # 0, or what was reached where refining had to stop
@@ -60,7 +60,7 @@ class RenewalRoute:
     def __init__(self, events: Events, swing: Swing | None = None):
         self.events, self.environment, self._swing = events, events.environment, swing
         self.laws = sojourn_laws(self.environment)
-        self._meshes: dict[tuple[float, int, bytes], _Mesh] = {}
+        self._meshes: dict[tuple[float, int, bytes], _KeptGrids] = {}
 
     def __copy__(self) -> RenewalRoute:
         """A route that starts from the meshes found so far, and keeps later ones to itself."""
@@ -228,7 +228,9 @@ class RenewalRoute:
                 break
         return edges
 
-    def _refine(self, scaled: _Scaled, probes: Array, edges: Array, most: int, tol: float) -> _Mesh:
+    def _refine(
+        self, scaled: _Scaled, probes: Array, edges: Array, most: int, tol: float
+    ) -> _KeptGrids:
         grids: dict[int, Grid] = {}
         sizes = np.ones(1)
 
@@ -244,9 +246,11 @@ class RenewalRoute:
         ):
             edges = np.append(edges[:-2:2], edges[-2:])
         grid, error, stop = refine(for_probes, edges, self.laws, tol / 2, most_weights=most)
-        return _Mesh(grids[grid.order], grids[CHECK_ORDER], error * (error > tol), stop)
+        return _KeptGrids(grids[grid.order], grids[CHECK_ORDER], error * (error > tol), stop)
 
-    def _on(self, mesh: _Mesh, scaled: _Scaled, points: Array, slots: int) -> tuple[Array, Array]:
+    def _on(
+        self, mesh: _KeptGrids, scaled: _Scaled, points: Array, slots: int
+    ) -> tuple[Array, Array]:
         """The answer and its error, estimated as `refine` does."""
         grid, scale = mesh.grid, max(law.mean() for law in self.laws)
         numbers = len(points) * slots * len(self.environment) * len(grid.nodes)

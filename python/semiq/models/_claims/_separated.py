@@ -15,9 +15,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from semiq._piecewise import ORDER, Piecewise, fit, gauss_nodes, geometric, merged
-from semiq._types import Array
-from semiq.kernels._terms import Terms, integrate
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import ORDER, Piecewise, fit, gauss_nodes, geometric, merged
+from semiq._numerics.terms import Terms, integrate
 from semiq.models._claims._ages import first_edges
 from semiq.models._claims._events import Events
 from semiq.models._engine.phases import Phases, open_phases

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from semiq._errors import AccuracyWarning, warn
-from semiq._vectorised import kernel_seed
+from semiq._basics.errors import AccuracyWarning, warn
+from semiq._basics.vectorised import kernel_seed
 from semiq.kernels._backend import active
 from semiq.models._claims._events import Events
 from semiq.models._claims._solution import QUANTITY, is_count

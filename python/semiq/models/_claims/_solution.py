@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from semiq import _limits
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate, Stop, is_within
+from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.tolerances import MOMENT
-from semiq._piecewise import Piecewise
-from semiq._types import Array
 from semiq.models._claims._curve import Curve
 from semiq.models._claims._far_tails import sharp_table
 from semiq.models._claims._fourier import invert, sketch
@@ -27,9 +28,9 @@ from semiq.models._claims._undiscounted import exact_law, lattice_step
 from semiq.models._claims._view import View
 from semiq.models._engine.atoms import Atoms
 from semiq.results import ContinuousDistribution, CountDistribution, Distribution
-from semiq.results._curves import ContinuousSolution
+from semiq.results._curve_reader import ContinuousSolution
 from semiq.results._solution import Mix, Reader, variance_from
-from semiq.results._tables import CountSolution, CountTable, TableReader, from_logarithms
+from semiq.results._tables import CountSolution, TableReader, from_logarithms
 
 QUANTITY = "outstanding amount"
 _NARROW = 0.01  # of the mean: a deviation below this loses four digits as a difference of moments
@@ -61,7 +62,7 @@ class Amount(ContinuousSolution, CountSolution):
             nothing = Atoms(np.zeros(1), np.ones((1, columns)), np.zeros(columns), Stop.ROUNDING)
             return nothing, "no claims", view
         number, remedy = view.events.numbers(view.t).sum(), "ask for moments alone"
-        _limits.within_limit("the mean number of claims outstanding", number, _limits.LOAD, remedy)
+        limits.within_limit("the mean number of claims outstanding", number, limits.LOAD, remedy)
         if view.events.discount == 0 and (law := exact_law(view, self.tol)):
             return law, f"{view.method} and inversion of the generating function", view
         if listed := listed_law(view, self.tol):
@@ -213,7 +214,7 @@ class _LatticeLaw:
     def __init__(self, view: View, law: Atoms, step: float):
         counts = np.rint(law.atoms / step).astype(np.intp)
         size, remedy = (counts[-1] - counts[0]) * len(law.error), "round the sizes to a larger unit"
-        _limits.within_limit("the size of the table", size, _limits.LATTICE_POINTS, remedy)
+        limits.within_limit("the size of the table", size, limits.LATTICE_POINTS, remedy)
         pmf = np.zeros((counts[-1] - counts[0] + 1, len(law.error)))
         pmf[counts - counts[0]] = law.pmf
         self._table, self._step = CountTable(int(counts[0]), pmf, law.error, law.stop), step

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate
-from semiq._types import Array
 from semiq.models._claims._marks import Modulus, Transform
 from semiq.models._claims._view import View
 from semiq.models._claims._worth import Worth

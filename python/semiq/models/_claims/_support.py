@@ -14,9 +14,9 @@ from functools import cache, partial
 
 import numpy as np
 
-from semiq._markov import shortest_paths
+from semiq._basics.types import Array
+from semiq._numerics.chains import shortest_paths
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._types import Array
 from semiq.laws import Law, Mixture
 from semiq.models._claims._view import View
 
@@ -27,7 +27,7 @@ _TIE = 1e-11  # ages this close, in proportion, are the same
 def _pieces(law: Law) -> Array:
     """(pieces, 2): intervals that make up the support; an atom is one of no length."""
     if isinstance(law, Mixture):
-        return np.vstack([_pieces(part) for _, part in law._parts])
+        return np.vstack([_pieces(law.laws[k]) for k in np.flatnonzero(law.weights)])
     if law._is_discrete():
         return np.repeat(law._atoms()[0][:, None], 2, axis=1)
     return np.array([law._support()])

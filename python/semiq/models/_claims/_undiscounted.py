@@ -6,16 +6,16 @@ import math
 
 import numpy as np
 
-from semiq import _limits
+from semiq._basics import limits
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._types import Array
+from semiq._numerics.inversion import fold
 from semiq.laws import Empirical
 from semiq.models._claims._spectrum import Spectrum
 from semiq.models._claims._view import View
 from semiq.models._engine.atoms import Atoms
-from semiq.models._engine.inversion import fold
 from semiq.models._engine.lattice import common_step
-from semiq.results._tables import CountTable
 
 _SECONDS = 40.0  # of estimated work, after which a smoothed law and a warning are better
 _LARGEST_DENSE_SIZE = 200  # steps; a table of larger sizes is mostly zeros where claims are few
@@ -32,7 +32,7 @@ def _spectrum(view: View, sizes: Array, tol: float) -> Spectrum:
 def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
     atom, noise = spectrum.at_zero
     most = _SECONDS / spectrum.work
-    if count * len(atom) > _limits.LATTICE_POINTS:
+    if count * len(atom) > limits.LATTICE_POINTS:
         raise _TooFineError
 
     def on_circle(angles: Array) -> Estimate:
@@ -112,7 +112,7 @@ def _joint(view: View, families: list[tuple[float, Array]], tol: float) -> Atoms
         spans.append(int(kept[-1] - kept[0]) + 1)
         error += table.error + table.pmf[: kept[0]].sum(axis=0) + table.pmf[kept[-1] + 1 :].sum(0)
     count = math.prod(spans)
-    if count > _limits.LATTICE_POINTS:
+    if count > limits.LATTICE_POINTS:
         raise _TooFineError
     places = np.cumprod([1, *spans[:-1]])
     sizes = np.tensordot(places, [whole for _, whole in families], 1)
@@ -134,12 +134,12 @@ def exact_law(view: View, tol: float) -> Atoms | None:
     """The law with all its atoms, or None if they are too many."""
     sizes = view.events.sizes
     distinct, plans = np.unique(sizes[sizes > 0]), []
-    if step := _step(distinct, _limits.LATTICE_POINTS):
+    if step := _step(distinct, limits.LATTICE_POINTS):
         plans.append([(step, np.rint(sizes / step))])
     if len(distinct) <= 30 and not (step and distinct[-1] <= 30 * step):
         plans += [plan for most in (1, 30) if len(plan := _families(sizes, most)) > 1]
     for plan in sorted(plans, key=lambda plan: _log_points(view, plan))[:2]:
-        if _log_points(view, plan) < math.log(_limits.LATTICE_POINTS):
+        if _log_points(view, plan) < math.log(limits.LATTICE_POINTS):
             try:
                 return _joint(view, plan, tol)
             except _TooFineError:

@@ -7,11 +7,11 @@ from copy import copy
 
 import numpy as np
 
-from semiq import _limits
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._types import Array
 from semiq.models._claims import _exponential
 from semiq.models._claims._ages import Horizon, sojourn_laws
 from semiq.models._claims._events import Events
@@ -50,7 +50,7 @@ class _Routes:
     def phases(self) -> PhaseRoute | None:
         if self._method not in ("auto", "product-integral"):
             return None
-        most = _limits.PHASES if self.forced else _MOST_PHASES
+        most = limits.PHASES if self.forced else _MOST_PHASES
         phases = open_phases(self._events.environment, most)
         return PhaseRoute(self._events, phases) if phases else None
 

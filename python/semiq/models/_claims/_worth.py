@@ -9,11 +9,18 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from semiq._lazy import cached_property
-from semiq._piecewise import ORDER, fit, gauss_legendre, gauss_nodes, geometric, merged, subdivide
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import (
+    ORDER,
+    fit,
+    gauss_legendre,
+    gauss_nodes,
+    geometric,
+    merged,
+    subdivide,
+)
 from semiq.laws import Law
-from semiq.laws._gamma import exponential_rate
 from semiq.models._claims._coarse import coarsened
 
 _FEW_ATOMS = 24
@@ -26,7 +33,7 @@ class Worth:
 
     def __init__(self, law: Law, discount: float):
         self.law, self.discount = law, discount
-        self.rate = exponential_rate(law) if law._phase_type() is not None else None
+        self.rate = law._exponential_rate() if law._phase_type() is not None else None
         self.is_smooth = len(law._breakpoints()) == 0
         self._projections: dict[tuple[int, bytes], Array] = {}
         self._coarse: dict[tuple[int, float | None], Worth] = {}

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._piecewise import Piecewise
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise
 
 TIE = 1 + 1e-12  # a sum that misses x only by rounding counts as x
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semiq._lazy import cached_property
-from semiq._markov import shortest_paths
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.chains import shortest_paths
 from semiq.environment import Environment
 from semiq.laws import Law
 

@@ -13,12 +13,13 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._piecewise import ORDER, Piecewise, gauss_legendre, merged, radau_nodes
-from semiq._types import Array
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre, merged
+from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
-from semiq.kernels._terms import Terms
+from semiq.kernels._interface import radau_nodes
 from semiq.laws import Law
 
 CHECK_ORDER = 13

@@ -8,18 +8,18 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _limits
-from semiq._lazy import cached_property
-from semiq._types import Array
+from semiq._basics import limits
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
-from semiq.kernels._terms import Terms
 from semiq.laws import Law
 
 SLACK = 1e-13  # times this close, in proportion, differ only by rounding
 
 
 def common_step(
-    laws: Iterable[Law], also: ArrayLike = (), most: float = _limits.LATTICE_POINTS
+    laws: Iterable[Law], also: ArrayLike = (), most: float = limits.LATTICE_POINTS
 ) -> float | None:
     """The longest step that divides every value of the laws, and each of `also`.
 
@@ -65,7 +65,7 @@ class Lattice:
 
     def __init__(self, step: float, length: int):
         remedy = "round the times to a coarser unit"
-        _limits.within_limit("the number of lattice points", length, _limits.LATTICE_POINTS, remedy)
+        limits.within_limit("the number of lattice points", length, limits.LATTICE_POINTS, remedy)
         self.step, self.length = step, length
 
     @cached_property

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from semiq import _limits
-from semiq._lazy import cached_property
-from semiq._markov import reversed_chain, stationary
-from semiq._types import Array
+from semiq._basics import limits
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.chains import reversed_chain, stationary
 from semiq.environment import Environment
 from semiq.laws import Exponential, Law
 from semiq.laws._table import LawTable
@@ -83,7 +83,7 @@ def _is_markov(table: LawTable) -> bool:
     return by_state and all(isinstance(law, Exponential) for law in table.laws)
 
 
-def open_phases(environment: Environment, most: int = _limits.PHASES) -> Phases | None:
+def open_phases(environment: Environment, most: int = limits.PHASES) -> Phases | None:
     """The phases, or None if a sojourn law is not phase-type or there would be more than `most`."""
     chain, size = environment.transitions, len(environment)
     if environment._generator is not None or _is_markov(environment._sojourns):

@@ -11,11 +11,11 @@ import math
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
-from semiq._piecewise import geometric
-from semiq._types import Array
+from semiq._numerics.piecewise import geometric
 from semiq.environment import Environment
 from semiq.laws import Law
 from semiq.models._engine.lattice import common_step

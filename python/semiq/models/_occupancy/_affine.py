@@ -11,9 +11,9 @@ import math
 import numpy as np
 from scipy import linalg
 
-from semiq._lazy import cached_property
-from semiq._piecewise import gauss_nodes, geometric
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import gauss_nodes, geometric
 from semiq.kernels._backend import active
 from semiq.laws import Law
 from semiq.models._occupancy._setting import Setting

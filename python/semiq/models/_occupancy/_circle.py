@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._types import Array
 from semiq.models._occupancy._route import Points, Route
 from semiq.models._occupancy._setting import count_range
 

@@ -8,19 +8,20 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from semiq import _limits
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.tolerances import FOUR_DIGITS, MOMENT, SHARP_DOWN_TO
-from semiq._types import Array
 from semiq.kernels._backend import active
 from semiq.models._occupancy._affine import AffineMean, gauss_rule
 from semiq.models._occupancy._phases import TimedPhases
 from semiq.models._occupancy._poisson import mixture_table
 from semiq.models._occupancy._setting import QUANTITY, Setting, count_range
 from semiq.models._occupancy._transform import TransformSolution
-from semiq.results._tables import CountTable, TabulatedCount, rounded_logarithms
+from semiq.results._tables import TabulatedCount, rounded_logarithms
 
 LEVELS, GAUSS = "levels", "gauss-rule"
 _DEPTH = 80  # counts left out have a probability below exp(-80) = 2e-35
@@ -52,7 +53,7 @@ class ExponentialSolution(TabulatedCount):
 
     @cached_property
     def _phases(self) -> TimedPhases | None:
-        return TimedPhases.of(self._setting.environment, _limits.PHASES)
+        return TimedPhases.of(self._setting.environment, limits.PHASES)
 
     @cached_property
     def _affine(self) -> AffineMean:
@@ -103,7 +104,7 @@ class ExponentialSolution(TabulatedCount):
         while True:
             first, last = count_range(low, high, _DEPTH)
             what, cells = "the number of probabilities", (last - first) * readout.shape[1]
-            _limits.within_limit(what, cells, _MOST_CELLS, "use mean() and var(), or fewer states")
+            limits.within_limit(what, cells, _MOST_CELLS, "use mean() and var(), or fewer states")
             middle = int(setting.typical)
             pmf = active().level_recursion(
                 phases.generator, birth, death, readout, first, middle, last

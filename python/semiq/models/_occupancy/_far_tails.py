@@ -10,16 +10,16 @@ import math
 import numpy as np
 from scipy import special
 
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Stop
+from semiq._numerics.inversion import fold
 from semiq._numerics.tolerances import FOUR_DIGITS, SHARP_DOWN_TO
-from semiq._types import Array
-from semiq.models._engine.inversion import fold
 from semiq.models._occupancy._circle import Circle
 from semiq.models._occupancy._markovian import PhaseManySpeeds
 from semiq.models._occupancy._poisson import mixture_table
 from semiq.models._occupancy._route import Route
 from semiq.models._occupancy._setting import count_range
-from semiq.results._tables import CountTable
 
 UNIFORMISATION = "uniformisation"
 _DEPTH = 60

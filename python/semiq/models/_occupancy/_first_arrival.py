@@ -15,20 +15,20 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
-from semiq._markov import Absorbing, shortest_paths
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.chains import Absorbing, shortest_paths
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, gauss_nodes, geometric, merged
+from semiq._numerics.terms import Terms
 from semiq.environment import Environment
-from semiq.kernels._terms import Terms
 from semiq.laws import Law, PhaseType
 from semiq.models._engine.branches import Branches
 from semiq.models._engine.collocation import Grid, echoes, refine
 from semiq.models._engine.phases import open_phases
 from semiq.models._occupancy._quiet import QuietSojourn
-from semiq.results._curves import ContinuousSolution
+from semiq.results._curve_reader import ContinuousSolution
 
 _QUADRATURE = 1e-13  # the share of a moment that the rules for the sojourns may miss, by order
 _FARTHEST = 1e14  # means; a heavier tail is cut off there

@@ -14,11 +14,11 @@ from functools import partial
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate
-from semiq._piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
-from semiq._types import Array
-from semiq.kernels._terms import Terms
+from semiq._numerics.piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
+from semiq._numerics.terms import Terms
 from semiq.laws import Deterministic, Law
 from semiq.models._engine.collocation import MOST_WEIGHTS, Grid, echoes, refine
 from semiq.models._engine.swing import entries

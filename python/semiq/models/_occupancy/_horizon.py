@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Stop
-from semiq._types import Array
 from semiq.models._occupancy._setting import Setting
 
 

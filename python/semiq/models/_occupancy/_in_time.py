@@ -11,10 +11,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
-from semiq._types import Array
 from semiq.models._engine.swing import FEWEST_TERMS
 from semiq.models._occupancy._horizon import window
 from semiq.models._occupancy._route import Points, TimedRoute

@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _checks
-from semiq._errors import ModelError
+from semiq._basics import checks
+from semiq._basics.errors import ModelError
+from semiq._basics.states import state_index
+from semiq._basics.types import Array, Values
 from semiq._numerics.estimate import Estimate, finite_size, reported
 from semiq._numerics.tolerances import MOMENT, UNDERFLOW
-from semiq._types import Array, Values
 from semiq.models._occupancy import _moments
 from semiq.models._occupancy._route import Route
 from semiq.models._occupancy._transform import TransformSolution, evaluate
 from semiq.results import CountDistribution
+from semiq.results._base import estimate_of
 from semiq.results._counts import factorial_moments
 from semiq.results._quantities import Quantities
+from semiq.results._solution import Mix
 from semiq.results._tables import from_logarithms
 
 
@@ -34,7 +37,8 @@ class JointOccupancy:
     def __init__(self, route: Route, state: int | str | None = None):
         self._route, self._state = route, state
         self._kinds = np.eye(len(route.profile.present(np.zeros(1))))
-        self._mix = self.total()._quantities.mix
+        index = None if state is None else state_index(state, route.setting.states)
+        self._mix = Mix(route.chances, index)
 
     def __len__(self) -> int:
         return len(self._kinds)
@@ -62,14 +66,14 @@ class JointOccupancy:
 
     def marginal(self, kind: int) -> CountDistribution:
         """The distribution of one count."""
-        return self._count(self._kinds[_checks.whole_number(kind, "kind", high=len(self) - 1)])
+        return self._count(self._kinds[checks.whole_number(kind, "kind", high=len(self) - 1)])
 
     def error_of(self, name: str, *arguments: Any) -> Any:
         """The errors of what the method `name` returns for these arguments, in the same shape."""
         twin = copy(self)
         twin._gives_errors = True
         names = ("pgf", "factorial_moment", "moment", "mean", "cov")
-        return getattr(twin, _checks.choice(name, "name", names))(*arguments)
+        return getattr(twin, checks.choice(name, "name", names))(*arguments)
 
     def _answer(self, what: str, found: Estimate, size: Array | None = None) -> Array:
         """Errors are held to a share of `size`, by default that of the values."""
@@ -88,7 +92,7 @@ class JointOccupancy:
 
     def pgf(self, z: ArrayLike) -> Values:
         """E ∏_k z_k^N_k. The last axis of `z` runs over the kinds."""
-        points = _checks.numbers(z, "z", allow_complex=True)
+        points = checks.numbers(z, "z", allow_complex=True)
         if not np.isfinite(points).all():
             raise ModelError("z must be finite")
         rows = self._by_kind(points, "z")
@@ -103,7 +107,7 @@ class JointOccupancy:
         used = np.flatnonzero(orders)
         if len(used) <= 1:
             count = self.marginal(int(orders.argmax()))
-            found = count._estimate(lambda of: factorial_moments(of, orders.max(keepdims=True)))[0]
+            found = estimate_of(count, lambda of: factorial_moments(of, orders.max(keepdims=True)))
             return found.mapped(lambda values: values[0])
         # Only where every kind can feel a heavy stop does the product have its tail.
         limits = [TransformSolution(self._route, kind).infinite_from for kind in self._kinds[used]]
@@ -116,9 +120,9 @@ class JointOccupancy:
         return self._mix(from_logarithms(logs))
 
     def _orders(self, orders: ArrayLike) -> tuple[Array, tuple[int, ...]]:
-        table = _checks.array(orders, "orders", high=_moments.MOST_ORDER)
+        table = checks.array(orders, "orders", high=_moments.MOST_ORDER)
         if (table % 1).any():
-            raise ModelError(f"orders must be whole numbers, but are {_checks.shown(orders)}")
+            raise ModelError(f"orders must be whole numbers, but are {checks.shown(orders)}")
         return self._by_kind(table, "orders").astype(int), table.shape[:-1]
 
     def factorial_moment(self, orders: ArrayLike) -> Values:
@@ -152,7 +156,7 @@ class JointOccupancy:
         """The covariance matrix of the counts."""
 
         def variance(direction: Array) -> Estimate:
-            return self._count(direction)._estimate(Quantities.variance)[0]
+            return estimate_of(self._count(direction), Quantities.variance)
 
         own = Estimate.joined([variance(kind) for kind in self._kinds], np.array)
         matrix, errors = np.diag(own.value), np.diag(own.error)

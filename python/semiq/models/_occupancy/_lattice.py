@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._piecewise import gauss_nodes, merged, subdivide
-from semiq._types import Array
+from semiq._numerics.piecewise import gauss_nodes, merged, subdivide
+from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
-from semiq.kernels._terms import Terms
 from semiq.laws import Discrete
 from semiq.models._engine.branches import Branches
 from semiq.models._engine.lattice import common_step

@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from semiq._markov import reversed_chain, stationary
+from semiq._basics.types import Array
+from semiq._numerics.chains import reversed_chain, stationary
 from semiq._numerics.estimate import Estimate
-from semiq._piecewise import Piecewise
-from semiq._types import Array
-from semiq.kernels._terms import Terms, integrate, step_reason
+from semiq._numerics.piecewise import Piecewise
+from semiq._numerics.terms import Terms, integrate, step_reason
 from semiq.models._occupancy._horizon import cut_reason, horizon
 from semiq.models._occupancy._in_time import InvertedRoute
 from semiq.models._occupancy._phases import TimedPhases
@@ -25,7 +25,7 @@ from semiq.models._occupancy._setting import Setting
 NAME = "product-integral"
 
 
-class _PhaseRoute(Route):
+class _OnPhases(Route):
     name = NAME
 
     def __init__(self, setting: Setting, profile: Profile, phases: TimedPhases):
@@ -61,7 +61,7 @@ class _PhaseRoute(Route):
         return fitted.coefficients[0].size * len(self.setting.rate)
 
 
-class PhaseLongRun(_PhaseRoute):
+class PhaseLongRun(_OnPhases):
     def radius(self, order: int) -> float:
         # Without service, exp(-θΛ) can grow faster than the environment leaves.
         stopped = self.mass == 0
@@ -102,7 +102,7 @@ class PhaseLongRun(_PhaseRoute):
         return whole.widened(shift[:, None] * size, cut_reason(shift, points.tol))
 
 
-class PhaseOneSpeed(_PhaseRoute, TimedRoute):
+class PhaseOneSpeed(_OnPhases, TimedRoute):
     """At one speed the ages in work are known, and the law of the phase is carried forward."""
 
     def joint(self, points: Points) -> Estimate:
@@ -129,7 +129,7 @@ class PhaseOneSpeed(_PhaseRoute, TimedRoute):
         return Estimate(found, shares[:, None] * size, step_reason(shares, points.tol))
 
 
-class PhaseManySpeeds(_PhaseRoute, InvertedRoute):
+class PhaseManySpeeds(_OnPhases, InvertedRoute):
     """μ dφ/du = -(Qᵀ - η - θ B̄(u) λ) φ - start, where φ(0) is the resolvent by phase."""
 
     usual_terms, most_terms = 500, 4000

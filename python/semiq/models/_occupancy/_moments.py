@@ -8,10 +8,10 @@ import math
 import numpy as np
 from scipy import special
 
-from semiq import _limits
+from semiq._basics import limits
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.tolerances import MOMENT
-from semiq._types import Array
 from semiq.models._occupancy._route import Points, Route
 
 MOST_ORDER = 400
@@ -136,11 +136,11 @@ def log_moment(route: Route, kinds: Array, orders: Array, tol: float) -> Estimat
     """
     order = int(orders.sum())
     remedy = "higher orders need exponential service and the long run"
-    _limits.within_limit("the order of a moment", order, MOST_ORDER, remedy)
+    limits.within_limit("the order of a moment", order, MOST_ORDER, remedy)
     rank = np.argsort(orders)
     kinds, orders = kinds[rank], orders[rank]
     turned = math.prod((orders[1:] + 1).tolist())
-    _limits.within_limit(
+    limits.within_limit(
         "the product of the orders plus 1", turned, _MOST_DIRECTIONS, "ask for less"
     )
     sizes = np.array([_spread(route, kind) for kind in kinds])

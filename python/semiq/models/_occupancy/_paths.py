@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._types import Array
 from semiq.models._engine.lattice import common_step, whole_steps
 from semiq.models._occupancy._lattice import NAME, Stays
 from semiq.models._occupancy._profile import Profile
@@ -25,7 +25,7 @@ _MOST_LINKS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class _Level:
+class _Instant:
     """The sojourns that end at one time. Each reads a node of an earlier time."""
 
     nodes: slice
@@ -39,7 +39,7 @@ class LatticePaths(TimedRoute):
 
     def __init__(self, setting: Setting, profile: Profile):
         super().__init__(setting, profile)
-        self._levels: list[_Level] = []
+        self._levels: list[_Instant] = []
         self._first = np.empty(0)
         self._count = 0
 
@@ -92,7 +92,7 @@ class LatticePaths(TimedRoute):
                 requests[k].append((state[slots], older, slots, reads))
             gather = sparse.csr_matrix((chance, (rows, np.arange(len(rows)))), (count, len(rows)))
             nodes = slice(self._count, self._count + count)
-            self._levels.append(_Level(nodes, gather, reads, self._amounts(state, age, time)))
+            self._levels.append(_Instant(nodes, gather, reads, self._amounts(state, age, time)))
             self._count += count
 
         if np.minimum(lags, last + 1).sum() > _MOST_LINKS:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semiq._types import Array
+from semiq._basics.types import Array
 from semiq.environment import Environment
 from semiq.models._engine.phases import open_phases
 

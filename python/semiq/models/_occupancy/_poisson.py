@@ -7,13 +7,14 @@ import math
 import numpy as np
 from scipy import special
 
-from semiq import _limits
+from semiq._basics import limits
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.tolerances import DEFAULT_TOL
-from semiq._types import Array
 from semiq.kernels._backend import active
 from semiq.models._occupancy._setting import QUANTITY, count_range
-from semiq.results._tables import CountTable, TabulatedCount, rounded_logarithms
+from semiq.results._tables import TabulatedCount, rounded_logarithms
 
 _FAINTEST = 1e-300  # the least probability in a closed form's table
 
@@ -21,7 +22,7 @@ _FAINTEST = 1e-300  # the least probability in a closed form's table
 def mixture_table(means: Array, chances: Array, floor: float) -> tuple[int, Array]:
     """The first count and the pmf (counts, columns), for arrays of shape (columns, values)."""
     used = means[chances > floor]
-    _limits.within_limit("the load", used.max(), 2 * _limits.LOAD, "use mean() and var()")
+    limits.within_limit("the load", used.max(), 2 * limits.LOAD, "use mean() and var()")
     first, last = count_range(used.min(), used.max(), -math.log(floor))
     means = np.where(chances > floor, means, 0)
     return first, active().poisson_mixture(means, chances, floor, first, last - first + 1).T

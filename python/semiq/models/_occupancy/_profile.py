@@ -9,21 +9,17 @@ from functools import partial
 import numpy as np
 from numpy.polynomial import legendre
 
-from semiq._errors import ModelError
-from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric, merged
-from semiq._types import Array
-from semiq.laws import HyperExponential, Law, Mixture, PhaseType
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, geometric, merged
+from semiq.laws import Law, Mixture
+from semiq.laws._phase_type import by_phase
 
 FEW_KINKS = 40
 
 
 def _by_part(weights: Array, functions: Sequence[Callable[[Array], Array]], u: Array) -> Array:
     return weights[:, None] * np.array([function(u) for function in functions])
-
-
-def _by_phase(law: HyperExponential | PhaseType, onward: Array | None, u: Array) -> Array:
-    phases = law._phase_law(u)[:, :-1]
-    return (phases if onward is None else phases @ onward).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +47,12 @@ class Profile:
         """By the part of a mixture, or else by the phase of a phase-type law."""
         if isinstance(law, Mixture):
             return cls._of_parts(law, law.weights, law.laws)
-        if (representation := law._phase_type()) is None or law.mean() == 0:
+        if (functions := by_phase(law)) is None:
             raise ModelError(
                 f"service is {law!r}, which has neither phases nor types; use Erlang, "
                 "HyperExponential, PhaseType or Mixture, or approximate it with erlang_mixture"
             )
-        phased = law if isinstance(law, HyperExponential) else PhaseType(*representation)
-        return cls(law, partial(_by_phase, phased, None), partial(_by_phase, phased, phased._green))
+        return cls(law, *functions)
 
     @property
     def longest(self) -> Array:

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _checks
-from semiq._errors import ModelError
+from semiq._basics import checks
+from semiq._basics.errors import ModelError
+from semiq._basics.states import start_law
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate
-from semiq._states import start_law
-from semiq._types import Array
 from semiq.environment import Environment, _as_environment
 from semiq.laws import Deterministic, Law
-from semiq.laws._gamma import exponential_rate
 from semiq.laws._scipy import LawLike, as_law
 from semiq.models._base import Model
 from semiq.models._occupancy import _exponential, _simulation, _transform
@@ -34,11 +33,11 @@ _FOR_EXPONENTIAL = (_exponential.LEVELS, _exponential.GAUSS)
 
 def _solve(setting: Setting, method: str | None) -> CountSolution:
     methods = ("auto", *_FOR_EXPONENTIAL, *_transform.METHODS)
-    method = _checks.choice("auto" if method is None else method, "method", methods)
+    method = checks.choice("auto" if method is None else method, "method", methods)
     low, high = setting.bounds
     if high == 0 or (low == high and method == "auto"):
         return PoissonMixture.single(high, setting.states, _state_law(setting), setting.tol)
-    rate = exponential_rate(setting.service) if setting.t == math.inf else None
+    rate = setting.service._exponential_rate() if setting.t == math.inf else None
     if rate is not None and method in ("auto", *_FOR_EXPONENTIAL):
         return _exponential.ExponentialSolution(setting, rate, method)
     if method in _FOR_EXPONENTIAL:
@@ -89,9 +88,9 @@ class InfiniteServerQueue(Model):
         size = len(_as_environment(environment))
         self._set(
             environment=environment,
-            arrival_rate=_checks.by_state(arrival_rate, "arrival_rate", size),
+            arrival_rate=checks.by_state(arrival_rate, "arrival_rate", size),
             service=as_law(service, "service"),
-            speed=_checks.by_state(speed, "speed", size),
+            speed=checks.by_state(speed, "speed", size),
         )
 
     def _arguments(self) -> dict[str, Any]:
@@ -111,11 +110,11 @@ class InfiniteServerQueue(Model):
     def _setting(
         self, at: str = "time", t: float | None = None, start: Any = None, tol: float = 1e-8
     ) -> Setting:
-        at = _checks.choice(at, "at", ("time", "transition"))
+        at = checks.choice(at, "at", ("time", "transition"))
         t = (
             math.inf
             if t is None or (isinstance(t, float) and t == math.inf)
-            else _checks.number(t, "t")
+            else checks.number(t, "t")
         )
         if at == "transition" and t < math.inf:
             raise ModelError(
@@ -129,7 +128,7 @@ class InfiniteServerQueue(Model):
             at,
             t,
             self._start(start),
-            _checks.tolerance(tol),
+            checks.tolerance(tol),
         )
 
     def occupancy(
@@ -225,7 +224,7 @@ class InfiniteServerQueue(Model):
         low, high = setting.bounds
         if high - low <= 1e-14 * low:
             return True
-        if (rate := exponential_rate(self.service)) is not None:
+        if (rate := self.service._exponential_rate()) is not None:
             mean, variance = AffineMean(setting, rate).mean_and_variance
             return bool(np.all(variance <= 1e-22 * mean.max() ** 2) and np.isfinite(mean).all())
         spread = min(high, 2 * setting.typical + setting.levels.max() * setting.exposure) - low
@@ -234,7 +233,7 @@ class InfiniteServerQueue(Model):
 
     def first_arrival(self, start: Any = None, *, tol: float = 1e-8) -> ContinuousDistribution:
         """The time from entering `start` to the first arrival. `given` picks the first state."""
-        law, tol = self._start(start), _checks.tolerance(tol)
+        law, tol = self._start(start), checks.tolerance(tol)
         return ContinuousDistribution(FirstArrival(self.environment, self.arrival_rate, law, tol))
 
     def arrivals(
@@ -242,7 +241,7 @@ class InfiniteServerQueue(Model):
     ) -> CountDistribution:
         """The number of arrivals in an interval of length `t`, which begins on entering `start` or,
         if `stationary`, at an arbitrary moment. `given` picks the state at its end."""
-        t = _checks.number(t, "t")
+        t = checks.number(t, "t")
         if stationary and start is not None:
             raise ModelError("give either start or stationary=True")
         counter = self.replace(service=Deterministic(t if stationary else 2 * t), speed=1)

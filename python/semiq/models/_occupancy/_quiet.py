@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._piecewise import Piecewise, fit, geometric, merged
-from semiq._types import Array
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import Piecewise, fit, geometric, merged
 from semiq.laws import Law
 
 _SILENCED = 80  # rate times length, beyond which exp(-rate · t) leaves nothing

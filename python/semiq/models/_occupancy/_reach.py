@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from semiq._markov import shortest_paths
-from semiq._types import Array
+from semiq._basics.types import Array
+from semiq._numerics.chains import shortest_paths
 from semiq.models._engine.lattice import SLACK
 from semiq.models._occupancy._setting import Setting
 

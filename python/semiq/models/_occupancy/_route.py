@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate
-from semiq._types import Array
 from semiq.models._engine.swing import Swing
 from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._setting import Setting

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semiq import _limits
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
-from semiq._markov import shortest_paths
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.chains import shortest_paths
 from semiq._numerics.estimate import Estimate
-from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Discrete, Law
 from semiq.models._engine.branches import Branches
@@ -79,9 +79,7 @@ class Setting:
         """Refuse a table of probabilities that would be too long. Λ hardly passes `most`."""
         top = min(self.bounds[1], most) if self.bounded else self.levels.max() * self.exposure
         load = max(top, self.typical)
-        _limits.within_limit(
-            "the load", load, _limits.LOAD, "use mean() and var(), which have none"
-        )
+        limits.within_limit("the load", load, limits.LOAD, "use mean() and var(), which have none")
 
     @cached_property
     def branches(self) -> Branches:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from semiq import _limits
-from semiq._checks import whole_number
-from semiq._errors import AccuracyWarning, warn
-from semiq._vectorised import kernel_seed
+from semiq._basics import limits
+from semiq._basics.checks import whole_number
+from semiq._basics.errors import AccuracyWarning, warn
+from semiq._basics.vectorised import kernel_seed
 from semiq.kernels._backend import active
 from semiq.models._occupancy._setting import QUANTITY, Setting
 from semiq.results import CountDistribution
@@ -32,14 +32,14 @@ def _warm_up(setting: Setting, n: int) -> float:
 
 def simulate(setting: Setting, n: Any, seed: Any) -> CountDistribution:
     """The time average over a span in which `n` customers are expected."""
-    n = whole_number(n, "n", low=1, high=_limits.SIMULATED)
+    n = whole_number(n, "n", low=1, high=limits.SIMULATED)
     setting.check_load()
     environment = setting.environment
     arrivals = float(environment.time_stationary @ setting.rate)
     duration = n / (arrivals or environment.jump_rate) / BATCHES
     events = BATCHES * (arrivals + environment.jump_rate)
     remedy = "the environment jumps far more often than customers arrive, so use a smaller n"
-    _limits.within_limit("the number of events", events * duration, 2 * _limits.SIMULATED, remedy)
+    limits.within_limit("the number of events", events * duration, 2 * limits.SIMULATED, remedy)
     wanted = _warm_up(setting, n)
     warm_up = min(wanted, max(4 * duration, 6e7 / events))
     tables = active().simulate_occupancy(

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from semiq._types import Array
+from semiq._basics.types import Array
 from semiq.laws import Law
 from semiq.models._occupancy._setting import Setting
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from semiq import _limits
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import EPSILON, Estimate
-from semiq._types import Array
-from semiq.laws._gamma import exponential_rate
-from semiq.models._engine.inversion import fold, invert
+from semiq._numerics.inversion import fold, invert
 from semiq.models._occupancy import _far_tails, _general, _lattice, _markovian, _moments, _reach
 from semiq.models._occupancy._circle import Circle
 from semiq.models._occupancy._paths import LatticePaths
@@ -21,7 +21,7 @@ from semiq.models._occupancy._phases import TimedPhases
 from semiq.models._occupancy._profile import Profile
 from semiq.models._occupancy._route import Points, Route
 from semiq.models._occupancy._setting import QUANTITY, Setting, count_range
-from semiq.results._tables import CountTable, TabulatedCount
+from semiq.results._tables import TabulatedCount
 
 METHODS = (_markovian.NAME, _lattice.NAME, _general.NAME)
 _MOST_CELLS = 2**26
@@ -32,7 +32,7 @@ def choose_route(setting: Setting, profile: Profile, method: str) -> Route:
     """The route of this name or, for "auto", the first that applies."""
     long_run, free = setting.t == math.inf, method == "auto"
     if free or method == _markovian.NAME:
-        most_phases = max(100, 8 * len(setting.rate)) if free else _limits.PHASES
+        most_phases = max(100, 8 * len(setting.rate)) if free else limits.PHASES
         phases = TimedPhases.of(setting.environment, most_phases)
         if phases is not None:
             timed = _markovian.PhaseOneSpeed if setting.one_speed else _markovian.PhaseManySpeeds
@@ -93,7 +93,7 @@ class TransformSolution(TabulatedCount):
     def of(cls, setting: Setting, method: str = "auto") -> TransformSolution:
         route = choose_route(setting, Profile.total(setting.service), method)
         if method == "auto" and isinstance(route, _markovian.PhaseManySpeeds):
-            rate = exponential_rate(setting.service)
+            rate = setting.service._exponential_rate()
             if rate is not None and _far_tails.can_uniformise(route, rate):
                 return _UniformisedSolution(route, rate)
         return cls(route, np.ones(1))
@@ -144,7 +144,7 @@ class TransformSolution(TabulatedCount):
             high = 2 * (setting.typical + setting.levels.max() * setting.exposure)
         first, last = count_range(low, high, depth)
         cells, remedy = (last - first) * len(setting.rate), "use mean() and var(), or fewer states"
-        _limits.within_limit("the number of probabilities", cells, _MOST_CELLS, remedy)
+        limits.within_limit("the number of probabilities", cells, _MOST_CELLS, remedy)
         if setting.bounded:
             table = fold(circle, first, last - first + 1)
         else:
@@ -160,7 +160,7 @@ class TransformSolution(TabulatedCount):
         return (depth + math.log(np.max(np.abs(found.value + 1) + found.error))) / growth
 
     def sharpened(self, mix: Array) -> CountTable | None:
-        route, rate = self._route, exponential_rate(self._route.setting.service)
+        route, rate = self._route, self._route.setting.service._exponential_rate()
         if rate is None or self._bounds[1] == math.inf or not self._direction.all():
             return None
         if route.radius(1) < math.inf:

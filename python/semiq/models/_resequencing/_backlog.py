@@ -9,10 +9,10 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Stop
-from semiq._piecewise import ORDER, Piecewise, fit, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import ORDER, Piecewise, fit, merged
 from semiq.models._resequencing._panels import FAINT_BEFORE_KINK
 from semiq.models._resequencing._traffic import DEPTH, FLOOR, Traffic
 

@@ -10,13 +10,13 @@ import math
 
 import numpy as np
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._piecewise import ORDER, Piecewise, gauss_nodes, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_nodes, merged
 from semiq.laws import Law
 from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid
 from semiq.models._resequencing._backlog import Backlog
-from semiq.models._resequencing._far_tail import FarTail
+from semiq.models._resequencing._far_tail import TailExpansion
 from semiq.models._resequencing._panels import allowance, error_scales, split, summed_up, wide
 from semiq.models._resequencing._traffic import DEPTH, Traffic
 
@@ -33,11 +33,11 @@ def _main_kinks(law: Law) -> Array:
 class Collocation(Backlog):
     method = "collocation"
     ripples = True
-    far: FarTail | None
+    far: TailExpansion | None
 
     def __init__(self, traffic: Traffic, tol: float, start: float):
         super().__init__(traffic, tol, start)
-        self.far = far = FarTail.of(traffic)
+        self.far = far = TailExpansion.of(traffic)
         self._last = last = traffic.horizon(DEPTH) if far is None else far.start
         self._first = traffic.brief_time(self.goal / 100)
         marks = traffic.fitted_marks(last, self._first, max(self.goal / 10, 1e-13), DEPTH)

@@ -16,16 +16,16 @@ import math
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON
-from semiq._piecewise import Piecewise, fit, gauss_nodes, geometric, power_law
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, geometric, power_law
 from semiq.models._resequencing._traffic import DEPTH, FARTHEST, Traffic
 
 _FEW_ARRIVALS = 1e6  # these are followed one by one
 
 
-class FarTail:
+class TailExpansion:
     """The expansion, which holds from `start` on with the errors `error` and `relative_error`."""
 
     def __init__(self, traffic: Traffic):
@@ -47,7 +47,7 @@ class FarTail:
         self.start, self.error, self.relative_error = self._validity()
 
     @classmethod
-    def of(cls, traffic: Traffic) -> FarTail | None:
+    def of(cls, traffic: Traffic) -> TailExpansion | None:
         """The expansion, where it is of use."""
         end = traffic.horizon(DEPTH)
         if traffic.longest < math.inf or traffic.arrivals_within(end) <= _FEW_ARRIVALS:

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq import _limits
-from semiq._lazy import cached_property
+from semiq._basics import limits
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON
-from semiq._piecewise import ORDER, Piecewise, gauss_nodes, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_nodes, merged
 from semiq.laws import Law
 from semiq.models._engine.lattice import SLACK, Lattice, common_step, whole_steps
 from semiq.models._resequencing._backlog import Backlog
@@ -51,7 +51,7 @@ class Cells:
         self.order = 1 if traffic.discrete_service else ORDER
         self.marks_edges = np.empty(0)
         cuts = [law._breakpoints() for law in traffic.services]
-        if self.order > 1 and self.length <= _limits.LATTICE_POINTS:
+        if self.order > 1 and self.length <= limits.LATTICE_POINTS:
             self.marks_edges = edges = traffic.fitted_marks(end, end, 1e-12, DEPTH).edges
             narrow = np.diff(edges) < 2 * step
             sharp = np.append(narrow, False) | np.append(False, narrow)
@@ -80,7 +80,7 @@ class LatticeRecursion(Backlog):
     def obstacle(traffic: Traffic) -> str | None:
         if (cells := cells_of(traffic)) is None:
             return "it needs interarrival times that are multiples of one step"
-        most = min(_limits.LATTICE_POINTS, MOST_NUMBERS // numbers_per_point(traffic))
+        most = min(limits.LATTICE_POINTS, MOST_NUMBERS // numbers_per_point(traffic))
         if cells.points > most:
             return f"it would need {cells.points:.3g} lattice points, above the limit of {most:,}"
         return None

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from semiq._checks import choice
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics.checks import choice
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
 from semiq.models._resequencing._backlog import Backlog, NoBacklog
 from semiq.models._resequencing._collocation import Collocation
 from semiq.models._resequencing._lattice import LatticeRecursion, cells_of

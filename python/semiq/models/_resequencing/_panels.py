@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON
-from semiq._piecewise import Piecewise, subdivide
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, subdivide
 from semiq.models._resequencing._traffic import FLOOR
 
 NARROWEST = 1e-10  # of the time itself; a singularity is located this closely and no closer

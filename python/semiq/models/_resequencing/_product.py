@@ -12,14 +12,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Stop
-from semiq._piecewise import ORDER, Piecewise, merged
-from semiq._types import Array
-from semiq.kernels._terms import Terms, integrate
+from semiq._numerics.piecewise import ORDER, Piecewise, merged
+from semiq._numerics.terms import Terms, integrate
 from semiq.models._engine.collocation import Grid
 from semiq.models._resequencing._backlog import Backlog
-from semiq.models._resequencing._far_tail import FarTail
+from semiq.models._resequencing._far_tail import TailExpansion
 from semiq.models._resequencing._panels import allowance, error_scales, split, summed_up, wide
 from semiq.models._resequencing._traffic import DEPTH, FLOOR, Traffic
 
@@ -65,8 +65,8 @@ class ProductIntegral(Backlog):
         self.stop = Stop.CONVERGED if self.error < 6 * self.goal else Stop.ROUNDING
 
     @cached_property
-    def far(self) -> FarTail | None:  # type: ignore[override]
-        return FarTail.of(self.traffic)
+    def far(self) -> TailExpansion | None:  # type: ignore[override]
+        return TailExpansion.of(self.traffic)
 
     def _integrate(
         self, terms: Terms, marks: Piecewise, start: float, t: Array, floor: float

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from semiq._checks import number, tolerance
-from semiq._lazy import cached_property
+from semiq._basics.checks import number, tolerance
+from semiq._basics.lazy import cached_property
 from semiq.environment import Environment, _as_environment
 from semiq.kernels._backend import backend_name
 from semiq.laws._table import LawTable

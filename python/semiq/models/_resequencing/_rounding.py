@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from semiq import _limits
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Stop
-from semiq._piecewise import Piecewise, merged, subdivide
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, merged, subdivide
 from semiq.environment import Environment
 from semiq.laws import Discrete, Law
 from semiq.laws._table import LawTable
@@ -39,11 +39,11 @@ def bounding_traffic(
 ) -> tuple[Traffic, Traffic]:
     """Traffic whose sojourns are no longer, and no shorter but for a probability of `depth`."""
     end, environment = traffic.horizon(depth) or 1 / traffic.rate, traffic.whole
-    most = min(_limits.LATTICE_POINTS, MOST_NUMBERS // numbers_per_point(traffic) // 4)
+    most = min(limits.LATTICE_POINTS, MOST_NUMBERS // numbers_per_point(traffic) // 4)
     if step is None:
         step = max(min(end / 2**15, 0.01 / traffic.rate), end / min(2**20, most - 2))
     remedy = "take a longer step, or a larger tol, which cuts off a long tail sooner"
-    _limits.within_limit("the number of lattice points", end / step + 1, most, remedy)
+    limits.within_limit("the number of lattice points", end / step + 1, most, remedy)
     lattice = Lattice(step, math.ceil(end / step) + 1)
     if not max(law.sf(step * (1 - 4 * SLACK)) for law in traffic.gaps) > 0:
         raise ModelError(

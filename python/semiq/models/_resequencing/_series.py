@@ -14,10 +14,10 @@ import math
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON
-from semiq._piecewise import Piecewise, fit, geometric
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, fit, geometric
 from semiq.models._resequencing._backlog import Backlog
 from semiq.models._resequencing._traffic import DEPTH, Traffic
 

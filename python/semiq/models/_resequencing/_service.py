@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.piecewise import geometric
 from semiq._numerics.tolerances import DEFAULT_TOL
-from semiq._piecewise import geometric
-from semiq._types import Array
 from semiq.models._resequencing._traffic import DEPTH, Traffic
-from semiq.results._curves import ContinuousSolution
+from semiq.results._curve_reader import ContinuousSolution
 
 _QUADRATURE = 1e-12  # the share that a law's own integrals may miss
 

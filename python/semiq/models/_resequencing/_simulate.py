@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import whole_number
-from semiq._errors import AccuracyWarning, warn
-from semiq._limits import within_limit
-from semiq._vectorised import kernel_seed, random_generator
+from semiq._basics.checks import whole_number
+from semiq._basics.errors import AccuracyWarning, warn
+from semiq._basics.limits import within_limit
+from semiq._basics.vectorised import kernel_seed, random_generator
 from semiq.kernels._backend import active
 from semiq.models._resequencing._traffic import Traffic
 from semiq.results import ContinuousDistribution

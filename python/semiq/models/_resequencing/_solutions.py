@@ -8,20 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from semiq._errors import ModelError
-from semiq._lazy import cached_property
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size, is_within
+from semiq._numerics.piecewise import (
+    ORDER,
+    Piecewise,
+    fit,
+    gauss_legendre,
+    gauss_nodes,
+    merged,
+    power_law,
+)
+from semiq._numerics.terms import Terms
 from semiq._numerics.tolerances import MOMENT, SHARP_DOWN_TO
-from semiq._piecewise import ORDER, Piecewise, fit, gauss_legendre, gauss_nodes, merged, power_law
-from semiq._types import Array
 from semiq.kernels._backend import active
-from semiq.kernels._terms import Terms
 from semiq.models._engine.lattice import Lattice
 from semiq.models._resequencing._backlog import MANY_PANELS, Backlog
 from semiq.models._resequencing._lattice import LatticeRecursion
 from semiq.models._resequencing._methods import Solver
 from semiq.models._resequencing._traffic import FLOOR
-from semiq.results._curves import ContinuousSolution
+from semiq.results._curve_reader import ContinuousSolution
 from semiq.results._solution import variance_from
 
 _UNHEARD_OF = 1e-40  # a probability that leaves no trace in a variance or a transform

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON
-from semiq._piecewise import Piecewise, fit, geometric, merged
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, fit, geometric, merged
+from semiq._numerics.terms import Terms
 from semiq.environment import Environment
-from semiq.kernels._terms import Terms
 from semiq.laws._table import LawTable
 from semiq.models._engine.phases import Phases, open_phases
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semiq._checks import frozen
-from semiq._lazy import cached_property
-from semiq._matrix_exponential import MatrixExponential
-from semiq._types import Array
-from semiq.kernels.reference._elimination import solve_m_matrix
+from semiq._basics.checks import frozen
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.matrix_exponential import MatrixExponential
+from semiq.kernels._m_matrix import solve_m_matrix
 from semiq.laws._table import LawTable
 from semiq.models._workload._moves import LawMove, PhaseMove
 from semiq.models._workload._step import Descent, Leg

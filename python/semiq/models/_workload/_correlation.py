@@ -7,10 +7,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq._checks import whole_number
-from semiq._errors import ModelError
-from semiq._types import Array, Values
-from semiq._vectorised import elementwise
+from semiq._basics.checks import whole_number
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array, Values
+from semiq._basics.vectorised import elementwise
 from semiq.models._workload._question import chain_law
 
 _NAMES = {"S": "service", "A": "interarrival"}

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _checks
-from semiq._errors import ModelError
+from semiq._basics import checks
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq._frozen import Frozen, plain
-from semiq._types import Array
 from semiq.laws import Law
 from semiq.laws._scipy import as_law, is_law
 from semiq.laws._table import law_list
@@ -70,7 +70,7 @@ class FGM(Dependence):
     theta: float
 
     def __init__(self, theta: float):
-        self._set(theta=_checks.number(theta, "theta", low=-1, high=1))
+        self._set(theta=checks.number(theta, "theta", low=-1, high=1))
 
     def _arguments(self) -> dict[str, Any]:
         return {"theta": self.theta}
@@ -85,11 +85,11 @@ class Proportional(Dependence):
     probs: Array
 
     def __init__(self, fractions: ArrayLike, probs: ArrayLike | None = None):
-        shares = np.atleast_1d(_checks.array(fractions, "fractions", high=1))
-        chances = _checks.probabilities([1] if probs is None else probs, "probs")
+        shares = np.atleast_1d(checks.array(fractions, "fractions", high=1))
+        chances = checks.probabilities([1] if probs is None else probs, "probs")
         if shares.shape != chances.shape:
             raise ModelError(
-                f"fractions is {_checks.shown(fractions)} and probs is {_checks.shown(probs)}; "
+                f"fractions is {checks.shown(fractions)} and probs is {checks.shown(probs)}; "
                 "give a list of fractions and a probability for each"
             )
         self._set(fractions=shares, probs=chances)
@@ -124,9 +124,9 @@ class Interruptions(Dependence):
     duration: Any
 
     def __init__(self, rate: ArrayLike, duration: Any):
-        rates = _checks.array(rate, "rate")
+        rates = checks.array(rate, "rate")
         if rates.ndim > 1:
-            raise ModelError(f"rate must be a number or one for each state: {_checks.shown(rate)}")
+            raise ModelError(f"rate must be a number or one for each state: {checks.shown(rate)}")
         listed = isinstance(duration, list | tuple | np.ndarray) and not is_law(duration)
         laws = (
             law_list(duration, "duration", len(duration))
@@ -139,7 +139,7 @@ class Interruptions(Dependence):
         return {"rate": self.rate, "duration": self.duration}
 
     def _check(self, size: int) -> None:
-        _checks.by_state(self.rate, "rate", size)
+        checks.by_state(self.rate, "rate", size)
         law_list(self.duration, "duration", size)
 
     def _key(self, state: int) -> tuple[float, Law]:

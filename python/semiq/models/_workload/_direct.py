@@ -11,11 +11,11 @@ from functools import partial
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._piecewise import geometric
-from semiq._types import Array
-from semiq.kernels.reference._panel_convolution import ORDER
+from semiq._numerics.piecewise import geometric
+from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload import _mesh
 from semiq.models._workload._layout import FAR, Layout, is_slow
 from semiq.models._workload._level import Level, scaled_moment
@@ -137,8 +137,8 @@ class Direct:
 
     def __init__(self, step: Step, question: Question, tol: float):
         matrices = sum(len({leg[1:] for leg in legs}) for legs in (step.first, step.second))
-        by_laws = math.sqrt(_MOST_ENTRIES / matrices) / ORDER
-        by_states = _MOST_ENTRIES / (9 * (ORDER * step.size) ** 2)
+        by_laws = math.sqrt(_MOST_ENTRIES / matrices) / GALERKIN_ORDER
+        by_states = _MOST_ENTRIES / (9 * (GALERKIN_ORDER * step.size) ** 2)
         most = int(min(_MOST_PANELS, by_laws, by_states if is_slow(step, question) else math.inf))
         if most < 24:
             raise OutOfReach(

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._types import Array
 from semiq.models._engine.atoms import TIE, Atoms
 from semiq.models._workload._question import Mesh, OutOfReach, Question
 from semiq.models._workload._step import Leg, Step
@@ -21,25 +21,25 @@ _STEP_COST = 2000  # a step takes as long as this many values, however few it ha
 _NEGLIGIBLE = 1e-4  # of tol: the probability that all the steps together may drop
 
 
-class _Law(NamedTuple):
+class _Listing(NamedTuple):
     values: Array
     masses: Array
 
 
-def _joined(parts: list[_Law], blur: float) -> _Law:
+def _joined(parts: list[_Listing], blur: float) -> _Listing:
     """Values that differ by rounding alone are one."""
     values, masses = (np.concatenate([np.empty(0), *(part[k] for part in parts)]) for k in (0, 1))
     rank = np.argsort(values)
     firsts = np.flatnonzero(np.diff(values[rank], prepend=-np.inf) > blur)
-    return _Law(
+    return _Listing(
         values[rank[firsts]], np.add.reduceat(masses[rank], firsts) if len(rank) else masses
     )
 
 
-def _moves(legs: list[Leg]) -> list[_Law]:
+def _moves(legs: list[Leg]) -> list[_Listing]:
     if not all(leg.move.is_discrete for leg in legs):
         raise OutOfReach("it needs laws that take finitely many values")
-    return [_Law(sign * move.measure.atoms, move.measure.masses) for _, sign, move in legs]
+    return [_Listing(sign * move.measure.atoms, move.measure.masses) for _, sign, move in legs]
 
 
 class Enumeration:
@@ -66,7 +66,7 @@ class Enumeration:
         self.accuracy = rounding.widened(self._cut, Stop.CONVERGED)
         self._rounding, self._question = rounding.error, question
 
-    def _advance(self, laws: list[_Law]) -> list[_Law]:
+    def _advance(self, laws: list[_Listing]) -> list[_Listing]:
         step, self._steps = self._step, self._steps + 1
         top = max(law.values.max(initial=0) for law in laws) + self._scale
         # The blur grows with the steps that are remembered, as the rounding does.
@@ -76,12 +76,14 @@ class Enumeration:
             self._moved(laws[leg.state], move, blur, is_first=True)
             for leg, move in zip(step.first, self._first, strict=True)
         ]
-        entering: list[list[_Law]] = [[] for _ in laws]
+        entering: list[list[_Listing]] = [[] for _ in laws]
         for v, (leg, move) in enumerate(zip(step.second, self._second, strict=True)):
             linked = np.flatnonzero(step.links[:, v])
-            parts = [_Law(between[u].values, between[u].masses * step.links[u, v]) for u in linked]
+            parts = [
+                _Listing(between[u].values, between[u].masses * step.links[u, v]) for u in linked
+            ]
             values, masses = self._moved(_joined(parts, blur), move, blur, is_first=False)
-            entering[leg.state].append(_Law(np.where(values > blur, values, 0.0), masses))
+            entering[leg.state].append(_Listing(np.where(values > blur, values, 0.0), masses))
         return [self._pruned(_joined(parts, blur)) for parts in entering]
 
     def _spend(self, count: int) -> None:
@@ -89,35 +91,35 @@ class Enumeration:
         if count > _MOST_AT_ONCE or self._spent > _MOST_IN_ALL:
             raise OutOfReach("the workload takes too many values")
 
-    def _moved(self, law: _Law, move: _Law, blur: float, is_first: bool) -> _Law:
+    def _moved(self, law: _Listing, move: _Listing, blur: float, is_first: bool) -> _Listing:
         self._spend(len(law.values) * len(move.values))
         w, change = law.values[:, None], move.values
         if is_first and self._step.slope > 0:
             change = np.maximum(change - self._step.slope * w, 0)
         values = (self._step.retention if is_first else 1) * w + change
-        return _joined([_Law(values.ravel(), np.outer(law.masses, move.masses).ravel())], blur)
+        return _joined([_Listing(values.ravel(), np.outer(law.masses, move.masses).ravel())], blur)
 
-    def _pruned(self, law: _Law) -> _Law:
+    def _pruned(self, law: _Listing) -> _Listing:
         """Step n may drop 1 / (n (n + 1)) of what all may, once the values are many."""
         if len(law.values) < _STEP_COST:
-            return _Law(*(part[law.masses != 0] for part in law))
+            return _Listing(*(part[law.masses != 0] for part in law))
         share = self._droppable / (self._steps * (self._steps + 1) * self._step.size)
         faint = np.abs(law.masses) * len(law.masses) <= share
         self._lost += float(np.abs(law.masses[faint]).sum())
-        return _Law(law.values[~faint], law.masses[~faint])
+        return _Listing(law.values[~faint], law.masses[~faint])
 
     @staticmethod
-    def _at(workload: float, chances: Array) -> list[_Law]:
-        return [_Law(np.full(int(p > 0), workload), np.full(int(p > 0), p)) for p in chances]
+    def _at(workload: float, chances: Array) -> list[_Listing]:
+        return [_Listing(np.full(int(p > 0), workload), np.full(int(p > 0), p)) for p in chances]
 
-    def _run(self, question: Question) -> list[_Law]:
+    def _run(self, question: Question) -> list[_Listing]:
         assert question.start is not None and question.customer is not None
         laws = self._at(question.initial, question.start)
         for _ in range(question.customer - 1):
             laws = self._advance(laws)
         return laws
 
-    def _long_run(self, goal: float) -> tuple[list[_Law], float]:
+    def _long_run(self, goal: float) -> tuple[list[_Listing], float]:
         """The law, and the most by which a tail, joint with its state, may be off."""
         step = self._step
         if step.retention == 1 or step.slope > 0 or (step.links < 0).any():
@@ -130,7 +132,7 @@ class Enumeration:
             low, high = self._advance(low), self._advance(high)
             blur = (TIE - 1) * rise / (1 - step.retention) / 10
             differences = (
-                _joined([above, _Law(below.values, -below.masses)], blur).masses
+                _joined([above, _Listing(below.values, -below.masses)], blur).masses
                 for below, above in zip(low, high, strict=True)
             )
             if (gap := max(np.abs(np.cumsum(d)).max(initial=0) for d in differences)) <= goal:

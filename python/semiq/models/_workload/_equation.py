@@ -20,11 +20,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semiq._lazy import cached_property
-from semiq._matrix_exponential import triangular
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.matrix_exponential import triangular
 from semiq.kernels._backend import active
-from semiq.kernels.reference._orbit_sweep import Sweep
+from semiq.kernels._interface import Sweep
 from semiq.models._workload._question import OutOfReach
 
 _RANGE = 1e14  # how far the ray runs beyond the scales of the model, at each end
@@ -59,7 +59,7 @@ class Equation:
     initial: float = 0.0
 
 
-class Solution:
+class RaySolution:
     """Z, with a second row that is as far from it as the error in u may take it."""
 
     def __init__(self, equation: Equation):

@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from semiq._piecewise import gauss_nodes
-from semiq._types import Array
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import gauss_nodes
 from semiq.laws import Law
 from semiq.models._workload._question import Question
 from semiq.models._workload._step import Step
 
 
-class FarTail:
+class HeavyTail:
     """Where the workload drains by a fixed amount a step, it stays above x for a time in
     proportion to the rise, and the long-run tail is the integrated one (Veraverbeke 1977).
     Otherwise a rise shrinks by the retention at each step."""

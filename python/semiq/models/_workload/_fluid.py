@@ -16,11 +16,11 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from semiq._lazy import cached_property
-from semiq._matrix_exponential import MatrixExponential
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._piecewise import geometric
-from semiq._types import Array
+from semiq._numerics.matrix_exponential import MatrixExponential
+from semiq._numerics.piecewise import geometric
 from semiq.models._workload._moves import MOST_PHASES
 from semiq.models._workload._question import Mesh, OutOfReach, Question, positive
 from semiq.models._workload._step import Step

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import sparse
 
-from semiq._piecewise import gauss_nodes
-from semiq._types import Array
-from semiq.kernels.reference._panel_convolution import ORDER
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import gauss_nodes
+from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload._measure import Measure, convolutions, tails
 from semiq.models._workload._step import Leg, Step
 
@@ -51,19 +51,19 @@ def fastest(matrices: Array) -> list[Any]:
     """The matrices in the form that multiplies fastest: few atoms join few panels."""
     forms = []
     for matrix in matrices:
-        count = len(matrix) // ORDER
-        rows, columns = np.nonzero(matrix[::ORDER, ::ORDER])
+        count = len(matrix) // GALERKIN_ORDER
+        rows, columns = np.nonzero(matrix[::GALERKIN_ORDER, ::GALERKIN_ORDER])
         if count < 30 or len(rows) > count**2 / 5:
             forms.append(matrix)
         else:
-            blocks = matrix.reshape(count, ORDER, count, ORDER)[rows, :, columns]
+            blocks = matrix.reshape(count, GALERKIN_ORDER, count, GALERKIN_ORDER)[rows, :, columns]
             starts = np.searchsorted(rows, np.arange(count + 1))
             forms.append(sparse.bsr_matrix((blocks, columns, starts), shape=matrix.shape))
     return forms
 
 
 class Operator:
-    """The step on one mesh. Tails have shape (states, panels × ORDER)."""
+    """The step on one mesh. Tails have shape (states, panels × GALERKIN_ORDER)."""
 
     def __init__(self, step: Step, first: Stage, second: Stage, edges: Array):
         self.step, self.first, self.second, self.edges = step, first, second, edges
@@ -79,7 +79,7 @@ class Operator:
 
     def mask(self, order: int) -> Array:
         """1 for the coefficients that a scheme of this order keeps."""
-        return np.tile(np.arange(ORDER) < order, self.panels).astype(float)
+        return np.tile(np.arange(GALERKIN_ORDER) < order, self.panels).astype(float)
 
     def advance(self, g: Array, mass: Array, mask: Array) -> tuple[Array, Array]:
         """The tails after each first leg, and after the step, from tails and masses by state."""
@@ -118,22 +118,24 @@ class Operator:
     def neighbours(self) -> Array:
         """The part of the step that joins a panel to itself and those beside it, by panel.
 
-        The shape is (panels, 3, states, ORDER, states, ORDER), from the last two axes.
+        The shape is (panels, 3, states, order, states, order), from the last two axes.
         """
         first, second, links = self.first, self.second, self.step.links
         size, count = self.step.size, self.panels
         dtype = np.result_type(self._early, self._late, links)
-        blocks = np.zeros((count, size, ORDER, size, 3, ORDER), dtype)
+        blocks = np.zeros((count, size, GALERKIN_ORDER, size, 3, GALERKIN_ORDER), dtype)
         beside = np.clip(np.arange(count)[:, None] + [-1, 0, 1], 0, count - 1)
         for group, members in enumerate(first.members):
-            columns = self._early[group].reshape(-1, count, ORDER)[:, beside]
-            columns = np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(count, -1, 3 * ORDER)
+            columns = self._early[group].reshape(-1, count, GALERKIN_ORDER)[:, beside]
+            columns = np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(
+                count, -1, 3 * GALERKIN_ORDER
+            )
             products: dict[int, Array] = {}
             for k, v in np.argwhere(links[members]):
                 u, late = members[k], second.group[v]
                 if late not in products:
-                    product = self._late[late].reshape(count, ORDER, -1) @ columns
-                    products[late] = product.reshape(count, ORDER, 3, ORDER)
+                    product = self._late[late].reshape(count, GALERKIN_ORDER, -1) @ columns
+                    products[late] = product.reshape(count, GALERKIN_ORDER, 3, GALERKIN_ORDER)
                 blocks[:, second.states[v], :, first.states[u]] += links[u, v] * products[late]
         return blocks.transpose(0, 4, 1, 2, 3, 5)
 
@@ -146,14 +148,14 @@ def _shortened_service(edges: Array, measures: list[Measure], slope: float) -> A
     """
     count = len(edges) - 1
     if slope == 1:
-        matrices = np.zeros((len(measures), count * ORDER, count * ORDER))
+        matrices = np.zeros((len(measures), count * GALERKIN_ORDER, count * GALERKIN_ORDER))
     elif slope < 1:
         matrices = convolutions((1 - slope) * edges, edges, measures, slope)
     else:
         mirrored = convolutions((1 - slope) * edges[::-1], edges, measures, slope)
-        mirrored = mirrored.reshape(len(measures), -1, count, ORDER)[:, :, ::-1]
-        matrices = (mirrored * -((-1.0) ** np.arange(ORDER))).reshape(
-            len(measures), -1, count * ORDER
+        mirrored = mirrored.reshape(len(measures), -1, count, GALERKIN_ORDER)[:, :, ::-1]
+        matrices = (mirrored * -((-1.0) ** np.arange(GALERKIN_ORDER))).reshape(
+            len(measures), -1, count * GALERKIN_ORDER
         )
     for matrix, measure in zip(matrices, measures, strict=True):
         cuts = np.concatenate([measure.atoms, measure.density.edges]) / slope
@@ -161,10 +163,12 @@ def _shortened_service(edges: Array, measures: list[Measure], slope: float) -> A
             low, high = edges[k : k + 2]
             own = np.union1d([low, high], cuts[(cuts > low) & (cuts < high)])
             y, weights = (part.ravel() for part in gauss_nodes(own[:-1] - low, own[1:] - low, 20))
-            basis = legvander(2 * y / (high - low) - 1, ORDER - 1)
+            basis = legvander(2 * y / (high - low) - 1, GALERKIN_ORDER - 1)
             weights = weights * measure.cdf(slope * (low + y)) / (high - low)
-            block = slice(k * ORDER, (k + 1) * ORDER)
-            matrix[block, block] += (basis * (2 * np.arange(ORDER) + 1)).T * weights @ basis
+            block = slice(k * GALERKIN_ORDER, (k + 1) * GALERKIN_ORDER)
+            matrix[block, block] += (
+                (basis * (2 * np.arange(GALERKIN_ORDER) + 1)).T * weights @ basis
+            )
     return matrices
 
 
@@ -182,13 +186,13 @@ def preconditioner(neighbours: Array, order: int, factor: complex) -> Callable[[
     from_below, from_above = inverses @ blocks[:, 0], inverses @ blocks[:, 2]
 
     def solve(right: Array) -> Array:
-        by_panel = right.reshape(size, count, ORDER)[..., :order].swapaxes(0, 1)
+        by_panel = right.reshape(size, count, GALERKIN_ORDER)[..., :order].swapaxes(0, 1)
         x = (inverses @ by_panel.reshape(count, width, 1))[..., 0]
         for k in range(1, count):
             x[k] += from_below[k] @ x[k - 1]
         for k in range(count - 2, -1, -1):
             x[k] += from_above[k] @ x[k + 1]
-        out = np.zeros((size, count, ORDER), x.dtype)
+        out = np.zeros((size, count, GALERKIN_ORDER), x.dtype)
         out[..., :order] = x.reshape(count, size, order).swapaxes(0, 1)
         return out.reshape(right.shape)
 

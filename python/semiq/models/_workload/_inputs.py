@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from semiq._errors import ModelError
-from semiq._limits import within_limit
-from semiq._types import Array
-from semiq.kernels.reference._workload_path import Recursion
+from semiq._basics.errors import ModelError
+from semiq._basics.limits import within_limit
+from semiq._basics.types import Array
+from semiq.kernels._interface import Recursion
 from semiq.laws import Deterministic, Discrete, Law, Mixture
-from semiq.laws._table import _entries, _is_list
+from semiq.laws._table import is_list, state_entries
 from semiq.laws._two_sided import TwoSided, as_signed, sides_of
 from semiq.models._workload import _simulate
 from semiq.models._workload._arrivals import ModulatedArrivals, TabledArrivals
@@ -126,17 +126,18 @@ class Increments:
         limit_states(size, "increment")
 
         def row(value: Any, name: str) -> Any:
-            if not _is_list(value):
+            if not is_list(value):
                 return as_signed(value, name)
             return tuple(
-                as_signed(law, f"{name}[{j}]") for j, law in enumerate(_entries(value, name, size))
+                as_signed(law, f"{name}[{j}]")
+                for j, law in enumerate(state_entries(value, name, size))
             )
 
         given: Any
-        if _is_list(value):
+        if is_list(value):
             given = tuple(
                 row(entry, f"increment[{i}]")
-                for i, entry in enumerate(_entries(value, "increment", size))
+                for i, entry in enumerate(state_entries(value, "increment", size))
             )
         else:
             given = as_signed(value, "increment")

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse, special
 
-from semiq._matrix_exponential import split_sides
-from semiq._piecewise import ORDER as DENSITY_ORDER
-from semiq._piecewise import Piecewise, geometric
-from semiq._types import Array
-from semiq.kernels.reference._panel_convolution import ORDER
+from semiq._basics.types import Array
+from semiq._numerics.matrix_exponential import split_sides
+from semiq._numerics.piecewise import ORDER as DENSITY_ORDER
+from semiq._numerics.piecewise import Piecewise, geometric
+from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.laws import Law
 from semiq.models._workload import _mesh
 from semiq.models._workload._galerkin import fastest
-from semiq.models._workload._measure import Marks, Measure, convolutions
+from semiq.models._workload._measure import Kinks, Measure, convolutions
 from semiq.models._workload._moves import STILL, LawMove, MeasureMove, Move, PhaseMove
 
 _MOST_PHASES = 120
@@ -68,7 +68,7 @@ def _by_series(service: Law, rate: float, duration: Law, pause: Measure, tol: fl
     bottom = min(float(duration.isf(1e-17)), 1e14 * duration.mean())
     bottom = 3 * bottom + 3 * (count + rate * top * (rate * duration.mean() > 1)) * duration.mean()
 
-    def lowered(marks: Marks) -> Marks:
+    def lowered(marks: Kinks) -> Kinks:
         return marks.plus(_mesh.strongest(falls.marks, 60, unit)).scaled(1, min(rate * unit, 0.9))
 
     marks = _mesh.spread(
@@ -87,12 +87,12 @@ def _by_series(service: Law, rate: float, duration: Law, pause: Measure, tol: fl
             break
         edges = finer
 
-    starts, ends = series @ (-1.0) ** np.arange(ORDER), series.sum(axis=1)
+    starts, ends = series @ (-1.0) ** np.arange(GALERKIN_ORDER), series.sum(axis=1)
     total = (
         service._lst(np.array([rate * (1 - pause.total)]))[0] if abs(pause.total - 1) > 1e-14 else 1
     )
     slopes = legendre.legder(series, axis=1) * (-2 / np.diff(edges))[:, None]
-    density = Piecewise(edges, np.pad(slopes, ((0, 0), (0, DENSITY_ORDER - ORDER + 1))))
+    density = Piecewise(edges, np.pad(slopes, ((0, 0), (0, DENSITY_ORDER - GALERKIN_ORDER + 1))))
     error = float(misfit.max() + service.sf(longest) + pause.error)
     return Measure(edges, np.append(total, ends) - np.append(starts, 0), density, marks, error)
 
@@ -124,20 +124,22 @@ def _tail(
     panels = len(edges) - 1
     panel = np.clip(np.searchsorted(edges, times, "right") - 1, 0, panels - 1)
     local = np.clip(2 * (times - edges[panel]) / np.diff(edges)[panel] - 1, -1, 1)
-    integrals = legendre.legint(np.diag(np.arange(ORDER) + 0.5), lbnd=-1)
-    entries = np.column_stack([legendre.legvander(local, ORDER) @ integrals, np.ones(len(times))])
-    rows = panel[:, None] * (ORDER + 1) + np.arange(ORDER + 1)
+    integrals = legendre.legint(np.diag(np.arange(GALERKIN_ORDER) + 0.5), lbnd=-1)
+    entries = np.column_stack(
+        [legendre.legvander(local, GALERKIN_ORDER) @ integrals, np.ones(len(times))]
+    )
+    rows = panel[:, None] * (GALERKIN_ORDER + 1) + np.arange(GALERKIN_ORDER + 1)
     steps = sparse.csc_matrix(
         (
             (entries * (weights * damping)[:, None]).ravel(),
             rows.ravel(),
-            (ORDER + 1) * np.arange(len(times) + 1),
+            (GALERKIN_ORDER + 1) * np.arange(len(times) + 1),
         ),
-        shape=(panels * (ORDER + 1), len(times)),
+        shape=(panels * (GALERKIN_ORDER + 1), len(times)),
     )
 
     (lower,) = fastest(convolutions(edges, edges, [falls]))
-    tail = np.zeros(panels * ORDER)
+    tail = np.zeros(panels * GALERKIN_ORDER)
     for last in range(count, -1, -256):
         n = np.arange(last, max(last - 256, -1), -1)
         with np.errstate(under="ignore"):
@@ -145,9 +147,9 @@ def _tail(
                 special.xlogy(n, means[:, None]) - means[:, None] - special.gammaln(n + 1)
             )
         chances[chances < 1e-40] = 0  # subnormal numbers are slow
-        parts = (steps @ chances).reshape(panels, ORDER + 1, -1)
-        parts[:-1, 0] += np.cumsum(parts[:0:-1, ORDER], axis=0)[::-1]
-        for term in parts[:, :ORDER].reshape(len(tail), -1).T:
+        parts = (steps @ chances).reshape(panels, GALERKIN_ORDER + 1, -1)
+        parts[:-1, 0] += np.cumsum(parts[:0:-1, GALERKIN_ORDER], axis=0)[::-1]
+        for term in parts[:, :GALERKIN_ORDER].reshape(len(tail), -1).T:
             tail = lower @ tail + term
             tail[np.abs(tail) < 1e-100] = 0
-    return tail.reshape(panels, ORDER)
+    return tail.reshape(panels, GALERKIN_ORDER)

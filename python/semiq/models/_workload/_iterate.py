@@ -7,32 +7,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semiq._limits import within_limit
-from semiq._types import Array
-from semiq.kernels.reference._panel_convolution import ORDER
+from semiq._basics.limits import within_limit
+from semiq._basics.types import Array
+from semiq._numerics.krylov import solve_scaled
+from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload import _mesh
 from semiq.models._workload._galerkin import Operator, preconditioner
-from semiq.models._workload._krylov import solve_scaled
 from semiq.models._workload._layout import Layout, is_slow
-from semiq.models._workload._measure import Marks
+from semiq.models._workload._measure import Kinks
 from semiq.models._workload._question import chain_law, positive
 
-ORDERS = (ORDER, ORDER - 2)
+ORDERS = (GALERKIN_ORDER, GALERKIN_ORDER - 2)
 
 
 class Trouble:
     """The worst that each panel shows of any function that a solve has passed through."""
 
-    def __init__(self, edges: Array, marks: Marks):
+    def __init__(self, edges: Array, marks: Kinks):
         self._edges, self._marks = edges, marks
         self.misfit = np.zeros(len(edges) - 1)
-        self.series = np.zeros((len(edges) - 1, ORDER), complex)
+        self.series = np.zeros((len(edges) - 1, GALERKIN_ORDER), complex)
         self.hidden = np.zeros(len(edges) - 1)  # steps too steep for either order to see
         self.last = 0.0  # the size of the tails on the last panel
 
     def note(self, tails: Array, sizes: Array, felt: Array | float = 1.0) -> None:
         """`felt` is the share of each panel's errors that reaches the answer."""
-        series = (tails / sizes[:, None]).reshape(len(tails), -1, ORDER)
+        series = (tails / sizes[:, None]).reshape(len(tails), -1, GALERKIN_ORDER)
         seen, gaps = _mesh.misfit(series), _mesh.gaps(self._edges, series, self._marks)
         beside = np.pad(seen, ((0, 0), (1, 1)))
         unexplained = gaps > 30 * (beside[:, :-2] + seen + beside[:, 2:])
@@ -47,7 +47,7 @@ class Trouble:
 
 
 class Outcome(NamedTuple):
-    """Tails at each of the two `ORDERS`, of shape (2, states, panels × ORDER)."""
+    """Tails at each of the two `ORDERS`, of shape (2, states, panels × GALERKIN_ORDER)."""
 
     tails: Array
     unsolved: Array  # the error that a linear solve has left in the first
@@ -57,7 +57,7 @@ class Outcome(NamedTuple):
 
 def _initial_tails(layout: Layout, edges: Array) -> Array:
     assert layout.question.start is not None
-    series = np.zeros((len(edges) - 1, ORDER))
+    series = np.zeros((len(edges) - 1, GALERKIN_ORDER))
     series[:, 0] = edges[1:] <= layout.question.initial
     return np.outer(layout.question.start, series)
 
@@ -70,9 +70,9 @@ def fixed_point(layout: Layout, operator: Operator, trouble: Trouble, tol: float
     occupied, nothing = (question.mass != 0)[:, None], np.zeros(size)
 
     def sizes(g: Array) -> Array:
-        by_panel = np.abs(g).reshape(size, -1, ORDER).max(axis=-1)
+        by_panel = np.abs(g).reshape(size, -1, GALERKIN_ORDER).max(axis=-1)
         envelope = np.maximum.accumulate(by_panel[:, ::-1], axis=1)[:, ::-1]
-        return np.repeat(envelope + 1e-30 * layout.sizes[:, None], ORDER, axis=1)
+        return np.repeat(envelope + 1e-30 * layout.sizes[:, None], GALERKIN_ORDER, axis=1)
 
     def solve(order: int, guess: Array, rounding: float) -> tuple[Array, Array]:
         mask = operator.mask(order)
@@ -89,10 +89,10 @@ def fixed_point(layout: Layout, operator: Operator, trouble: Trouble, tol: float
             min(max(1e-5 * tol, 1e-15), 1e-12),
         )
 
-    fine, unsolved = solve(ORDERS[0], np.zeros((size, operator.panels * ORDER)), 0.0)
+    fine, unsolved = solve(ORDERS[0], np.zeros((size, operator.panels * GALERKIN_ORDER)), 0.0)
     # The second solve is disturbed as much as rounding may have disturbed the first.
     rough, _ = solve(ORDERS[1], fine, 2e-15)
-    between, _ = operator.advance(fine, question.mass, operator.mask(ORDER))
+    between, _ = operator.advance(fine, question.mass, operator.mask(GALERKIN_ORDER))
     trouble.note(fine, layout.sizes)
     trouble.note(between, layout.sizes[layout.first.states])
     tails = np.array([fine, rough])

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._lazy import cached_property
-from semiq._piecewise import Piecewise, merged
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import Piecewise, merged
 from semiq.kernels._backend import active
-from semiq.kernels.reference._panel_convolution import ORDER
+from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload._galerkin import Operator, Stage
 from semiq.models._workload._iterate import ORDERS
 from semiq.models._workload._layout import Layout
@@ -55,7 +55,7 @@ class LastStep:
     @staticmethod
     def _cut(series: Array) -> Array:
         """By panel, and at the order that the first axis stands for."""
-        by_panel = series.reshape(*series.shape[:2], -1, ORDER).copy()
+        by_panel = series.reshape(*series.shape[:2], -1, GALERKIN_ORDER).copy()
         by_panel[1, ..., ORDERS[1] :] = 0
         return by_panel
 

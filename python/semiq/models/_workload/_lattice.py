@@ -7,10 +7,10 @@ import math
 import numpy as np
 from scipy import linalg
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop, finite_size
-from semiq._piecewise import Piecewise
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise
 from semiq.models._engine.lattice import common_step, whole_steps
 from semiq.models._workload._moves import LawMove, SmallerMove
 from semiq.models._workload._question import Mesh, OutOfReach, Question, positive
@@ -40,7 +40,7 @@ def _spread(legs: list[Leg], spacing: float) -> tuple[int, Array]:
     return int(low), np.array(list(rows))
 
 
-class Lattice:
+class LatticeWalk:
     """With jumps[m, i, j] the probability of a move by `low` + m steps from state i to j, the tails
     obey g_k = Σ_m g_{k - low - m} jumps[m], where g is the whole mass at negative k."""
 

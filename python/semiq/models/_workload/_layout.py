@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from semiq._lazy import cached_property
-from semiq._piecewise import Piecewise, geometric
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import Piecewise, geometric
 from semiq.models._workload import _mesh
-from semiq.models._workload._far_tail import FarTail
+from semiq.models._workload._far_tail import HeavyTail
 from semiq.models._workload._galerkin import Stage
 from semiq.models._workload._lattice import lattice_spacing
-from semiq.models._workload._measure import Marks
+from semiq.models._workload._measure import Kinks
 from semiq.models._workload._question import Question, positive, unit_of
 from semiq.models._workload._step import Step
 from semiq.models._workload._support import workload_range
@@ -27,7 +27,7 @@ class Layout:
     def __init__(self, step: Step, question: Question):
         self.step, self.question = step, question
         self.first, self.second = Stage(step.first, step.size), Stage(step.second, step.size)
-        self.far = FarTail(step, question)
+        self.far = HeavyTail(step, question)
         # What each state's tail is divided by, before its error is judged.
         self.sizes = positive(question.mass) if question.ratio is None else np.ones(step.size)
         self.input_error = sum(max(m.error for m in s.measures) for s in (self.first, self.second))
@@ -79,29 +79,29 @@ class Layout:
         return total / 2
 
     @cached_property
-    def marks(self) -> Marks:
+    def marks(self) -> Kinks:
         """Where the tails may not be smooth, after either leg."""
-        return _mesh.strongest(Marks.join(*self._traced), 6000, self.unit)
+        return _mesh.strongest(Kinks.join(*self._traced), 6000, self.unit)
 
     @cached_property
-    def _traced(self) -> list[Marks]:
+    def _traced(self) -> list[Kinks]:
         """The marks after whole steps, then those after first legs.
 
         A weight is the probability of one way to get there from an empty system.
         """
         step, unit, question = self.step, self.unit, self.question
 
-        def strongest_of(stage: Stage, shares: Array) -> Marks:
+        def strongest_of(stage: Stage, shares: Array) -> Kinks:
             parts = (m.marks.scaled(1, w) for m, w in zip(stage.measures, shares, strict=True))
-            return _mesh.strongest(Marks.join(*parts), _MOST_TRACED, unit)
+            return _mesh.strongest(Kinks.join(*parts), _MOST_TRACED, unit)
 
         early, late = (strongest_of(*usage) for usage in self._usage)
         passed = []
 
-        def advance(marks: Marks) -> Marks:
+        def advance(marks: Kinks) -> Kinks:
             between = marks.scaled(step.retention - step.slope).plus(early)
             if step.slope > 0:
-                between = Marks.join(between, marks, early.scaled(1 / step.slope))
+                between = Kinks.join(between, marks, early.scaled(1 / step.slope))
             passed.append(_mesh.strongest(between.take(between.points >= 0), 300, unit))
             after = passed[-1].plus(late)
             return after.take(after.points > 1e-14 * unit)
@@ -114,7 +114,7 @@ class Layout:
             tops = workload_range(step, question).value[1]
             is_cycle = step.transitions.max(axis=1).min() == 1
             starts = ([] if is_cycle else starts) + tops[np.isfinite(tops)].tolist()
-        seeds = Marks.at(np.unique(starts), 0)
+        seeds = Kinks.at(np.unique(starts), 0)
         found = _mesh.spread(seeds, advance, (question.customer or 1000) - 1, unit)
         return [found, *passed]
 

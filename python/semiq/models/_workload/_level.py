@@ -7,11 +7,11 @@ import math
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._piecewise import Piecewise, gauss_legendre, gauss_nodes
-from semiq._types import Array
-from semiq.kernels.reference._panel_convolution import ORDER
+from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes
+from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload import _iterate, _last_step, _mesh
 from semiq.models._workload._galerkin import Operator
 from semiq.models._workload._layout import FAR, Layout
@@ -35,11 +35,13 @@ class Level:
         self._last_step = None
         if outcome.before is not None and _last_step.helps(layout):
             self._last_step = _last_step.LastStep(layout, operator, *outcome.before)
-        shape = (layout.step.size, len(edges) - 1, ORDER)
+        shape = (layout.step.size, len(edges) - 1, GALERKIN_ORDER)
         fine, rough = outcome.tails.reshape(2, *shape)
         self._find_errors(fine, rough, outcome.unsolved.reshape(shape))
         self._close_horizon()
-        outside = self._outside * layout.question.mass[:, None, None] * (np.arange(ORDER) == 0)
+        outside = (
+            self._outside * layout.question.mass[:, None, None] * (np.arange(GALERKIN_ORDER) == 0)
+        )
         self.series, self._rough = (
             Piecewise(edges, (1 - self._outside) * g + outside) for g in (fine, rough)
         )
@@ -218,8 +220,8 @@ def _falling(values: Array) -> Array:
 
 def scaled_moment(tails: Piecewise, order: int, unit: float) -> Array:
     """∫ n (x / unit)ⁿ⁻¹ tails(x) dx / unit."""
-    count = min((ORDER + order) // 2 + 1, 200)
+    count = min((GALERKIN_ORDER + order) // 2 + 1, 200)
     nodes, weights = gauss_nodes(tails.edges[:-1] / unit, tails.edges[1:] / unit, count)
-    basis = legvander(2 * gauss_legendre(count)[0] - 1, ORDER - 1)
+    basis = legvander(2 * gauss_legendre(count)[0] - 1, GALERKIN_ORDER - 1)
     with np.errstate(under="ignore"):
         return np.tensordot(tails.coefficients, (order * weights * nodes ** (order - 1)) @ basis, 2)

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semiq._lazy import cached_property
-from semiq._piecewise import ORDER as DENSITY_ORDER
-from semiq._piecewise import Piecewise, gauss_nodes, subdivide
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import ORDER as DENSITY_ORDER
+from semiq._numerics.piecewise import Piecewise, gauss_nodes, subdivide
 from semiq.kernels._backend import active
 from semiq.laws import Law
 
 NO_DENSITY = Piecewise(np.zeros(1), np.zeros((0, DENSITY_ORDER)))
 
 
-class Marks(NamedTuple):
+class Kinks(NamedTuple):
     """Points where a cdf is not smooth: there it jumps (order 0), has a kink (order 1), ..."""
 
     points: Array
@@ -26,23 +26,23 @@ class Marks(NamedTuple):
     weights: Array
 
     @classmethod
-    def at(cls, points: Sequence[float] | Array, order: int, weights: float | Array = 1.0) -> Marks:
+    def at(cls, points: Sequence[float] | Array, order: int, weights: float | Array = 1.0) -> Kinks:
         ones = np.ones(len(points))
         return cls(np.asarray(points, float), order * ones, weights * ones)
 
     @classmethod
-    def join(cls, *parts: Marks) -> Marks:
+    def join(cls, *parts: Kinks) -> Kinks:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def take(self, index: Array | slice) -> Marks:
-        return Marks(*(field[index] for field in self))
+    def take(self, index: Array | slice) -> Kinks:
+        return Kinks(*(field[index] for field in self))
 
-    def scaled(self, factor: float, weight: float = 1.0) -> Marks:
-        return Marks(self.points * factor, self.orders, self.weights * weight)
+    def scaled(self, factor: float, weight: float = 1.0) -> Kinks:
+        return Kinks(self.points * factor, self.orders, self.weights * weight)
 
-    def plus(self, other: Marks) -> Marks:
+    def plus(self, other: Kinks) -> Kinks:
         """The marks of a sum of independent terms."""
-        return Marks(
+        return Kinks(
             np.add.outer(self.points, other.points).ravel(),
             np.add.outer(self.orders, other.orders).ravel(),
             np.multiply.outer(self.weights, other.weights).ravel(),
@@ -60,16 +60,16 @@ class Measure:
     atoms: Array
     masses: Array
     density: Piecewise
-    marks: Marks
+    marks: Kinks
     error: float = 0.0
 
     @classmethod
     def of_law(cls, law: Law) -> Measure:
         values, probs = law._atoms()
         if law._is_discrete():
-            return cls(values, probs, NO_DENSITY, Marks.at(values, 0, probs))
+            return cls(values, probs, NO_DENSITY, Kinks.at(values, 0, probs))
         kinks = np.setdiff1d(law._breakpoints(), values)
-        marks = Marks.join(Marks.at(values, 0, probs), Marks.at(np.append(kinks, 0), 1))
+        marks = Kinks.join(Kinks.at(values, 0, probs), Kinks.at(np.append(kinks, 0), 1))
         atoms, masses = law._lumps
         kept = masses > 1e-32
         rough = cls(atoms[kept], masses[kept], law._density, marks)

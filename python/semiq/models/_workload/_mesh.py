@@ -6,15 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from semiq._types import Array
-from semiq.models._workload._measure import Marks
+from semiq._basics.types import Array
+from semiq.models._workload._measure import Kinks
 
 _MOST_MARKS = 3000
 _FRONTIER = 150
 NARROWEST = 2e-12  # of a panel, over its distance from 0
 
 
-def strongest(marks: Marks, count: int, unit: float) -> Marks:
+def strongest(marks: Kinks, count: int, unit: float) -> Kinks:
     """The `count` strongest marks. Those at one point, to rounding, are joined."""
     marks = marks.take(np.flatnonzero(marks.strengths > 1e-14))
     marks = marks.take(np.argsort(marks.points))
@@ -26,11 +26,11 @@ def strongest(marks: Marks, count: int, unit: float) -> Marks:
     leader = np.lexsort((-marks.weights, marks.orders, group))[starts]
     orders = marks.orders[leader]
     weights = np.bincount(group, marks.weights * (marks.orders == orders[group]))
-    joined = Marks(marks.points[leader], orders, np.minimum(weights, 1))
+    joined = Kinks(marks.points[leader], orders, np.minimum(weights, 1))
     return joined.take(np.argsort(-joined.strengths, kind="stable")[:count])
 
 
-def spread(seeds: Marks, advance: Callable[[Marks], Marks], rounds: int, unit: float) -> Marks:
+def spread(seeds: Kinks, advance: Callable[[Kinks], Kinks], rounds: int, unit: float) -> Kinks:
     """The seeds and all that `advance` makes of them in up to `rounds` rounds."""
     found, frontier = [seeds], seeds
     seen: set[tuple[float, float]] = set()
@@ -43,7 +43,7 @@ def spread(seeds: Marks, advance: Callable[[Marks], Marks], rounds: int, unit: f
         frontier = frontier.take(np.array(fresh))
         seen.update(keys[k] for k in fresh)
         found.append(frontier)
-    return strongest(Marks.join(*found), _MOST_MARKS, unit)
+    return strongest(Kinks.join(*found), _MOST_MARKS, unit)
 
 
 def with_points(edges: Array, points: Array) -> Array:
@@ -72,7 +72,7 @@ def misfit(series: Array) -> Array:
     return np.where(is_singular(series), 10 * last, last)
 
 
-def gaps(edges: Array, series: Array, marks: Marks) -> Array:
+def gaps(edges: Array, series: Array, marks: Kinks) -> Array:
     """By panel, the jumps at its edges that no mark explains. They betray what a panel is too wide
     to see, so the wider panel answers for them."""
     signs = (-1.0) ** np.arange(series.shape[-1])
@@ -86,7 +86,7 @@ def gaps(edges: Array, series: Array, marks: Marks) -> Array:
 
 
 def refined(
-    edges: Array, misfit: Array, allowed: Array, series: Array, marks: Marks, most: int, unit: float
+    edges: Array, misfit: Array, allowed: Array, series: Array, marks: Kinks, most: int, unit: float
 ) -> Array:
     """A mesh of at most `most` panels in which those with too large a `misfit` are split.
 
@@ -141,7 +141,7 @@ def refined(
     return np.unique(np.concatenate(cuts))
 
 
-def _even_cuts(low: float, high: float, parts: int, marks: Marks) -> Array:
+def _even_cuts(low: float, high: float, parts: int, marks: Kinks) -> Array:
     """Cuts into about equal parts, each moved to the strongest mark near it."""
     cuts = low + (high - low) * np.arange(1, parts) / parts
     for k, cut in enumerate(cuts):

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from semiq._lazy import cached_property
-from semiq._matrix_exponential import MatrixExponential
-from semiq._piecewise import Piecewise, gauss_nodes
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.matrix_exponential import MatrixExponential
+from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.laws import Deterministic, Gamma, HyperExponential, Law, Mixture
 from semiq.laws._rational import MatrixExponentialLaw
-from semiq.models._workload._measure import Marks, Measure
+from semiq.models._workload._measure import Kinks, Measure
 
 MOST_PHASES = 400
 
@@ -51,7 +51,7 @@ class Poles(NamedTuple):
 NO_POLES = Poles(math.inf, 0.0, 0.0, 0.0)
 
 
-class Phases(NamedTuple):
+class MovePhases(NamedTuple):
     """An atom at 0, and the density entry · exp(rates x) · exits."""
 
     atom: complex
@@ -68,7 +68,7 @@ class Move(ABC):
     def measure(self) -> Measure: ...
 
     @property
-    def phases(self) -> Phases | None:
+    def phases(self) -> MovePhases | None:
         """The matrix-exponential form, if there is one of modest size."""
         return None
 
@@ -129,15 +129,15 @@ class LawMove(Move):
         return Measure.of_law(self.law)
 
     @cached_property
-    def phases(self) -> Phases | None:
+    def phases(self) -> MovePhases | None:
         law = self.law
         if isinstance(law, Gamma) and law.shape == 1:
-            return Phases(0.0, _ONE, np.array([[-law.rate]]), np.array([law.rate]))
+            return MovePhases(0.0, _ONE, np.array([[-law.rate]]), np.array([law.rate]))
         form = law._phase_type()
         if form is None or len(form[0]) > MOST_PHASES:
             return None
         atom = 1 - form[0].sum()
-        return Phases(atom if atom > 1e-15 else 0.0, *form, -form[1].sum(axis=1))
+        return MovePhases(atom if atom > 1e-15 else 0.0, *form, -form[1].sum(axis=1))
 
     @cached_property
     def poles(self) -> Poles | None:
@@ -147,7 +147,7 @@ class LawMove(Move):
         if isinstance(law, HyperExponential):
             return Poles.of_rates(law.rates, 1)
         if isinstance(law, Mixture):
-            return Poles.join([LawMove(part).poles for _, part in law._parts])
+            return Poles.join([LawMove(law.laws[k]).poles for k in np.flatnonzero(law.weights)])
         return super().poles
 
     def transform(self, s: Array) -> Array:
@@ -185,12 +185,12 @@ class PhaseMove(Move):
         self.density = density
 
     @property
-    def phases(self) -> Phases:
-        return Phases(0.0, self.density.row, self.density.matrix, self.density.columns)
+    def phases(self) -> MovePhases:
+        return MovePhases(0.0, self.density.row, self.density.matrix, self.density.columns)
 
     @cached_property
     def measure(self) -> Measure:
-        rough = Measure(np.empty(0), np.empty(0), self.density.panels(), Marks.at([0], 1))
+        rough = Measure(np.empty(0), np.empty(0), self.density.panels(), Kinks.at([0], 1))
         total = self.density.moments(0)[0]
         ratio = total / rough.total if abs(rough.total - total) < 1e-6 * abs(total) else 1
         return replace(rough.times(ratio), error=abs(rough.total - total))
@@ -229,7 +229,7 @@ class _Discounted(Move):
         return self.move.measure.discounted(self.rate)
 
     @cached_property
-    def phases(self) -> Phases | None:
+    def phases(self) -> MovePhases | None:
         if (form := self.move.phases) is None:
             return None
         return form._replace(rates=form.rates - self.rate * np.eye(len(form.rates)))
@@ -266,7 +266,7 @@ class SmallerMove(Move):
         return replace(rough.times(1 / rough.total), error=abs(rough.total - 1) + single.error)
 
     @cached_property
-    def phases(self) -> Phases | None:
+    def phases(self) -> MovePhases | None:
         if (form := self.move.phases) is None or not len(form.entry):
             return form
         _, entry, rates, _ = form
@@ -290,7 +290,7 @@ class SmallerMove(Move):
             entry, rates = np.kron(entry, entry) @ lump, pair[i * size + j] @ lump
         else:
             return None
-        return Phases(1 - (1 - form.atom) ** 2, entry, rates, -rates.sum(axis=1))
+        return MovePhases(1 - (1 - form.atom) ** 2, entry, rates, -rates.sum(axis=1))
 
     @property
     def size(self) -> float:

@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, finite_size
+from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.tolerances import UNDERFLOW
-from semiq._piecewise import Piecewise
-from semiq._types import Array
 from semiq.models._workload._step import Step
 
 

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq import _checks
-from semiq._errors import ModelError
-from semiq._markov import stationary
+from semiq._basics import checks
+from semiq._basics.errors import ModelError
+from semiq._basics.states import start_law, state_names
+from semiq._basics.types import Array, Values
+from semiq._numerics.chains import stationary
 from semiq._numerics.estimate import reported
 from semiq._numerics.tolerances import MOMENT
-from semiq._states import start_law, state_names
-from semiq._types import Array, Values
-from semiq.kernels.reference._workload_path import Recursion
+from semiq.kernels._interface import Recursion
 from semiq.laws import Deterministic, Law
 from semiq.laws._table import LawTable, law_list
 from semiq.models._base import Model
@@ -50,7 +50,7 @@ class WorkloadModel(Model):
     _drain: float = 0.0
 
     def _settle(self, transitions: Array, states: Any, name: str = "transitions") -> None:
-        law = _checks.frozen(stationary(transitions, name))
+        law = checks.frozen(stationary(transitions, name))
         names = state_names(states, len(law))
         self._set(transitions=transitions, stationary=law, states=names)
         self._set(_named={} if states is None else {"states": names})
@@ -90,12 +90,12 @@ class WorkloadModel(Model):
         draws the customer's service. `method` is "transform", "matrix-exponential", "lattice",
         "enumeration" or "direct"; by default the fastest that meets `tol` is used.
         """
-        tol, initial = _checks.tolerance(tol), _checks.number(initial, "initial")
+        tol, initial = checks.tolerance(tol), checks.number(initial, "initial")
         first = start_law(start, self.states, self.stationary)
         if n is None or (isinstance(n, float) and n == math.inf):
             question = Question(self.stationary)
         else:
-            customer = _checks.whole_number(n, "n", low=1, high=1e15)
+            customer = checks.whole_number(n, "n", low=1, high=1e15)
             question = Question(
                 chain_law(self.transitions, first, customer - 1), first, initial, customer
             )
@@ -175,12 +175,12 @@ class AutoregressiveQueue(WorkloadModel):
         source: Times | Increments
         if increment is not None:
             _require(given, ["increment", "transitions", "retention"], [])
-            given["transitions"] = _checks.transition_matrix(transitions)
+            given["transitions"] = checks.transition_matrix(transitions)
             source = Increments.read(given["transitions"], increment)
             given["increment"] = source.given
         else:
             source = _read_times(given)
-        given["retention"] = _checks.number(retention, "retention", high=1)
+        given["retention"] = checks.number(retention, "retention", high=1)
         self._set(_input=source, _given={k: v for k, v in given.items() if v is not None}, **given)
         self._settle(
             source.transitions, states, "transitions" if generator is None else "generator"
@@ -213,7 +213,7 @@ class AutoregressiveQueue(WorkloadModel):
         Customer n arrives at T_n, with T_1 = 0. It needs |r| < 1, Re s ≥ 0 and Re eta ≥ 0; they
         may be complex, and arrays are broadcast. The other arguments are those of `workload`.
         """
-        tol, initial = _checks.tolerance(tol), _checks.number(initial, "initial")
+        tol, initial = checks.tolerance(tol), checks.number(initial, "initial")
         first, size = start_law(start, self.states, self.stationary), len(self.states)
         ratios, points, discounts = _transform_arguments(r, s, eta)
         values = np.zeros((*points.shape, size), complex)
@@ -233,7 +233,7 @@ class AutoregressiveQueue(WorkloadModel):
 
     def autocorrelation(self, of: str, lag: ArrayLike = 1) -> Values:
         """The long-run correlation of "service" or "interarrival" times `lag` customers apart."""
-        kind = "S" if _checks.choice(of, "of", ["service", "interarrival"]) == "service" else "A"
+        kind = "S" if checks.choice(of, "of", ["service", "interarrival"]) == "service" else "A"
         return correlation(self._input.moments(), self.transitions, self.stationary, kind * 2, lag)
 
     def cross_correlation(self, lag: ArrayLike = 0) -> Values:
@@ -249,24 +249,24 @@ def _read_times(given: dict[str, Any]) -> Times:
     if dependence is not None and not isinstance(dependence, Dependence):
         raise ModelError(
             "dependence must be FGM(theta), Proportional(fractions, probs) or "
-            f"Interruptions(rate, duration), but is {_checks.shown(dependence)}"
+            f"Interruptions(rate, duration), but is {checks.shown(dependence)}"
         )
     if given["generator"] is None:
         _require(given, ["transitions", "service", "interarrival", "retention"], ["dependence"])
-        chain = given["transitions"] = _checks.transition_matrix(given["transitions"])
+        chain = given["transitions"] = checks.transition_matrix(given["transitions"])
         arrivals = TabledArrivals(
             chain, LawTable.read(given["interarrival"], "interarrival", len(chain), "entered")
         )
         given["interarrival"] = arrivals.laws.given()
     else:
         _require(given, ["generator", "arrival_rate", "service", "retention"], ["dependence"])
-        generator = given["generator"] = _checks.generator_matrix(given["generator"])
-        rates = given["arrival_rate"] = _checks.by_state(
+        generator = given["generator"] = checks.generator_matrix(given["generator"])
+        rates = given["arrival_rate"] = checks.by_state(
             given["arrival_rate"], "arrival_rate", len(generator)
         )
         if not stationary(generator, "generator") @ rates > 0:
             raise ModelError(
-                f"arrival_rate is {_checks.shown(rates)}, so in the long run nobody arrives; "
+                f"arrival_rate is {checks.shown(rates)}, so in the long run nobody arrives; "
                 "give a positive rate to a state that recurs"
             )
         if isinstance(dependence, FGM):
@@ -285,7 +285,7 @@ def _read_times(given: dict[str, Any]) -> Times:
 def _transform_arguments(r: ArrayLike, s: ArrayLike, eta: ArrayLike) -> Sequence[Array]:
     named = {"r": r, "s": s, "eta": eta}
     arrays = {
-        name: _checks.numbers(value, name, allow_complex=True) for name, value in named.items()
+        name: checks.numbers(value, name, allow_complex=True) for name, value in named.items()
     }
     for name, values in arrays.items():
         valid = np.abs(values) < 1 if name == "r" else np.isfinite(values) & (values.real >= 0)
@@ -335,11 +335,11 @@ class ShotNoiseQueue(WorkloadModel):
         *,
         states: Sequence[str] | None = None,
     ):
-        self._settle(_checks.transition_matrix(transitions), states)
-        chance = _checks.number(up_probability, "up_probability", high=1)
+        self._settle(checks.transition_matrix(transitions), states)
+        chance = checks.number(up_probability, "up_probability", high=1)
         self._set(
-            period=_checks.number(period, "period", positive=True),
-            decay=_checks.number(decay, "decay"),
+            period=checks.number(period, "period", positive=True),
+            decay=checks.number(decay, "decay"),
             up_probability=chance,
         )
         lists = []
@@ -411,14 +411,14 @@ class WaitDependentQueue(WorkloadModel):
         *,
         states: Sequence[str] | None = None,
     ):
-        self._settle(_checks.transition_matrix(transitions), states)
+        self._settle(checks.transition_matrix(transitions), states)
         size = len(self.states)
         laws, gaps = (
             law_list(service, "service", size),
             LawTable.read(interarrival, "interarrival", size, "entered"),
         )
         self._set(
-            service=_as_given(laws), interarrival=gaps.given(), slope=_checks.number(slope, "slope")
+            service=_as_given(laws), interarrival=gaps.given(), slope=checks.number(slope, "slope")
         )
         self._set(_input=Times(laws, TabledArrivals(self.transitions, gaps)))
         work, gap = self._input.mean_rise_and_fall()

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import whole_number
-from semiq._limits import within_limit
-from semiq._types import Array, Sampler
-from semiq._vectorised import kernel_seed, random_generator
+from semiq._basics.checks import whole_number
+from semiq._basics.limits import within_limit
+from semiq._basics.types import Array, Sampler
+from semiq._basics.vectorised import kernel_seed, random_generator
 from semiq.kernels._backend import active
-from semiq.kernels.reference._workload_path import Recursion
+from semiq.kernels._interface import Recursion
 from semiq.laws import Law
 from semiq.results import ContinuousDistribution
 from semiq.results._simulated import simulated_values

@@ -8,26 +8,25 @@ from functools import partial
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes
 from semiq._numerics.tolerances import FOUR_DIGITS, MOMENT, QUANTILE, UNDERFLOW
-from semiq._piecewise import Piecewise, fit, gauss_nodes
-from semiq._types import Array
-from semiq.laws._gamma import exponential_rate
 from semiq.models._workload._direct import Direct
 from semiq.models._workload._enumeration import Enumeration
-from semiq.models._workload._far_tail import FarTail
+from semiq.models._workload._far_tail import HeavyTail
 from semiq.models._workload._question import Mesh, Method, Tails, least_moments, relative_error
 from semiq.models._workload._solver import Solver
 from semiq.models._workload._support import workload_range
-from semiq.models._workload._transform import Transform
-from semiq.results._curves import ContinuousSolution
+from semiq.models._workload._transform import TransformTails
+from semiq.results._curve_reader import ContinuousSolution
 from semiq.results._solution import variance_from
 
 _WIDE = 5  # a variance that is this many times below the second moment needs more digits of it
 
 
-class _View(ContinuousSolution):
+class _MethodTails(ContinuousSolution):
     """One method's tails, given each state."""
 
     quantity = "workload"
@@ -148,7 +147,7 @@ class WorkloadSolution(ContinuousSolution):
             return method.accuracy._replace(value=method)
 
         # Inversion on a vertical line is slow, and blind to kinks between the points it tries.
-        if solver.names[-2:] == [Direct.name, Transform.name]:
+        if solver.names[-2:] == [Direct.name, TransformTails.name]:
             for method in filter(None, map(solver.method, solver.names[:-1])):
                 return accuracy(method)
         return solver.best(accuracy, lambda found: found.error, self.tol)
@@ -172,18 +171,20 @@ class WorkloadSolution(ContinuousSolution):
         return self._support
 
     @cached_property
-    def bulk(self) -> _View:
-        return _View(self, self._main.value)
+    def bulk(self) -> _MethodTails:
+        return _MethodTails(self, self._main.value)
 
     @cached_property
-    def _deep(self) -> _View:
+    def _deep(self) -> _MethodTails:
         solver = self._solver
-        wanted = self.method == Direct.name or (self.method == Transform.name and not solver.forced)
+        wanted = self.method == Direct.name or (
+            self.method == TransformTails.name and not solver.forced
+        )
         wanted = wanted and self._main.error <= self.tol and np.isinf(self._support.value[1]).any()
         direct = solver.method(Direct.name) if wanted else None
-        return _View(self, direct.deep()) if isinstance(direct, Direct) else self.bulk
+        return _MethodTails(self, direct.deep()) if isinstance(direct, Direct) else self.bulk
 
-    def focused(self, tail: float) -> _View:
+    def focused(self, tail: float) -> _MethodTails:
         """A view that is right to a small share of any probability above `tail`, if one is."""
         relative = self.bulk.relative_error_down_to(tail)
         if (
@@ -214,7 +215,7 @@ class WorkloadSolution(ContinuousSolution):
 
     @property
     def promises_small_tails(self) -> bool:
-        return all(exponential_rate(rise.law) for rise in self._solver.step.rises())
+        return all(rise.law._exponential_rate() for rise in self._solver.step.rises())
 
     def edges(self) -> Array:
         return self.bulk.edges()
@@ -241,8 +242,8 @@ class WorkloadSolution(ContinuousSolution):
         return self._far.is_infinite(order)[self.weights > 0]
 
     @cached_property
-    def _far(self) -> FarTail:
-        return FarTail(self._solver.step, self._solver.question)
+    def _far(self) -> HeavyTail:
+        return HeavyTail(self._solver.step, self._solver.question)
 
     def moments(self, orders: Array) -> Estimate:
         rows = [self._moment(order, MOMENT * self.tol) for order in orders.tolist()]

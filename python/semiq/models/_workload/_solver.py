@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import choice
-from semiq._errors import ModelError
+from semiq._basics.checks import choice
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate
-from semiq._types import Array
 from semiq.models._workload._direct import Direct
 from semiq.models._workload._enumeration import Enumeration
 from semiq.models._workload._fluid import Fluid
-from semiq.models._workload._lattice import Lattice
+from semiq.models._workload._lattice import LatticeWalk
 from semiq.models._workload._question import Method, OutOfReach, Question, positive
 from semiq.models._workload._step import Step
-from semiq.models._workload._transform import Transform, is_quick
+from semiq.models._workload._transform import TransformTails, is_quick
 
 _METHODS: dict[str, Any] = {
-    kind.name: kind for kind in (Transform, Fluid, Lattice, Enumeration, Direct)
+    kind.name: kind for kind in (TransformTails, Fluid, LatticeWalk, Enumeration, Direct)
 }
 
 
@@ -41,11 +41,11 @@ class Solver:
                     f"method {method!r} does not apply: {reason}; leave it out"
                 ) from None
         elif step.retention == 1 and step.slope == 0:
-            self.names = [Fluid.name, Lattice.name, Enumeration.name, Direct.name]
+            self.names = [Fluid.name, LatticeWalk.name, Enumeration.name, Direct.name]
         elif is_quick(step, question):
-            self.names = [Transform.name, Direct.name]
+            self.names = [TransformTails.name, Direct.name]
         else:
-            self.names = [Enumeration.name, Direct.name, Transform.name]
+            self.names = [Enumeration.name, Direct.name, TransformTails.name]
 
     def method(self, name: str) -> Method | None:
         if name not in self._made:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semiq._lazy import cached_property
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq.laws import Law
 from semiq.models._workload._moves import MOST_PHASES, NO_POLES, STILL, MeasureMove, Move, Poles
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from semiq._types import Array
+from semiq._basics.types import Array
 from semiq.laws import Law
 from semiq.laws._two_sided import TwoSided, sides_of
 from semiq.models._workload._arrivals import Falls

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._types import Array
 from semiq.models._workload._question import Question
 from semiq.models._workload._step import Leg, Step
 

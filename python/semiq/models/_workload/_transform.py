@@ -7,13 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from semiq._lazy import cached_property
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.euler import Line, euler_gap, euler_mean
-from semiq._piecewise import geometric
-from semiq._types import Array
-from semiq.laws._gamma import exponential_rate
-from semiq.models._workload._equation import Equation, Solution
+from semiq._numerics.piecewise import geometric
+from semiq.models._workload._equation import Equation, RaySolution
 from semiq.models._workload._moves import LawMove, Move
 from semiq.models._workload._question import Mesh, OutOfReach, Question
 from semiq.models._workload._step import PhaseForm, Step
@@ -134,7 +133,7 @@ def _shifted_equation(step: Step, form: PhaseForm, mass: Array, rate: float) -> 
     )
 
 
-class Transform:
+class TransformTails:
     name = "transform"
 
     def __init__(self, step: Step, question: Question, tol: float):
@@ -145,7 +144,7 @@ class Transform:
             raise OutOfReach("it gives the long run and transient_transform, not one customer")
         if step.slope > 0:
             rates = {
-                exponential_rate(m.law) if isinstance(m, LawMove) else None
+                m.law._exponential_rate() if isinstance(m, LawMove) else None
                 for _, _, m in step.first
             }
             if (
@@ -160,7 +159,7 @@ class Transform:
         else:
             equation = _scaled_equation(step, form, question, _WIDEST_LEEWAY)
         self._step, self._form, self._question = step, form, question
-        self._solution = Solution(equation)
+        self._solution = RaySolution(equation)
         mass = question.mass
         self._weights = (mass != 0) / (
             np.where(mass != 0, mass, 1) if question.ratio is None else 1
@@ -208,10 +207,10 @@ class Transform:
         return Mesh(edges)
 
     @cached_property
-    def _near_axis(self) -> Solution:
+    def _near_axis(self) -> RaySolution:
         """With a ray so near the imaginary axis that Euler's points all lie inside it."""
         widest = math.atan(_LINE.damping / (2 * math.pi * _TERMS)) / 2
-        return Solution(_scaled_equation(self._step, self._form, self._question, widest))
+        return RaySolution(_scaled_equation(self._step, self._form, self._question, widest))
 
     def _by_euler(self, x: Array) -> Estimate:
         """Bromwich's integral on a vertical line, with Euler's summation (Abate and Whitt 1995)."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._checks import shown
-from semiq._errors import ModelError
-from semiq._types import Array
+from semiq._basics.checks import shown
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq.kernels._backend import active
 
 

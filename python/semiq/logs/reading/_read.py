@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import choice, shown
-from semiq._errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.checks import choice, shown
+from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.progress import Progress
 from semiq._files._columns import CHUNK, Column, Rows
 from semiq._files._headers import find_columns
 from semiq._files._tables import (
@@ -26,9 +27,8 @@ from semiq._files._tables import (
 )
 from semiq._files._text import open_bytes
 from semiq._files._units import DAY, interval, unit_in_name
-from semiq._progress import Progress
-from semiq.logs._events import Conventions, Events, time_zone, to_events
 from semiq.logs._log import EventLog
+from semiq.logs.reading._events import Conventions, ParsedEvents, time_zone, to_events
 
 
 def read_log(
@@ -91,7 +91,9 @@ def read_log(
         raise ModelError(f"{path}: {error}") from None
 
 
-def _read_file(path: Path, request: _Request, encoding: str | None, sheet: str | None) -> Events:
+def _read_file(
+    path: Path, request: _Request, encoding: str | None, sheet: str | None
+) -> ParsedEvents:
     with open_bytes(path) as file:
         magic = file.read(4)
         file.seek(0)
@@ -132,7 +134,7 @@ class _Request:
     start_unit: object
     conventions: Conventions
 
-    def from_frame(self, frame: Any) -> Events:
+    def from_frame(self, frame: Any) -> ParsedEvents:
         if frame.index.name is not None and frame.index.name not in frame.columns:
             frame = frame.reset_index()
         places = find_columns(list(frame.columns), self.names)
@@ -141,7 +143,7 @@ class _Request:
             column.add_values(frame.iloc[:, place])
         return self._events(columns, stated, self.conventions, Rows(), None)
 
-    def from_table(self, table: Table) -> Events:
+    def from_table(self, table: Table) -> ParsedEvents:
         places = find_columns(table.header, self.names)
         titles = [table.header[i].strip() for i in places]
         columns, stated = self._columns(titles, table.take_units(places))
@@ -179,7 +181,7 @@ class _Request:
         given: Conventions,
         rows: Rows,
         ragged: Any,
-    ) -> Events:
+    ) -> ParsedEvents:
         start, other = columns
         if start.size == 0:
             raise ModelError("the log has a header but no rows")

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._types import Array
-from semiq.results._tables import CountTable
 
 # From rising angles ω in (0, π]: E[exp(iωX) | state] of shape (angles, columns), with one bound on
 # its error, which may be by column.

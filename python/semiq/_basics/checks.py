@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from semiq import _limits
-from semiq._errors import ModelError
-from semiq._types import Array
+from semiq._basics import limits
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 
 ROW_SUM_SLACK = 1e-6
 
@@ -166,7 +166,7 @@ def _square(matrix: Array, name: str) -> Array:
 
 def _few_states(value: Any) -> Any:
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
-        _limits.within_limit("the number of states", len(value), _limits.STATES, "merge states")
+        limits.within_limit("the number of states", len(value), limits.STATES, "merge states")
     return value
 
 

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from semiq._errors import ModelError
-from semiq._notation import json_text, toml_text
+from semiq._basics.errors import ModelError
+from semiq._files._notation import json_text, toml_text
 
 PathLike = str | os.PathLike[str]
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq._checks import numbers, shown, whole_number
-from semiq._errors import ModelError
-from semiq._types import Array, Values
+from semiq._basics.checks import numbers, shown, whole_number
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array, Values
 
 
 def elementwise(

@@ -8,13 +8,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq._checks import number, numbers, tolerance
-from semiq._errors import ModelError
+from semiq._basics.checks import number, numbers, tolerance
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop, reported
-from semiq._piecewise import Piecewise, fit
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise, fit
+from semiq._numerics.terms import Terms, integrate
 from semiq.kernels._backend import active
-from semiq.kernels._terms import Terms, integrate
 
 
 def _square_matrices(value: ArrayLike, name: str) -> Array:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from semiq._checks import choice
-from semiq._types import Array
+from semiq._basics.checks import choice
+from semiq._basics.types import Array
 from semiq.laws import Deterministic, Discrete, Exponential, Gamma, Law, LogNormal, Weibull
 from semiq.laws._scipy import as_law
 

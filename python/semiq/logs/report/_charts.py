@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from semiq._errors import import_extra
-from semiq._types import Array
-from semiq.logs._comparison import Comparison
-from semiq.logs._fit import Fit
+from semiq._basics.errors import import_extra
+from semiq._basics.types import Array
+from semiq.logs.fitting._comparison import Comparison
+from semiq.logs.fitting._fit import Fit
 
 _POINTS = 700
 _RANDOM_ID = re.compile(rb'(?:(?<= id=")|(?<=href="#)|(?<=url\(#))\w+[0-9a-f]{10}(?=[")])')

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import nearest, probabilities, shown
-from semiq._errors import ModelError
-from semiq._types import Array
+from semiq._basics.checks import nearest, probabilities, shown
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 
 
 @lru_cache(maxsize=32)

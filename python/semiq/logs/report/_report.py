@@ -6,13 +6,13 @@ import base64
 from collections.abc import Sequence
 from html import escape
 
-from semiq._checks import shown
-from semiq._errors import ModelError
-from semiq._formatting import LEVELS, percent
-from semiq._output import PathLike, check_not_an_input, write_output
-from semiq.logs import _charts
-from semiq.logs._backtest import Backtest, all_warnings
-from semiq.logs._fit import Fit
+from semiq._basics.checks import shown
+from semiq._basics.errors import ModelError
+from semiq._basics.formatting import LEVELS, percent
+from semiq._files._output import PathLike, check_not_an_input, write_output
+from semiq.logs.fitting._fit import Fit
+from semiq.logs.predicting._backtest import Backtest, all_warnings
+from semiq.logs.report import _charts
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c232b; background: #fff;

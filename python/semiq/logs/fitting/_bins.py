@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from semiq._types import Array
-from semiq.logs._hmm import Counts
+from semiq._basics.types import Array
 from semiq.logs._log import EventLog
-from semiq.logs._service import overlap
+from semiq.logs.fitting._hmm import Counts
+from semiq.logs.fitting._service import overlap
 
 _MOST_BINS = 2**22
 _FEWEST_MERGED = 500

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import array
-from semiq._errors import ModelError, import_extra
-from semiq._formatting import aligned, figure, percent
-from semiq._types import Array
+from semiq._basics.checks import array
+from semiq._basics.errors import ModelError, import_extra
+from semiq._basics.formatting import aligned, figure, percent
+from semiq._basics.types import Array
 from semiq.logs._log import BLOCKS, EventLog
 from semiq.results import CountDistribution
 

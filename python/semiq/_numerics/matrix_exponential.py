@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from semiq._lazy import cached_property
-from semiq._piecewise import Piecewise, fit, geometric
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.piecewise import Piecewise, fit, geometric
 
 
 def triangular(matrix: Array) -> tuple[Array, Array | None]:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import shown
-from semiq._errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.checks import shown
+from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.types import Array
 from semiq._files._columns import Column, Rows, settle
 from semiq._files._spellings import NO_TIME
 from semiq._files._units import DAY
-from semiq._types import Array
 
 _LISTED = 10
 _SPREADSHEET_1970 = 25_569  # spreadsheets count days from the end of 1899
@@ -35,7 +35,7 @@ class Conventions:
 
 
 @dataclass(frozen=True)
-class Events:
+class ParsedEvents:
     """Starts and durations. With clock times they are seconds, and starts count from `origin`."""
 
     start: Array
@@ -79,7 +79,7 @@ class _Faults:
 
 def to_events(
     start: Column, other: Column, conventions: Conventions, rows: Rows, ragged: Array | None = None
-) -> Events:
+) -> ParsedEvents:
     """Combine a column of starts with one of durations or, if `other.is_time`, of ends."""
     faults = _Faults(start.size)
     if ragged is not None:
@@ -108,7 +108,7 @@ def to_events(
 
     bad = np.flatnonzero(faults.codes).tolist()
     if not bad:
-        return Events(begins, seconds, origin)
+        return ParsedEvents(begins, seconds, origin)
     listing = "".join(f"\n  {rows.name(row)}: {faults.describe(row)}" for row in bad[:_LISTED])
     if len(bad) > _LISTED:
         listing += f"\n  and {len(bad) - _LISTED:,} more"
@@ -121,7 +121,7 @@ def to_events(
     warn(f"left out {share}:{listing}", LogWarning)
     good = faults.codes == 0
     skipped = {rows.number(row): faults.describe(row) for row in bad}
-    return Events(begins[good], seconds[good], origin, skipped)
+    return ParsedEvents(begins[good], seconds[good], origin, skipped)
 
 
 def _values(

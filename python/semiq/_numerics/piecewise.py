@@ -11,8 +11,8 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 from scipy import special
 
-from semiq._lazy import cached_property
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 
 ORDER = 16
 
@@ -22,13 +22,6 @@ def gauss_legendre(order: int = ORDER) -> tuple[Array, Array]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
-
-
-@cache
-def radau_nodes(count: int) -> Array:
-    """0 and the Radau IIA nodes on (0, 1]. Collocation at them is stable however stiff it gets."""
-    inner = special.roots_jacobi(count - 2, 1, 0)[0] if count > 2 else []
-    return (np.concatenate([[-1], inner, [1]]) + 1) / 2
 
 
 @cache

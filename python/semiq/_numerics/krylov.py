@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from semiq._types import Array
+from semiq._basics.types import Array
 
 Map = Callable[[Array], Array]
 _MOST_STEPS = 400

@@ -43,7 +43,7 @@ def warn(message: str, category: type[Warning]) -> None:
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
-    inside = os.path.dirname(__file__)
+    inside = os.path.dirname(os.path.dirname(__file__))
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from semiq._lazy import cached_property
-from semiq._progress import Progress
-from semiq._types import Array
+from semiq._basics.lazy import cached_property
+from semiq._basics.progress import Progress
+from semiq._basics.types import Array
 from semiq.kernels._backend import active
 
 # Floors that keep the kernel clear of underflow, and let EM revive a move that it gave up.

@@ -1,6 +1,6 @@
 """Limits of size, listed in docs/accuracy.md. A refusal comes before the allocation."""
 
-from semiq._errors import ModelError
+from semiq._basics.errors import ModelError
 
 STATES = 2_000
 PHASES = 2_000

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from semiq._basics.types import Array
 from semiq._numerics.estimate import Stop
-from semiq._piecewise import Piecewise
-from semiq._types import Array
+from semiq._numerics.piecewise import Piecewise
 from semiq.kernels._backend import active
 
 CONSTANT = -1

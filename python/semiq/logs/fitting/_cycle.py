@@ -10,15 +10,15 @@ import math
 import numpy as np
 from scipy.special import xlogy
 
-from semiq._errors import ModelError
+from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq._files._units import DAY, WEEK
-from semiq._types import Array
 from semiq.environment import Environment
 from semiq.laws import Deterministic
-from semiq.logs._hmm import Counts, search
 from semiq.logs._log import EventLog
-from semiq.logs._regimes import Regimes
-from semiq.logs._service import overlap
+from semiq.logs.fitting._hmm import Counts, search
+from semiq.logs.fitting._regimes import Regimes
+from semiq.logs.fitting._service import overlap
 
 _MOST_STATES = 512
 _MOST_REGIMES = 4

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from semiq._errors import LogWarning, warn
-from semiq._formatting import LEVELS
-from semiq._types import Array
-from semiq.logs._comparison import Comparison, checked_levels, compare
-from semiq.logs._fit import Fit, fit_quietly
+from semiq._basics.errors import LogWarning, warn
+from semiq._basics.formatting import LEVELS
+from semiq._basics.types import Array
 from semiq.logs._log import EventLog, as_log
+from semiq.logs.fitting._comparison import Comparison, checked_levels, compare
+from semiq.logs.fitting._fit import Fit, fit_quietly
 
 _JUDGED = 0.99
 _SLACK = 0.15

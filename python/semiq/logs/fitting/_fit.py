@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from semiq._checks import shown, whole_number
-from semiq._errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.checks import shown, whole_number
+from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.formatting import LEVELS, figure
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
 from semiq._files._units import interval
-from semiq._formatting import LEVELS, figure
-from semiq._lazy import cached_property
-from semiq._types import Array
 from semiq.laws import Law
-from semiq.logs._comparison import Comparison, compare
-from semiq.logs._cycle import fit_cycle
 from semiq.logs._log import EventLog, as_log
-from semiq.logs._regimes import Regimes, fit_regimes
-from semiq.logs._service import checked_service, overlap, service_law, speeds_by_regime
+from semiq.logs.fitting._comparison import Comparison, compare
+from semiq.logs.fitting._cycle import fit_cycle
+from semiq.logs.fitting._regimes import Regimes, fit_regimes
+from semiq.logs.fitting._service import checked_service, overlap, service_law, speeds_by_regime
 from semiq.models import InfiniteServerQueue
 from semiq.results import CountDistribution
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semiq._types import Array
+from semiq._basics.types import Array
 from semiq.environment import Environment
 from semiq.laws import Erlang, Exponential, HyperExponential, Law
-from semiq.logs._bins import bin_arrivals, bins_of_width
-from semiq.logs._hmm import Chain, Counts, Improvement, decoded, polished, runs, search
 from semiq.logs._log import EventLog
-from semiq.logs._service import overlap
+from semiq.logs.fitting._bins import bin_arrivals, bins_of_width
+from semiq.logs.fitting._hmm import Chain, Counts, Improvement, decoded, polished, runs, search
+from semiq.logs.fitting._service import overlap
 from semiq.models import InfiniteServerQueue
 
 _MOST_REGIMES = 12

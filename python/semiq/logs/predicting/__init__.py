@@ -1,0 +1,1 @@
+"""What a fitted model says of times that it has not seen."""

@@ -1,0 +1,1 @@
+"""The web page about a fit."""
