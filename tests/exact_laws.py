@@ -3,6 +3,7 @@
 import math
 from fractions import Fraction
 
+import mpmath
 import numpy as np
 from scipy import integrate, linalg, optimize, special
 
@@ -140,6 +141,15 @@ def poisson_resequencing(rate, service):
     return Continuous(sf, 3 * service.mean(), service._breakpoints())
 
 
+def _gamma_cdf(shapes, y):
+    """SciPy's errs by up to 40% from 4.5 deviations left of the mean of a large shape."""
+    values = special.gammainc(shapes, y)
+    for k in np.flatnonzero((shapes > 1e5) & (values < 1e-5) & (values > 1e-20)):
+        with mpmath.workdps(40):
+            values[k] = 1 - mpmath.gammainc(shapes[k], y, regularized=True)
+    return values
+
+
 class GammaCycle:
     """Day and night of gamma lengths with one `rate`, so that every switch has a gamma time too."""
 
@@ -153,7 +163,7 @@ class GammaCycle:
         rate, t = self.rate, self.t
         if rate > 50 * decay:  # the discount tilts each gamma law to a slower one
             with np.errstate(divide="ignore"):
-                logs = np.log(special.gammainc(shapes, (rate - decay) * t))
+                logs = np.log(_gamma_cdf(shapes, (rate - decay) * t))
             return np.exp(logs - shapes * math.log1p(-decay / rate) - decay * t).sum()
 
         def density(s):
@@ -168,7 +178,7 @@ class GammaCycle:
 
     def day(self):
         """The chance of day at t, after a dawn at time 0."""
-        ends = (special.gammainc(shapes, self.rate * self.t) for shapes in (self.dusks, self.dawns))
+        ends = (_gamma_cdf(shapes, self.rate * self.t) for shapes in (self.dusks, self.dawns))
         return 1 - np.subtract(*ends).sum()
 
     def mean_occupancy(self, by_day, by_night, service_rate):

@@ -9,9 +9,9 @@ from scipy import integrate, special, stats
 
 import semiq as sq
 from semiq._cli import main
-from semiq.models._resequencing import _far_tail
-from semiq.models._resequencing._collocation import Collocation
-from semiq.models._resequencing._rounding import Rounding
+from semiq.models._resequencing.methods import _far_tail
+from semiq.models._resequencing.methods.collocation import Collocation
+from semiq.models._resequencing.methods.rounding import Rounding
 
 CHAIN = [[0.2, 0.4, 0.4], [0, 0.2, 0.8], [1, 0, 0]]
 TIMES = np.array([0, 1e-7, 0.05, 0.3, 0.75, 1.0, 1.7, 2.5, 6.0])

@@ -135,12 +135,3 @@ class Environment(Frozen):
     def to_dict(self) -> dict[str, Any]:
         """The environment as a model file holds it."""
         return plain(self._arguments())
-
-
-def _as_environment(value: object) -> Environment:
-    if not isinstance(value, Environment):
-        raise ModelError(
-            f"environment must be an Environment, but is {checks.shown(value)}; "
-            "for a generator matrix use Environment.from_generator"
-        )
-    return value

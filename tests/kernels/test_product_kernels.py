@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from scipy import integrate, linalg
+from scipy import linalg
+from scipy.integrate import solve_ivp
 
 import semiq as sq
 from semiq._numerics.piecewise import fit
@@ -38,7 +39,7 @@ def by_ode(f, a, b):
         return (y.reshape(3, 3) @ f(np.array([t]))[0]).ravel()
 
     start = np.eye(3, dtype=complex).ravel()
-    return integrate.solve_ivp(slope, (a, b), start, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
+    return solve_ivp(slope, (a, b), start, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
 
 
 @pytest.mark.parametrize("kind", [1, 3j])

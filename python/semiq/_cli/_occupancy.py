@@ -6,13 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from semiq._cli._report import Report, by_state, figure, percent, row, summary
-from semiq._numerics.estimate import Estimate
+from semiq.environment import Environment
+from semiq.laws import Exponential
 from semiq.models import InfiniteServerQueue
-from semiq.models._occupancy._poisson import PoissonMixture
-from semiq.results import CountDistribution
 
 
 def report(
@@ -29,9 +26,9 @@ def report(
     answer = by_state(f"Number in the system, {moment}", busy, levels)
     if busy.mean() == math.inf:
         return answer
-    poisson = CountDistribution(
-        PoissonMixture.single(busy.mean(), ("0",), Estimate(np.ones(1), 0.0))
-    )
+    unit = Exponential(mean=1)
+    steady = InfiniteServerQueue(Environment([[1]], unit), busy.mean(), unit)
+    poisson = steady.fluid_limit()
     answer.table.append(row("Poisson formula", poisson, answer.levels))
     answer.data["poisson"] = summary(poisson, answer.levels)
     answer.beside["Poisson of the same mean"] = poisson

@@ -1,8 +1,8 @@
 """Discounted outstanding claims over several lines (Rabehasaina and Woo, 2020).
 
-Every answer is the expected product of `_marks` that depend on each event's age. A `_view` says
-when the claims are seen, and picks a route to that product: `_exponential`, `_phases`, `_renewal`
-or `_separated`. `_solution` turns moments and transforms into the law of an amount.
+Every answer is the expected product of `_marks` that depend on each event's age. `_model` poses a
+`_problem`, and a `_view` of it has one of the `methods` compute each product. `_solution` turns
+moments and transforms into the law of an amount, by `inversion`. `_simulation` checks them all.
 """
 
 from semiq.models._claims._model import ClaimsProcess

@@ -12,7 +12,7 @@ import numpy as np
 from semiq.laws import Discrete, Law, Mixture
 
 
-def coarsened(law: Law, bins: int, t: float | None) -> Law:
+def coarsened(law: Law, bins: int, t: float) -> Law:
     """The law with a two-point Gauss rule in each bin. Bins end at 0 and at `t`."""
     if len(law._atoms()[0]) <= 2 * bins:
         return law
@@ -22,7 +22,7 @@ def coarsened(law: Law, bins: int, t: float | None) -> Law:
     # A bin is narrow where there is much probability, and holds little where the values are sparse.
     progress = np.cumsum(np.sqrt(probs * np.diff(values, prepend=values[0])))
     ends = np.searchsorted(progress, progress[-1] * np.arange(1, bins) / bins)
-    firsts = np.union1d(np.append(ends, 0), np.searchsorted(values, [0, t or 0], "right"))
+    firsts = np.union1d(np.append(ends, 0), np.searchsorted(values, [0, t], "right"))
     firsts = firsts[firsts < len(values)]
     counts, mass = np.diff(firsts, append=len(values)), np.add.reduceat(probs, firsts)
     mean = np.add.reduceat(probs * values, firsts) / mass

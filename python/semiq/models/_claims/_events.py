@@ -13,13 +13,14 @@ from semiq._numerics.piecewise import merged
 from semiq.environment import Environment
 from semiq.laws import Law
 from semiq.models._claims._worth import Worth
+from semiq.models._engine.sojourns import Sojourns
 
 
 @dataclass(frozen=True, eq=False)
 class Events:
     """Transitions that bring the same sizes and delays are events of one kind."""
 
-    environment: Environment
+    sojourns: Sojourns
     kind: Array  # (states, states)
     sizes: Array  # (kinds, lines)
     delay_of: Array  # (kinds, lines): an index of `worths`
@@ -51,7 +52,11 @@ class Events:
         sizes = np.where(paid_at_once, 0.0, rows[codes // len(delays)])
         shared = {law: Worth(law, discount) for law in delays}
         worths = tuple(shared[law] for law in delays)
-        return cls(environment, kind, sizes, delay_of, worths, discount)
+        return cls(Sojourns(environment), kind, sizes, delay_of, worths, discount)
+
+    @property
+    def environment(self) -> Environment:
+        return self.sojourns.environment
 
     def in_lines(self, lines: Sequence[int]) -> Events:
         """These lines alone."""
@@ -62,7 +67,7 @@ class Events:
         worths = tuple(worth.undiscounted for worth in self.worths)
         return replace(self, sizes=sizes, worths=worths, discount=0.0)
 
-    def coarsened(self, bins: int, t: float | None) -> Events:
+    def coarsened(self, bins: int, t: float) -> Events:
         """With no delay of more than about 2 `bins` atoms."""
         return replace(self, worths=tuple(worth.coarsened(bins, t) for worth in self.worths))
 
@@ -74,7 +79,7 @@ class Events:
             return self
         return replace(
             self,
-            environment=self.environment._recurrent,
+            sojourns=self.sojourns.recurrent,
             kind=self.kind[np.ix_(kept, kept)],
             sizes=self.sizes * (self.rates > 0)[:, None],
         )
@@ -107,7 +112,7 @@ class Events:
         """The most that one event brings."""
         return float(self.sizes.sum(axis=1).max())
 
-    def numbers(self, t: float | None) -> Array:
-        """(kinds, lines): about how many claims are outstanding at `t`, or in the long run."""
+    def numbers(self, t: float) -> Array:
+        """(kinds, lines): about how many claims are outstanding at `t`, which may be ∞."""
         spans = [worth.span(t) for worth in self.worths]
         return self.rates[:, None] * np.array(spans)[self.delay_of] * (self.sizes > 0)

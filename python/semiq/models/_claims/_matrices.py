@@ -11,12 +11,14 @@ import numpy as np
 from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop, finite_size, reported
 from semiq._numerics.tolerances import MOMENT
-from semiq.models._claims import _exponential
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Moments
-from semiq.models._claims._renewal import RenewalRoute
-from semiq.models._claims._separated import Separated
+from semiq.models._claims._problem import ClaimsProblem
 from semiq.models._claims._view import View
+from semiq.models._claims.methods import closed_form
+from semiq.models._claims.methods._route import Task
+from semiq.models._claims.methods._separated import Separated
+from semiq.models._claims.methods.collocation import RenewalRoute
 
 
 def _last_block(answer: Answer, matrices: Array) -> Estimate:
@@ -32,7 +34,7 @@ def checked(what: str, matrices: Estimate, tol: float) -> Array:
 def joint(view: View, answer: Answer) -> Estimate:
     """The last block's matrix for each point."""
     found = _last_block(answer, view.joint(answer))
-    return found if view.t is not None else found._replace(error=found.error * view.weights)
+    return found._replace(error=found.error * view.weights) if view.is_long_run else found
 
 
 def moment(view: View, orders: Sequence[int], tol: float) -> Array:
@@ -80,19 +82,19 @@ def covariance(view: View, tol: float) -> Array:
     return reported("the covariance", found, MOMENT * tol * scale)
 
 
-def laplace(
-    events: Events, orders: Sequence[int], h: complex, forcing: bool, tol: float
-) -> Estimate:
+def laplace(problem: ClaimsProblem, orders: Sequence[int], h: complex, forcing: bool) -> Estimate:
     """A moment matrix's Laplace transform in t, or that of its forcing."""
+    events = problem.events
     marks = Moments(events, orders, events.largest or 1.0)
-    if marks.blocks == 1 or _exponential.applies(marks):
-        found = Estimate.rounded(_exponential.laplace(marks, h))
+    if marks.blocks == 1 or closed_form.applies(marks):
+        found = Estimate.rounded(closed_form.laplace(marks, h))
     else:
-        answer = RenewalRoute(events).laplace(marks, h, tol / 10)
+        task = Task(problem, marks, problem.tol / 10)
+        answer = RenewalRoute(task).laplace(marks, h, task.tol)
         found = _last_block(answer, answer.values).mapped(lambda matrices: matrices[0])
     if forcing:
-        environment, table = events.environment, events.environment._sojourns
-        kernel = environment.transitions * np.array([law.lst(h) for law in table.laws])[table.index]
+        kept = events.sojourns.by_transition(lambda law: law.lst(h))
+        kernel = events.environment.transitions * kept
         error = found.error + np.abs(kernel) @ found.errors
         found = Estimate(found.value - kernel @ found.value, error, found.stop)
     return found.mapped(lambda matrix: matrix * marks.unit ** sum(orders))

@@ -15,10 +15,9 @@ from numpy.typing import ArrayLike
 from semiq._basics import checks, limits
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
-from semiq._basics.states import start_law
 from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate
-from semiq.environment import Environment, _as_environment
+from semiq.environment import Environment
 from semiq.laws import Law
 from semiq.laws._scipy import as_law
 from semiq.laws._table import LawTable, is_list
@@ -27,10 +26,17 @@ from semiq.models._claims import _matrices
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Workload
 from semiq.models._claims._plot import draw_build_up, settling_time
-from semiq.models._claims._simulate import simulate
+from semiq.models._claims._problem import ClaimsProblem
+from semiq.models._claims._simulation import simulate
 from semiq.models._claims._solution import distribution
-from semiq.models._claims._view import METHODS, View
+from semiq.models._claims._view import View
+from semiq.models._claims.methods import METHODS
+from semiq.models._engine.methods import names
+from semiq.models._engine.question import Question, is_forever
+from semiq.models._engine.sojourns import checked_environment
 from semiq.results import Distribution
+
+_NAMES = names(METHODS)
 
 Lines = int | Sequence[int] | None
 
@@ -55,7 +61,7 @@ class ClaimsProcess(Model):
     - `at`: in the long run, "time" for an arbitrary moment or "transition" for just after an event.
     - `discount_to`: "t" values the claims at t, and "start" at time 0.
     - `tol`: the error allowed in a probability; moments and transforms are within 10 `tol`.
-    - `method`: "auto", "product-integral", "lattice" or "collocation".
+    - `method`: "closed form", "product-integral", "lattice" or "collocation"; by default the best.
     """
 
     _name = "claims"
@@ -75,7 +81,7 @@ class ClaimsProcess(Model):
         transition_delay: Any = None,
         discount: float = 0,
     ):
-        environment = _as_environment(environment)
+        environment = checked_environment(environment)
         if (delay is None) == (transition_delay is None):
             raise ModelError("give either delay, by line, or transition_delay, by transition")
         laws, table = None, None
@@ -138,15 +144,15 @@ class ClaimsProcess(Model):
         *,
         discount_to: str = "t",
         tol: float = 1e-8,
-        method: str = "auto",
+        method: str | None = "auto",
     ) -> Distribution[Any]:
         """The distribution of the amount outstanding in `line`, or in a list of lines, or in all.
 
         It is that of a count if the sizes are whole and there is no discount. `start` is a state or
         a probability for each, by default the stationary law of the jumps.
         """
-        view = self._view(self._chosen(line), t, at, self._start(start), discount_to, method)
-        return distribution(view, checks.tolerance(tol))
+        question = self._question(at=at, t=t, start=start, tol=tol, method=method)
+        return distribution(View(self._pose(question, self._chosen(line), discount_to)))
 
     def covariance(
         self,
@@ -156,11 +162,12 @@ class ClaimsProcess(Model):
         *,
         discount_to: str = "t",
         tol: float = 1e-8,
-        method: str = "auto",
+        method: str | None = "auto",
     ) -> Array:
         """The covariance matrix of the lines' outstanding amounts."""
-        view = self._view(range(self.lines), t, at, self._start(start), discount_to, method)
-        return _matrices.covariance(view, checks.tolerance(tol))
+        question = self._question(at=at, t=t, start=start, tol=tol, method=method)
+        view = View(self._pose(question, range(self.lines), discount_to))
+        return _matrices.covariance(view, question.tol)
 
     def moment_matrix(
         self,
@@ -170,15 +177,20 @@ class ClaimsProcess(Model):
         *,
         discount_to: str = "t",
         tol: float = 1e-8,
-        method: str = "auto",
+        method: str | None = "auto",
     ) -> Array:
         """E[Z_a Z_b ...; state y at t | start x] at [x, y], for `lines` = [a, b, ...].
 
         Z_a is the amount outstanding in line a, and a line may be repeated.
         """
-        factors, tol = self._factors(lines), checks.tolerance(tol)
-        view = self._view(sorted(set(factors)), t, at, None, discount_to, method)
-        if method == "auto" and view.t and 0 < len(factors) <= 2 and self.delay:
+        factors, question = self._factors(lines), self._question(at=at, t=t, tol=tol, method=method)
+        view, tol = self._from_each_state(question, sorted(set(factors)), discount_to), question.tol
+        if (
+            question.method is None
+            and 0 < view.t < math.inf
+            and 0 < len(factors) <= 2
+            and self.delay
+        ):
             shrink = self._shrinkage(view.t, discount_to) ** len(factors)
             fast = _matrices.by_separation(self._events, factors, view.t, tol, self._shared)
             if fast is not None:
@@ -205,24 +217,25 @@ class ClaimsProcess(Model):
         at: str = "time",
         *,
         tol: float = 1e-8,
-        method: str = "auto",
+        method: str | None = "auto",
     ) -> Array:
         """E[D; state y at t | start x] at [x, y], where D sums sizes times remaining delays.
 
         The discount plays no part.
         """
-        view = self._view([self._line(line)], t, at, None, "t", method)
+        question = self._question(at=at, t=t, tol=tol, method=method)
+        view, tol = self._from_each_state(question, [self._line(line)], "t"), question.tol
         for law in (worth.law for worth in view.events.used):
-            if law.moment(1 if view.t is not None else 2) == math.inf:
+            if law.moment(2 if view.is_long_run else 1) == math.inf:
                 what, remedy = (
-                    ("variance", "a finite t") if view.t is None else ("mean", "a lighter tail")
+                    ("variance", "a finite t") if view.is_long_run else ("mean", "a lighter tail")
                 )
                 raise ModelError(
                     f"the mean workload of line {line} is infinite, as the delay {law!r} has an "
                     f"infinite {what}; use {remedy}"
                 )
         marks = Workload(view.events)
-        answer = view.solve(marks, tol := checks.tolerance(tol))
+        answer = view.solve(marks, tol)
         return marks.unit * _matrices.checked("the workload", _matrices.joint(view, answer), tol)[0]
 
     def mgf_matrix(
@@ -233,14 +246,15 @@ class ClaimsProcess(Model):
         *,
         discount_to: str = "t",
         tol: float = 1e-8,
-        method: str = "auto",
+        method: str | None = "auto",
     ) -> Array:
         """E[exp(Σ_k s[k] Z_k); state y at t | start x] at [x, y], for real or complex s.
 
         One number stands for the same in every line. An array whose last axis runs over the lines
         gives a matrix for each of its rows.
         """
-        points, tol = checks.numbers(s, "s", allow_complex=True), checks.tolerance(tol)
+        question = self._question(at=at, t=t, tol=tol, method=method)
+        points, tol = checks.numbers(s, "s", allow_complex=True), question.tol
         if points.size == 0 or points.shape[-1:] not in ((), (self.lines,)):
             raise ModelError(
                 f"s has shape {points.shape}, but there are {self.lines} lines; give one number "
@@ -250,7 +264,7 @@ class ClaimsProcess(Model):
             raise ModelError(f"s must be finite, but is {checks.shown(points)}")
         rows = np.broadcast_to(points, (*points.shape[:-1], self.lines)).reshape(-1, self.lines)
         lines = np.flatnonzero(rows.any(axis=0)).tolist()
-        view = self._view(lines, t, at, None, discount_to, method)
+        view = self._from_each_state(question, lines, discount_to)
         answer = view.transform(rows[:, lines or [0]], tol)
         matrices = _matrices.checked("the transform", _matrices.joint(view, answer), tol)
         return matrices.reshape(points.shape[:-1] + matrices.shape[1:])
@@ -263,16 +277,16 @@ class ClaimsProcess(Model):
         With no lines this is the paper's (32), and with one its (33). With `forcing` it is the
         transform of b in the renewal equation M = b + PF ∗ M instead, which is (37).
         """
-        factors, tol = self._factors(lines), checks.tolerance(tol)
+        factors, question = self._factors(lines), self._question(tol=tol)
         points = checks.numbers(h, "h", allow_complex=True)
         if points.size == 0 or not (np.isfinite(points) & (points.real > 0)).all():
             raise ModelError(f"h must be finite with a real part above 0, but is {checks.shown(h)}")
         chosen = sorted(set(factors)) or [0]
         events, orders = self._events.in_lines(chosen), [factors.count(k) for k in chosen]
-        found = [
-            _matrices.laplace(events, orders, h, forcing, tol) for h in points.ravel().tolist()
-        ]
-        matrices = _matrices.checked("the Laplace transform", Estimate.joined(found, np.array), tol)
+        problem = ClaimsProblem(question, events.sojourns, events, np.eye(len(self.environment)))
+        found = [_matrices.laplace(problem, orders, h, forcing) for h in points.ravel().tolist()]
+        whole = Estimate.joined(found, np.array)
+        matrices = _matrices.checked("the Laplace transform", whole, question.tol)
         return matrices.reshape(points.shape + matrices.shape[1:])
 
     def by_pairs(self) -> ClaimsProcess:
@@ -285,10 +299,10 @@ class ClaimsProcess(Model):
         limits.within_limit("the number of pairs", states**2, limits.STATES, remedy)
         previous, current = np.divmod(np.arange(states**2), states)
         chain = (current[:, None] == previous) * environment.transitions[previous, current]
-        sojourn = environment.sojourn
-        if environment._sojourns.layout == "left":
+        sojourn, layout = environment.sojourn, self._events.sojourns.table.layout
+        if layout == "left":
             sojourn = [sojourn[j] for j in current]
-        elif environment._sojourns.layout == "transition":
+        elif layout == "transition":
             sojourn = [[sojourn[j][k] for k in current] for j in current]
         names = [f"{i}>{j}" for i in environment.states for j in environment.states]
         changes = {"environment": Environment(chain, sojourn, names), "size": self.size[current]}
@@ -314,9 +328,8 @@ class ClaimsProcess(Model):
         The long run is observed along independent runs, each after a warm-up that `n` does not
         count. A finite `t` is observed once in each of many short runs.
         """
-        n = checks.whole_number(n, "n", low=1, high=limits.SIMULATED)
-        view = self._view(self._chosen(line), t, at, self._start(start), discount_to, "collocation")
-        return simulate(view, n, seed)
+        question = self._question(at=at, t=t, start=start)
+        return simulate(self._pose(question, self._chosen(line), discount_to), n, seed)
 
     def plot_build_up(
         self, t: float | None = None, start: Any = None, *, q: float = 0.995, ax: Any = None
@@ -327,7 +340,7 @@ class ClaimsProcess(Model):
         as a picture needs.
         """
         q = checks.number(q, "q", positive=True, high=1 - 1e-6)
-        end = settling_time(self._events) if t in (None, math.inf) else checks.number(t, "t")
+        end = settling_time(self._events) if is_forever(t) else checks.number(t, "t")
         rough = partial(self.outstanding, start=start, tol=min(1e-3, (1 - q) / 10))
         return draw_build_up(rough, self.lines, end or 1.0, q, ax)
 
@@ -346,44 +359,28 @@ class ClaimsProcess(Model):
             raise ModelError(f"line must name each line to add up once, but is {line!r}")
         return chosen
 
-    def _start(self, start: Any) -> Array:
-        return start_law(start, self.environment.states, self.environment.stationary)[None]
+    def _question(self, **asked: Any) -> Question:
+        environment = self.environment
+        return Question.checked(environment.states, environment.stationary, _NAMES, **asked)
 
-    def _shrinkage(self, t: float | None, discount_to: str) -> float:
+    def _shrinkage(self, t: float, discount_to: str) -> float:
         if checks.choice(discount_to, "discount_to", ("t", "start")) == "t" or not self.discount:
             return 1.0
-        if t is None:
+        if t == math.inf:
             raise ModelError(
                 "discount_to='start' needs a finite t, as the long run is worth 0 then"
             )
         return math.exp(-self.discount * t)
 
-    def _view(
-        self,
-        lines: Sequence[int],
-        t: Any,
-        at: str,
-        starts: Array | None,
-        discount_to: str,
-        method: str,
-    ) -> View:
-        """The view of these lines, by default from each state as the start."""
-        checks.choice(at, "at", ("time", "transition"))
-        checks.choice(method, "method", METHODS)
-        t = None if t is None or (isinstance(t, float) and t == math.inf) else checks.number(t, "t")
-        if t is not None and at == "transition":
-            raise ModelError("at='transition' is for the long run; leave out either it or t")
+    def _pose(
+        self, question: Question, lines: Sequence[int], discount_to: str, each_start: bool = False
+    ) -> ClaimsProblem:
         events = self._events.in_lines(lines or [0])
-        events = replace(events, sizes=events.sizes * self._shrinkage(t, discount_to) * bool(lines))
-        starts = np.eye(len(self.environment)) if starts is None else starts
-        view = View(events, t, at, starts, method)
-        for worth in view.events.used if t is None and not self.discount else ():
-            if worth.law.mean() == math.inf:
-                raise ModelError(
-                    f"the long-run amount is infinite, as the delay {worth.law!r} has an infinite "
-                    "mean; give a finite t or a discount"
-                )
-        return view
+        sizes = events.sizes * self._shrinkage(question.t, discount_to) * bool(lines)
+        return ClaimsProblem.of(question, replace(events, sizes=sizes), each_start)
+
+    def _from_each_state(self, question: Question, lines: Sequence[int], discount_to: str) -> View:
+        return View(self._pose(question, lines, discount_to, each_start=True))
 
 
 def _size_table(size: ArrayLike, states: int, lines: int | None) -> Array:

@@ -17,15 +17,14 @@ from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate, Stop, is_within
 from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.tolerances import MOMENT
-from semiq.models._claims._curve import Curve
-from semiq.models._claims._far_tails import sharp_table
-from semiq.models._claims._fourier import invert, sketch
-from semiq.models._claims._marks import Moments
-from semiq.models._claims._paths import listed_law
-from semiq.models._claims._spectrum import Spectrum
 from semiq.models._claims._support import support
-from semiq.models._claims._undiscounted import exact_law, lattice_step
 from semiq.models._claims._view import View
+from semiq.models._claims.inversion._curve import Curve
+from semiq.models._claims.inversion._far_tails import sharp_table
+from semiq.models._claims.inversion._fourier import invert, sketch
+from semiq.models._claims.inversion._paths import listed_law
+from semiq.models._claims.inversion._spectrum import Spectrum
+from semiq.models._claims.inversion._undiscounted import exact_law, lattice_step
 from semiq.models._engine.atoms import Atoms
 from semiq.results import ContinuousDistribution, CountDistribution, Distribution
 from semiq.results._curve_reader import ContinuousSolution
@@ -81,7 +80,7 @@ class Amount(ContinuousSolution, CountSolution):
     def _is_zero(self) -> bool:
         if self._view.events.largest == 0:
             return True
-        return self._view.t is not None and not self._scaled_moments(2)[0].value[1].any()
+        return not self._view.is_long_run and not self._scaled_moments(2)[0].value[1].any()
 
     def sketched_quantile(self, level: float) -> float:
         if self._is_zero():
@@ -146,23 +145,9 @@ class Amount(ContinuousSolution, CountSolution):
             marks = view.moments([key[0]], falling)
             # The variance is a difference, which loses about this factor.
             tol = self.tol / (10 + 10 * view.events.numbers(view.t).sum())
-            found = self._by_state(view, marks, max(tol, 1e-12))
+            found = view.given_state(view.solve(marks, max(tol, 1e-12)))
             self._known[key] = found.mapped(lambda values: np.maximum(values[0], 0)), marks.unit
         return self._known[key]
-
-    def _by_state(self, view: View, marks: Moments, tol: float) -> Estimate:
-        """A solver bounds all states by one error, which is too much for a tiny value.
-
-        Where it has converged all the same, a second, finer solution shows each state's own.
-        """
-        values, errors, stop = found = view.given_state(view.solve(marks, tol))
-        allowed = MOMENT * self.tol
-        share = errors / np.maximum(np.abs(values).max(axis=-1, keepdims=True), 1e-300)
-        if tol < 1e-11 or share.max() > allowed or (errors <= allowed * values)[values > 0].all():
-            return found
-        finer = view.given_state(view.solve(marks, tol / 30)).value
-        own = 4 * np.abs(finer - values) + share * np.abs(values)
-        return Estimate(values, np.minimum(errors, own), stop)
 
     def _log_moments(self, orders: Array, falling: bool) -> Estimate:
         found, unit = self._scaled_moments(int(orders.max()), falling)
@@ -234,7 +219,7 @@ def is_count(sizes: Array, discount: float) -> bool:
     return discount == 0 and bool((sizes == np.rint(sizes)).all()) and sizes.max() < 2**53
 
 
-def distribution(view: View, tol: float) -> Distribution[Any]:
+def distribution(view: View) -> Distribution[Any]:
     """Of the sum of the view's lines."""
     whole = is_count(view.events.sizes, view.events.discount)
-    return (CountDistribution if whole else ContinuousDistribution)(Amount(view, tol))
+    return (CountDistribution if whole else ContinuousDistribution)(Amount(view, view.problem.tol))

@@ -51,9 +51,9 @@ class _Paths:
 
     def __init__(self, view: View):
         self.view, self.events, environment = view, view.events, view.events.environment
-        self.size, self.t = len(environment), math.inf if view.t is None else view.t
+        self.size, self.t = len(environment), view.t
         self.left, self.entered = np.nonzero(environment.transitions)
-        table = environment._sojourns
+        table = view.events.sojourns.table
         ranges = np.array([law._support() for law in table.laws])
         self.shortest, self.longest = ranges[table.index[self.left, self.entered]].T
         self.kinds = self.events.kind[self.left, self.entered]
@@ -63,7 +63,7 @@ class _Paths:
         self.lasting = np.zeros(self.size)  # the longest stay in each state
         np.maximum.at(self.lasting, self.left, self.longest)
         self.soonest = np.zeros(self.size)  # the least time from the start to each state
-        if view.t is not None:
+        if not view.is_long_run:
             self.soonest = self._times_from(view.starts[0] > 0, self.shortest)
         self.visits = 0
 
@@ -165,9 +165,9 @@ class _Paths:
 def support(view: View) -> Estimate:
     """Of shape (2, columns): bounds that no amount passes."""
     paths, discount = _Paths(view), view.events.discount
-    recurrent = view.weights[view.environment.stationary > 0] if view.t is None else view.weights
+    recurrent = view.weights[view.environment.stationary > 0] if view.is_long_run else view.weights
     states, unbounded = np.flatnonzero(recurrent).tolist(), paths.unbounded()
-    if view.t is None:
+    if view.is_long_run:
         low, reached_low = np.array(
             [[paths.least_in_long_run(i, bound) for i in states] for bound in (True, False)]
         )
@@ -178,7 +178,7 @@ def support(view: View) -> Estimate:
         if not unbounded[state]:
             high[column] = paths.greatest(state, 0.0)
             reached_high[column] = paths.greatest(state, discount) if discount else high[column]
-            if view.t is not None and np.isfinite(paths.longest).any():
+            if not view.is_long_run and np.isfinite(paths.longest).any():
                 reached_high[column] = 0  # the time before those events may not be long enough
     ends = np.array([low, np.nan_to_num(high, nan=np.inf, posinf=np.inf)])
     with np.errstate(invalid="ignore"):

@@ -42,7 +42,7 @@ class Worth:
     def undiscounted(self) -> Worth:
         return Worth(self.law, 0.0) if self.discount else self
 
-    def coarsened(self, bins: int, t: float | None) -> Worth:
+    def coarsened(self, bins: int, t: float) -> Worth:
         if len(self.law._atoms()[0]) <= 2 * bins:
             return self
         if (found := self._coarse.get((bins, t))) is None:
@@ -50,9 +50,9 @@ class Worth:
             self._coarse = {**dict(list(self._coarse.items())[-5:]), (bins, t): found}
         return found
 
-    def span(self, t: float | None) -> float:
+    def span(self, t: float) -> float:
         """How long a claim is outstanding on average, as far as that counts by time `t`."""
-        if t is not None:
+        if t < math.inf:
             return float(self.law.limited_mean(t))
         return self.law.mean() if self.law.mean() < math.inf else self.area
 
@@ -106,7 +106,7 @@ class Worth:
             step *= 2
         return sums[:, where]
 
-    def spread(self, t: float | None) -> float:
+    def spread(self, t: float) -> float:
         """About the standard deviation of U among the claims outstanding at `t`."""
         end = min(self.old_age, t or math.inf)
         edges = np.append(0, geometric(end / 64, end, 4))

@@ -1,5 +1,7 @@
-"""What occupancy, resequencing and claims share: expected products of marks along a path.
+"""What the families share.
 
-Phase-type sojourns give a linear differential equation (`phases`, and `kernels._terms.integrate`).
-Any others give a Markov renewal equation (`collocation`).
+A model checks a `question`, and joins it with its own data in a problem. `methods` picks among the
+family's methods for that. They see the environment through `sojourns`, and solve a linear
+differential equation on its `phases`, a recursion on a `lattice`, or a Markov renewal equation by
+`collocation`. `simulation` plans the runs of the simulators.
 """

@@ -9,8 +9,8 @@ import numpy as np
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.chains import shortest_paths
-from semiq.environment import Environment
 from semiq.laws import Law
+from semiq.laws._table import LawTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,15 +20,16 @@ class Branches:
     state: Array  # (branches,)
     laws: tuple[Law, ...]
     onward: Array  # (branches, states): from `state`, the chance of this branch and then each state
+    of_transition: Array  # (states, states): the branch of each transition that can happen
 
     @classmethod
-    def of(cls, environment: Environment) -> Branches:
-        chain, table = environment.transitions, environment._sojourns
+    def of(cls, chain: Array, table: LawTable) -> Branches:
         rows, columns = np.nonzero(chain)
-        pairs = np.unique(rows * len(table.laws) + table.index[rows, columns])
+        keys, of_transition = rows * len(table.laws) + table.index[rows, columns], 0 * table.index
+        pairs, of_transition[rows, columns] = np.unique(keys, return_inverse=True)
         state, law = np.divmod(pairs, len(table.laws))
         onward = chain[state] * (table.index[state] == law[:, None])
-        return cls(state, tuple(table.laws[k] for k in law.tolist()), onward)
+        return cls(state, tuple(table.laws[k] for k in law.tolist()), onward, of_transition)
 
     @cached_property
     def chance(self) -> Array:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from semiq._basics import limits
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.chains import reversed_chain, stationary
-from semiq.environment import Environment
-from semiq.laws import Exponential, Law
-from semiq.laws._table import LawTable
+from semiq.laws import Law
+from semiq.models._engine.branches import Branches
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,46 @@ class Phases:
         return joint[:, totals > 0] / totals[totals > 0]
 
 
-def _opened(law: Law, pace: float) -> tuple[Array, Array, Array] | None:
-    """(initial, subgenerator, timed), on the phases that can be reached."""
+@dataclass(frozen=True, eq=False)
+class TimedPhases:
+    """The same without the phases in which no time passes, which only route the process."""
+
+    state: Array  # (phases,)
+    generator: Array  # (phases, phases)
+    entries: Array  # (states, phases): the first phase after entering each state
+    jumps: Array  # (phases, states): the rate of entering each state, if only for an instant
+
+    @classmethod
+    def of(cls, phases: Phases) -> TimedPhases:
+        kept, rates = phases.timed > 0, phases.generator
+        stays = np.linalg.inv(-rates[np.ix_(~kept, ~kept)]).clip(0)
+        onward, passed = stays @ rates[np.ix_(~kept, kept)], rates[np.ix_(kept, ~kept)]
+        generator = rates[np.ix_(kept, kept)] + passed @ onward
+        np.fill_diagonal(generator, 0)
+        return cls(
+            phases.state[kept],
+            generator - np.diag(generator.sum(axis=1)),
+            phases.entries[:, kept] + phases.entries[:, ~kept] @ onward,
+            phases.exits[kept] + passed @ stays @ phases.exits[~kept],
+        )
+
+    def seen(self, at: str) -> Array:
+        """(phases, states): how much a phase counts towards each state at such a moment."""
+        if at == "transition":
+            return self.jumps
+        return (self.state[:, None] == np.arange(len(self.entries))).astype(float)
+
+
+class Opened(NamedTuple):
+    """A law's phases that can be reached."""
+
+    initial: Array
+    rates: Array
+    timed: Array
+
+
+def opened(law: Law, pace: float) -> Opened | None:
+    """None unless it is phase-type. An atom at 0 becomes a phase, left at the rate `pace`."""
     if (representation := law._phase_type()) is None:
         return None
     initial, rates = representation
@@ -72,46 +110,23 @@ def _opened(law: Law, pace: float) -> tuple[Array, Array, Array] | None:
         np.ones(reached.sum()),
     )
     if (instant := float(law.cdf(0))) == 0:
-        return initial, rates, timed
+        return Opened(initial, rates, timed)
     rates = np.pad(rates, (0, 1))
     rates[-1, -1] = -pace
-    return np.append(initial, instant), rates, np.append(timed, 0)
+    return Opened(np.append(initial, instant), rates, np.append(timed, 0))
 
 
-def _is_markov(table: LawTable) -> bool:
-    by_state = table.layout in ("one", "left")
-    return by_state and all(isinstance(law, Exponential) for law in table.laws)
-
-
-def open_phases(environment: Environment, most: int = limits.PHASES) -> Phases | None:
-    """The phases, or None if a sojourn law is not phase-type or there would be more than `most`."""
-    chain, size = environment.transitions, len(environment)
-    if environment._generator is not None or _is_markov(environment._sojourns):
-        leaving = 1 / environment.mean_sojourn
-        exits = chain * leaving[:, None]
-        return Phases(np.arange(size), np.ones(size), np.diag(-leaving), exits, np.eye(size))
-    table, opened = environment._sojourns, {}
-    for k in np.unique(table.index[chain > 0]).tolist():
-        if (parts := _opened(table.laws[k], environment.jump_rate)) is None:
-            return None
-        opened[k] = parts
-    # A sojourn draws its law first, and with it the set of states that it may lead to.
-    branches = [
-        (i, k) for i in range(size) for k in np.unique(table.index[i, chain[i] > 0]).tolist()
-    ]
-    if sum(len(opened[k][0]) for _, k in branches) > max(most, size):
-        return None
-    states, exits_by_branch, entries = [], [], []
-    for i, k in branches:
-        initial, rates, _ = opened[k]
-        onward = chain[i] * (table.index[i] == k)
+def joined(branches: Branches, laws: Sequence[Opened]) -> Phases:
+    """From each branch's law. A sojourn draws that first, and with it the states it may lead to."""
+    states, exits, entries = [], [], []
+    for i, onward, (initial, rates, _) in zip(branches.state, branches.onward, laws, strict=True):
         states.append(np.full(len(initial), i))
-        exits_by_branch.append(np.outer(np.maximum(-rates.sum(axis=1), 0), onward / onward.sum()))
-        entries.append(np.outer(np.arange(size) == i, onward.sum() * initial))
+        exits.append(np.outer(np.maximum(-rates.sum(axis=1), 0), onward / onward.sum()))
+        entries.append(np.outer(np.arange(len(onward)) == i, onward.sum() * initial))
     return Phases(
         np.concatenate(states),
-        np.concatenate([opened[k][2] for _, k in branches]),
-        linalg.block_diag(*(opened[k][1] for _, k in branches)),
-        np.vstack(exits_by_branch),
+        np.concatenate([law.timed for law in laws]),
+        linalg.block_diag(*(law.rates for law in laws)),
+        np.vstack(exits),
         np.hstack(entries),
     )

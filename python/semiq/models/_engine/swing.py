@@ -8,6 +8,7 @@ invert with any number of terms, so it tells the solvers what they must follow, 
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,9 @@ from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
 from semiq._numerics.piecewise import geometric
-from semiq.environment import Environment
 from semiq.laws import Law
 from semiq.models._engine.lattice import common_step
+from semiq.models._engine.sojourns import Sojourns
 
 FEWEST_TERMS = 28  # of an inversion in t; they settle a function with no cycles to 1e-10
 _LINE = Line(damping=30, density=2)  # errs by 1e-13, and magnifies rounding 2,000 times
@@ -33,26 +34,14 @@ _WORK = 1e7  # numbers for all the terms together: a few tenths of a second
 _TERM_RANGE = 300, 100_000
 
 
-def _used_laws(environment: Environment) -> dict[int, Law]:
-    table = environment._sojourns
-    return {k: table.laws[k] for k in np.unique(table.index[environment.transitions > 0]).tolist()}
-
-
-def _tail_transforms(environment: Environment, s: Array) -> Array:
-    """(len(s), states, states): that of each transition's sojourn."""
-    values = np.zeros((len(s), len(environment._sojourns.laws)), s.dtype)
-    for k, law in _used_laws(environment).items():
-        values[:, k] = law._tail_transform(s)
-    return values[:, environment._sojourns.index]
-
-
-def entries(environment: Environment, start: Array, eta: Array) -> tuple[Array, Array]:
+def entries(sojourns: Sojourns, start: Array, eta: Array) -> tuple[Array, Array]:
     """The Laplace transforms of the rate of entering each state, and of its probability."""
     if len(eta) > 1 and len(eta) * len(start) ** 2 > 2**22:
-        halves = [entries(environment, start, half) for half in np.array_split(eta, 2)]
+        halves = [entries(sojourns, start, half) for half in np.array_split(eta, 2)]
         return np.vstack([half[0] for half in halves]), np.vstack([half[1] for half in halves])
-    stays = environment.transitions * _tail_transforms(environment, eta)
-    system = np.eye(len(start)) - environment.transitions + eta[:, None, None] * stays
+    chain = sojourns.environment.transitions
+    stays = chain * sojourns.by_transition(lambda law: law._tail_transform(eta))
+    system = np.eye(len(start)) - chain + eta[:, None, None] * stays
     # The rows' sums are known without cancellation, so they replace the first column.
     stays = stays.sum(axis=2)
     system[:, :, 0] = eta[:, None] * stays
@@ -61,11 +50,21 @@ def entries(environment: Environment, start: Array, eta: Array) -> tuple[Array, 
     return entering, entering * stays
 
 
+def _modulus(s: Array, law: Law) -> Array:
+    return np.abs(1 - s * law._tail_transform(s))
+
+
+def _atoms_transform(s: Array, law: Law) -> Array:
+    values, probs = law._atoms()
+    return np.exp(-np.outer(s, values)) @ probs
+
+
 class Swing:
     """For the environment at `t`, after a start with this law. Swings below `tol` are ignored."""
 
-    def __init__(self, environment: Environment, start: Array, t: float, tol: float):
-        self._environment, self._start, self._t, self._tol = environment, start, t, tol
+    def __init__(self, sojourns: Sojourns, start: Array, t: float, tol: float):
+        self._sojourns, self._environment = sojourns, sojourns.environment
+        self._start, self._t, self._tol = start, t, tol
 
     @cached_property
     def _lasting(self) -> Array:
@@ -74,8 +73,8 @@ class Swing:
         Each sojourn damps the frequency ω by |E exp(-iωT)|, and a swing dies by t if every cycle
         damps it enough for its length. None is slower than a tour of all the states.
         """
-        environment, t, laws = self._environment, self._t, _used_laws(self._environment).values()
-        means = environment._sojourns.means() * (environment.transitions > 0)
+        environment, t, laws = self._environment, self._t, self._sojourns.laws
+        means = self._sojourns.table.means() * (environment.transitions > 0)
         if t < _FEW_CYCLES * means[means > 0].min():
             return np.empty(0)
         slowest = max(math.pi / means.max(axis=1).sum(), FEWEST_TERMS / 2 * math.pi / t)
@@ -87,7 +86,7 @@ class Swing:
         growth = repeated * np.exp(-math.log(self._tol) * np.minimum(means / t, 1))
         lasts = []
         for s in np.array_split(1j * frequencies, 1 + len(frequencies) * means.size // 2**22):
-            kept = np.abs(1 - s[:, None, None] * _tail_transforms(environment, s))
+            kept = self._sojourns.by_transition(partial(_modulus, s))
             # The sum over all paths is positive if and only if it converges.
             sums = np.linalg.solve(
                 np.eye(len(means)) - growth * kept, np.ones((*kept.shape[:2], 1))
@@ -102,7 +101,7 @@ class Swing:
     @property
     def _fastest_cycle(self) -> float:
         """About the term at which the shortest tour that keeps swinging first shows."""
-        means = self._environment._sojourns.means()[self._environment.transitions > 0]
+        means = self._sojourns.table.means()[self._environment.transitions > 0]
         return min(self._fastest, self._t / means[means > 0].min())
 
     @cached_property
@@ -112,12 +111,12 @@ class Swing:
         environment, t = self._environment, self._t
         cost = len(environment) ** 2 + sum(
             len(law._atoms()[0]) + 8 * len(law._edges) * (law._decay_rate() == 0)
-            for law in _used_laws(environment).values()
+            for law in self._sojourns.laws
         )
         # Slow tours of many states swing too, at up to a few terms for each.
         wanted = self._fastest + 4 * AVERAGED + 4 * len(environment)
         scaled, weights = _LINE.points(0, int(min(wanted, np.clip(_WORK / cost, *_TERM_RANGE))))
-        entering, present = entries(environment, self._start, scaled / t)
+        entering, present = entries(self._sojourns, self._start, scaled / t)
         values = np.hstack([present, entering / (scaled[:, None] / t + environment.jump_rate)])
         return _LINE.partial_sums(2 * (values * weights[:, None]).real / t)
 
@@ -149,16 +148,14 @@ class Swing:
         are followed by themselves, and seen through a Gaussian window as wide as a term's wave.
         """
         environment, t, width = self._environment, self._t, 1 / count
-        atoms = {k: law._atoms() for k, law in _used_laws(environment).items()}
-        if not any(values.any() for values, _ in atoms.values()):
+        atoms = [law._atoms()[0] for law in self._sojourns.laws]
+        if not any(values.any() for values in atoms):
             return 0.0
         total, (scaled, weights) = 0.0, _LINE.points(0, _WINDOW_TERMS * count)
-        size = len(environment) ** 2 + max(len(values) for values, _ in atoms.values())
+        size = len(environment) ** 2 + max(map(len, atoms))
         for part in np.array_split(np.arange(len(scaled)), 1 + len(scaled) * size // 2**22):
-            kept = np.zeros((len(part), len(environment._sojourns.laws)), complex)
-            for k, (values, probs) in atoms.items():
-                kept[:, k] = np.exp(-np.outer(scaled[part] / t, values)) @ probs
-            steps = environment.transitions * kept[:, environment._sojourns.index]
+            kept = self._sojourns.by_transition(partial(_atoms_transform, scaled[part] / t))
+            steps = environment.transitions * kept
             visits = np.linalg.solve(np.eye(len(environment)) - steps, steps.sum(axis=2)[..., None])
             window = math.sqrt(2 * math.pi) * width * np.exp((width * scaled[part]) ** 2 / 2)
             total += 2 * (weights[part] * window) @ (visits[..., 0] @ self._start)

@@ -1,8 +1,7 @@
 """The infinite-server queue.
 
-Given the environment's path the count is Poisson with a random mean Λ. With exponential service in
-the long run, Λ follows an affine recursion (`_affine`, `_exponential`). Otherwise a route computes
-E exp(-θΛ) (`_route` and the modules that it lists), and `_transform` turns that into the law.
+Given the environment's path the count is Poisson with a random mean Λ. `_queue` poses a `_problem`,
+`_solution` has one of the `methods` solve it, and `_simulation` checks them all.
 """
 
 from semiq.models._occupancy._joint import JointOccupancy

@@ -10,6 +10,7 @@ and the moments follow from one linear system each.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,17 +21,17 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.chains import Absorbing, shortest_paths
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._numerics.piecewise import Piecewise, gauss_nodes, geometric, merged
+from semiq._numerics.piecewise import Piecewise, geometric, merged
 from semiq._numerics.terms import Terms
-from semiq.environment import Environment
 from semiq.laws import Law, PhaseType
-from semiq.models._engine.branches import Branches
 from semiq.models._engine.collocation import Grid, echoes, refine
-from semiq.models._engine.phases import open_phases
+from semiq.models._engine.question import Question
+from semiq.models._engine.sojourns import Sojourns, age_rule
 from semiq.models._occupancy._quiet import QuietSojourn
 from semiq.results._curve_reader import ContinuousSolution
 
 _QUADRATURE = 1e-13  # the share of a moment that the rules for the sojourns may miss, by order
+_FEW_PHASES = 100  # with more, collocation is faster than matrix exponentials
 _FARTHEST = 1e14  # means; a heavier tail is cut off there
 
 
@@ -39,24 +40,24 @@ class FirstArrival(ContinuousSolution):
 
     quantity = "time to the first arrival"
 
-    def __init__(self, environment: Environment, rate: Array, start: Array, tol: float):
+    def __init__(self, question: Question, sojourns: Sojourns, rate: Array):
+        environment, start, tol = sojourns.environment, question.start, question.tol
         if not environment.time_stationary @ rate > 0:
             raise ModelError(
                 "arrival_rate is 0 throughout the long run, so there may be no arrival"
             )
-        self._environment, self._rate = environment, rate
+        self._question, self._sojourns, self._rate = question, sojourns, rate
         self.states, self.chances, self.tol = environment.states, Estimate.rounded(start), tol
-        self._branches, self._phases = Branches.of(environment), open_phases(environment, 100)
-        self._exact = self._phases is not None and bool(self._phases.timed.all())
+        self._branches = sojourns.branches
+        self._exact = sojourns.has_phases(_FEW_PHASES) and bool(sojourns.phases.timed.all())
         self.method = "closed form" if self._exact else "collocation"
         branches = self._branches
         self._rates, self._follows = rate[branches.state], branches.follows
         self._first = (branches.state == np.flatnonzero(start)[:, None]) * branches.chance
 
     def with_tol(self, tol: float) -> FirstArrival | None:
-        return (
-            None if self._exact else FirstArrival(self._environment, self._rate, self.weights, tol)
-        )
+        finer = replace(self._question, tol=tol)
+        return None if self._exact else FirstArrival(finer, self._sojourns, self._rate)
 
     def support(self) -> Estimate:
         """An arrival can come as soon as a sojourn with arrivals begins."""
@@ -70,9 +71,9 @@ class FirstArrival(ContinuousSolution):
 
     @cached_property
     def _laws(self) -> list[PhaseType]:
-        assert self._phases is not None
-        rates = self._phases.generator - np.diag(self._rate[self._phases.state])
-        return [PhaseType(row, rates) for row in self._phases.entries[self.weights > 0]]
+        phases = self._sojourns.phases
+        rates = phases.generator - np.diag(self._rate[phases.state])
+        return [PhaseType(row, rates) for row in phases.entries[self.weights > 0]]
 
     def lst(self, s: Array) -> Estimate:
         if s.real.min() < 0:
@@ -113,8 +114,8 @@ class FirstArrival(ContinuousSolution):
         cuts = merged(geometric(0.25 / rate, reach, 1.3), np.linspace(0, reach, 40 + order))
         passing, chances = law._rule(cuts)
         own = merged(cuts, law._edges[law._edges < reach], law._breakpoints())
-        ending, widths = (part.ravel() for part in gauss_nodes(own[:-1], own[1:]))
-        density = rate * widths * law._sf(ending)
+        ending, lasting = (part.ravel() for part in age_rule(law, own))
+        density = rate * lasting
         return [(t, p * np.exp(-rate * t)) for t, p in ((passing, chances), (ending, density))]
 
     def _mixed(self, weights: Array, values: Array) -> Array:

@@ -15,9 +15,9 @@ from semiq._basics.states import state_index
 from semiq._basics.types import Array, Values
 from semiq._numerics.estimate import Estimate, finite_size, reported
 from semiq._numerics.tolerances import MOMENT, UNDERFLOW
-from semiq.models._occupancy import _moments
-from semiq.models._occupancy._route import Route
-from semiq.models._occupancy._transform import TransformSolution, evaluate
+from semiq.models._occupancy.methods import _moments
+from semiq.models._occupancy.methods._route import Route
+from semiq.models._occupancy.methods._transform import TransformSolution, evaluate
 from semiq.results import CountDistribution
 from semiq.results._base import estimate_of
 from semiq.results._counts import factorial_moments
@@ -37,7 +37,7 @@ class JointOccupancy:
     def __init__(self, route: Route, state: int | str | None = None):
         self._route, self._state = route, state
         self._kinds = np.eye(len(route.profile.present(np.zeros(1))))
-        index = None if state is None else state_index(state, route.setting.states)
+        index = None if state is None else state_index(state, route.problem.states)
         self._mix = Mix(route.chances, index)
 
     def __len__(self) -> int:
@@ -80,7 +80,7 @@ class JointOccupancy:
         if self._gives_errors:
             return np.array(found.errors)
         size = np.maximum(finite_size(found.value) if size is None else size, UNDERFLOW)
-        allowed = MOMENT * self._route.setting.tol * size
+        allowed = MOMENT * self._route.problem.tol * size
         return reported(f"{what} of the counts by kind", found, allowed)
 
     def _by_kind(self, values: Array, name: str) -> Array:
@@ -115,7 +115,7 @@ class JointOccupancy:
         infinite = np.min(limits, axis=0) <= feeling
         if infinite[self._mix.weights > 0].any():
             return Estimate(np.inf, 0.0)
-        tol = self._route.setting.tol
+        tol = self._route.problem.tol
         logs = _moments.log_moment(self._route, self._kinds[used], orders[used], tol)
         return self._mix(from_logarithms(logs))
 

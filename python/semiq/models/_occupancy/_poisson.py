@@ -11,9 +11,8 @@ from semiq._basics import limits
 from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq.kernels._backend import active
-from semiq.models._occupancy._setting import QUANTITY, count_range
+from semiq.models._occupancy._problem import OccupancyProblem, count_range
 from semiq.results._tables import TabulatedCount, rounded_logarithms
 
 _FAINTEST = 1e-300  # the least probability in a closed form's table
@@ -32,26 +31,16 @@ class PoissonMixture(TabulatedCount):
     """In column j, Poisson with mean `means[k]` with probability `shares[j, k]`."""
 
     method = "closed form"
-    quantity = QUANTITY
 
-    def __init__(
-        self,
-        means: Array,
-        shares: Array,
-        states: tuple[str, ...],
-        chances: Estimate,
-        tol: float = DEFAULT_TOL,
-    ):
-        self._means, self._shares, self.states, self.chances = means, shares, states, chances
-        self.tol = tol
+    def __init__(self, problem: OccupancyProblem, means: Array, shares: Array, chances: Estimate):
+        self._means, self._shares, self.chances = means, shares, chances
+        self.states, self.quantity, self.tol = problem.states, problem.quantity, problem.tol
 
     @classmethod
-    def single(
-        cls, mean: float, states: tuple[str, ...], chances: Estimate, tol: float = DEFAULT_TOL
-    ) -> PoissonMixture:
+    def single(cls, problem: OccupancyProblem, mean: float, chances: Estimate) -> PoissonMixture:
         """The same Poisson law in every state."""
         shares = np.ones((np.count_nonzero(chances.value), 1))
-        return cls(np.array([mean]), shares, states, chances, tol)
+        return cls(problem, np.array([mean]), shares, chances)
 
     def tabulate(self) -> CountTable:
         means = np.broadcast_to(self._means, self._shares.shape)

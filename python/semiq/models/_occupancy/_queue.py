@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,56 +10,25 @@ from numpy.typing import ArrayLike
 
 from semiq._basics import checks
 from semiq._basics.errors import ModelError
-from semiq._basics.states import start_law
 from semiq._basics.types import Array
-from semiq._numerics.estimate import Estimate
-from semiq.environment import Environment, _as_environment
+from semiq.environment import Environment
 from semiq.laws import Deterministic, Law
 from semiq.laws._scipy import LawLike, as_law
 from semiq.models._base import Model
-from semiq.models._occupancy import _exponential, _simulation, _transform
-from semiq.models._occupancy._affine import AffineMean
+from semiq.models._engine.methods import names
+from semiq.models._engine.question import Question
+from semiq.models._engine.sojourns import Sojourns, checked_environment
+from semiq.models._occupancy import _simulation
 from semiq.models._occupancy._first_arrival import FirstArrival
 from semiq.models._occupancy._joint import JointOccupancy
 from semiq.models._occupancy._poisson import PoissonMixture
-from semiq.models._occupancy._profile import Profile
-from semiq.models._occupancy._setting import Setting
+from semiq.models._occupancy._problem import OccupancyProblem
+from semiq.models._occupancy._solution import by_transform, solve
+from semiq.models._occupancy.methods import METHODS
+from semiq.models._occupancy.methods._affine import AffineMean
 from semiq.results import ContinuousDistribution, CountDistribution
-from semiq.results._tables import CountSolution
 
-_FOR_EXPONENTIAL = (_exponential.LEVELS, _exponential.GAUSS)
-
-
-def _solve(setting: Setting, method: str | None) -> CountSolution:
-    methods = ("auto", *_FOR_EXPONENTIAL, *_transform.METHODS)
-    method = checks.choice("auto" if method is None else method, "method", methods)
-    low, high = setting.bounds
-    if high == 0 or (low == high and method == "auto"):
-        return PoissonMixture.single(high, setting.states, _state_law(setting), setting.tol)
-    rate = setting.service._exponential_rate() if setting.t == math.inf else None
-    if rate is not None and method in ("auto", *_FOR_EXPONENTIAL):
-        return _exponential.ExponentialSolution(setting, rate, method)
-    if method in _FOR_EXPONENTIAL:
-        raise ModelError(f"method {method!r} needs exponential service and the long run")
-    return _transform.TransformSolution.of(setting, method)
-
-
-def _state_law(setting: Setting) -> Estimate:
-    if setting.t == math.inf:
-        return setting.long_run_chances
-    environment, ones = setting.environment, np.ones(len(setting.rate))
-    if setting.t == 0:  # only sojourns of length 0 have ended
-        table = environment._sojourns
-        instant = (
-            environment.transitions * np.array([law.cdf(0) for law in table.laws])[table.index]
-        )
-        visits = np.linalg.solve(np.diag(ones) - instant.T, setting.start)
-        return Estimate.rounded((visits * (1 - instant.sum(axis=1))).clip(0))
-    # Any rates give the same law of the state, and these are the simplest.
-    plain = replace(
-        setting, rate=ones / setting.t, speed=ones, service=Deterministic(2 * setting.t)
-    )
-    return _transform.TransformSolution.of(plain).chances
+_NAMES = names(METHODS)
 
 
 class InfiniteServerQueue(Model):
@@ -85,7 +53,7 @@ class InfiniteServerQueue(Model):
         service: LawLike,
         speed: ArrayLike = 1,
     ):
-        size = len(_as_environment(environment))
+        size = len(checked_environment(environment))
         self._set(
             environment=environment,
             arrival_rate=checks.by_state(arrival_rate, "arrival_rate", size),
@@ -104,32 +72,13 @@ class InfiniteServerQueue(Model):
     def _state_names(self) -> tuple[str, ...]:
         return self.environment.states
 
-    def _start(self, start: Any) -> Array:
-        return start_law(start, self.environment.states, self.environment.stationary)
+    def _question(self, **asked: Any) -> Question:
+        environment = self.environment
+        return Question.checked(environment.states, environment.stationary, _NAMES, **asked)
 
-    def _setting(
-        self, at: str = "time", t: float | None = None, start: Any = None, tol: float = 1e-8
-    ) -> Setting:
-        at = checks.choice(at, "at", ("time", "transition"))
-        t = (
-            math.inf
-            if t is None or (isinstance(t, float) and t == math.inf)
-            else checks.number(t, "t")
-        )
-        if at == "transition" and t < math.inf:
-            raise ModelError(
-                "at='transition' describes the long run; leave out t, or use at='time'"
-            )
-        rates = self.arrival_rate, self.speed
-        return Setting.of(
-            self.environment,
-            *rates,
-            self.service,
-            at,
-            t,
-            self._start(start),
-            checks.tolerance(tol),
-        )
+    def _pose(self, **asked: Any) -> OccupancyProblem:
+        question, rates = self._question(**asked), (self.arrival_rate, self.speed)
+        return OccupancyProblem.of(question, self.environment, *rates, self.service)
 
     def occupancy(
         self,
@@ -144,10 +93,10 @@ class InfiniteServerQueue(Model):
 
         `at` is "time" for an arbitrary moment, or "transition" for just after a jump. Without `t`
         it is the long run; else the system starts empty, having just entered `start`, which is a
-        state or a probability for each. `method` is "levels", "gauss-rule", "product-integral",
-        "lattice" or "collocation"; by default the best that applies.
+        state or a probability for each. `method` is "closed form", "levels", "gauss-rule",
+        "uniformisation", "product-integral", "lattice" or "collocation"; by default the best.
         """
-        return CountDistribution(_solve(self._setting(at, t, start, tol), method))
+        return CountDistribution(solve(self._pose(at=at, t=t, start=start, tol=tol, method=method)))
 
     def occupancy_by_phase(
         self, at: str = "time", t: float | None = None, start: Any = None, *, tol: float = 1e-8
@@ -157,11 +106,10 @@ class InfiniteServerQueue(Model):
         The kinds are the parts of a Mixture or HyperExponential service law, and the phases of an
         Erlang or PhaseType one. The arguments are those of `occupancy`.
         """
-        setting = self._setting(at, t, start, tol)
-        if setting.bounds[1] == 0 or setting.service is not self.service:
+        problem = self._pose(at=at, t=t, start=start, tol=tol)
+        if problem.bounds[1] == 0 or problem.service is not self.service:
             raise ModelError("counts by phase need arrivals, service at some speed, and t above 0")
-        route = _transform.choose_route(setting, Profile.by_kind(self.service), "auto")
-        return JointOccupancy(route)
+        return JointOccupancy(by_transform(replace(problem, by_kind=True)).route)
 
     def decomposition(
         self, at: str = "time", *, tol: float = 1e-8
@@ -171,10 +119,10 @@ class InfiniteServerQueue(Model):
         The first is Poisson: the queue with the least arrival rate and the greatest speed (Fralix
         and Adan, theorem 2.2).
         """
-        setting = self._setting(at)
-        level = float(setting.rate.min() / setting.speed.max())
+        problem = self._pose(at=at)
+        level = float(problem.rate.min() / problem.speed.max())
         poisson = PoissonMixture.single(
-            level * self.service.mean(), setting.states, setting.long_run_chances
+            problem, level * self.service.mean(), problem.long_run_chances
         )
         rest = self.replace(arrival_rate=np.maximum(self.arrival_rate - level * self.speed, 0))
         return CountDistribution(poisson), rest.occupancy(at, tol=tol)
@@ -184,9 +132,9 @@ class InfiniteServerQueue(Model):
 
         Hellings et al., section 4.2. It is exact whatever `tol`.
         """
-        setting = self._setting(tol=tol)
+        problem = self._pose(tol=tol)
         return CountDistribution(
-            PoissonMixture.single(setting.typical, setting.states, setting.long_run_chances)
+            PoissonMixture.single(problem, problem.typical, problem.long_run_chances)
         )
 
     def quasi_stationary_limit(self, at: str = "time", *, tol: float = 1e-8) -> CountDistribution:
@@ -194,24 +142,24 @@ class InfiniteServerQueue(Model):
 
         Hellings et al., theorem 7. It is exact whatever `tol`.
         """
-        setting = self._setting(at, tol=tol)
-        if setting.piling.any():
+        problem = self._pose(at=at, tol=tol)
+        if problem.piling.any():
             raise ModelError("speed is 0 in a state with arrivals, so the slow limit is infinite")
-        branches, size = setting.branches, len(setting.rate)
-        backward = branches.backward(setting.environment.stationary)
+        branches, size = problem.branches, len(problem.rate)
+        backward = branches.backward(problem.environment.stationary)
         source = branches.state[:, None] == np.arange(size)
         # A sojourn of length 0, or one in which nothing moves, hands on the count that it found.
-        served = setting.speed > 0
+        served = problem.speed > 0
         kept = np.where(served[branches.state], [law.cdf(0) for law in branches.laws], 1)
         chances = np.linalg.solve(
             np.eye(size) - backward * kept @ source, backward * (1 - kept) @ source
         )
         if at == "time":
             chances = np.where(served[:, None], np.eye(size), chances)
-            chances = chances[setting.environment.time_stationary > 0]
-        means = setting.levels * self.service.mean()
+            chances = chances[problem.environment.time_stationary > 0]
+        means = problem.levels * self.service.mean()
         mixture = PoissonMixture(
-            means, chances[:, served].clip(0), setting.states, setting.long_run_chances
+            problem, means, chances[:, served].clip(0), problem.long_run_chances
         )
         return CountDistribution(mixture)
 
@@ -220,21 +168,21 @@ class InfiniteServerQueue(Model):
 
         That is so when its random mean has no variance (Hellings et al., section 6).
         """
-        setting = self._setting("transition", tol=1e-9)
-        low, high = setting.bounds
+        problem = self._pose(at="transition", tol=1e-9)
+        low, high = problem.bounds
         if high - low <= 1e-14 * low:
             return True
-        if (rate := self.service._exponential_rate()) is not None:
-            mean, variance = AffineMean(setting, rate).mean_and_variance
+        if problem.service_rate is not None:
+            mean, variance = AffineMean(problem).mean_and_variance
             return bool(np.all(variance <= 1e-22 * mean.max() ** 2) and np.isfinite(mean).all())
-        spread = min(high, 2 * setting.typical + setting.levels.max() * setting.exposure) - low
-        solution = _transform.TransformSolution.of(setting)
+        spread = min(high, 2 * problem.typical + problem.levels.max() * problem.exposure) - low
+        solution = by_transform(problem)
         return bool(np.all(solution.mean_of_rate[1].value <= 1e-10 * spread**2))
 
     def first_arrival(self, start: Any = None, *, tol: float = 1e-8) -> ContinuousDistribution:
         """The time from entering `start` to the first arrival. `given` picks the first state."""
-        law, tol = self._start(start), checks.tolerance(tol)
-        return ContinuousDistribution(FirstArrival(self.environment, self.arrival_rate, law, tol))
+        question, sojourns = self._question(start=start, tol=tol), Sojourns(self.environment)
+        return ContinuousDistribution(FirstArrival(question, sojourns, self.arrival_rate))
 
     def arrivals(
         self, t: float, start: Any = None, *, stationary: bool = False, tol: float = 1e-8
@@ -245,11 +193,9 @@ class InfiniteServerQueue(Model):
         if stationary and start is not None:
             raise ModelError("give either start or stationary=True")
         counter = self.replace(service=Deterministic(t if stationary else 2 * t), speed=1)
-        setting = counter._setting("time", None if stationary else t, start, tol)
-        solution = _solve(setting, None)
-        solution.quantity = "number of arrivals"
-        return CountDistribution(solution)
+        problem = counter._pose(t=None if stationary else t, start=start, tol=tol)
+        return CountDistribution(solve(replace(problem, quantity="number of arrivals")))
 
     def simulate(self, n: int, seed: Any = None) -> CountDistribution:
         """The time average of the occupancy, over a span in which `n` customers are expected."""
-        return _simulation.simulate(self._setting(), n, seed)
+        return _simulation.simulate(self._pose(), n, seed)

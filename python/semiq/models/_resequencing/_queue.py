@@ -4,19 +4,24 @@ from __future__ import annotations
 
 from typing import Any
 
-from semiq._basics.checks import number, tolerance
+from semiq._basics.checks import number
 from semiq._basics.lazy import cached_property
-from semiq.environment import Environment, _as_environment
+from semiq.environment import Environment
 from semiq.kernels._backend import backend_name
 from semiq.laws._table import LawTable
 from semiq.models._base import Model
-from semiq.models._resequencing._methods import Solver
-from semiq.models._resequencing._rounding import bounding_traffic
+from semiq.models._engine.methods import choose, names
+from semiq.models._engine.question import Question
+from semiq.models._engine.sojourns import checked_environment
+from semiq.models._resequencing._bounds import bounding_traffic
+from semiq.models._resequencing._problem import ResequencingProblem, Traffic
 from semiq.models._resequencing._service import ServiceTime
-from semiq.models._resequencing._simulate import simulate
-from semiq.models._resequencing._solutions import Delay, RemainingSojourn, Sojourn
-from semiq.models._resequencing._traffic import Traffic
+from semiq.models._resequencing._simulation import simulate
+from semiq.models._resequencing._solution import Delay, RemainingSojourn, Sojourn
+from semiq.models._resequencing.methods import METHODS
 from semiq.results import ContinuousDistribution
+
+_NAMES = names(METHODS)
 
 
 class ResequencingQueue(Model):
@@ -38,7 +43,7 @@ class ResequencingQueue(Model):
     _service: LawTable
 
     def __init__(self, environment: Environment, service: Any):
-        environment = _as_environment(environment)
+        environment = checked_environment(environment)
         self._set(
             environment=environment, _service=LawTable.read(service, "service", len(environment))
         )
@@ -58,15 +63,23 @@ class ResequencingQueue(Model):
     def _traffic(self) -> Traffic:
         return Traffic(self.environment, self._service)
 
-    def _solver(self, tol: float, method: str | None, start: float | None = None) -> Solver:
+    def _pose(
+        self, tol: float, method: str | None, since: float | None = None
+    ) -> ResequencingProblem:
         """A backlog shorter than every service delays no one, so by default it is not resolved.
 
-        The latest solver is kept, since the answers share its backlog.
+        The latest problem is kept, since the answers share its backlog.
         """
-        tol, start = tolerance(tol), self._traffic.shortest if start is None else start
-        key, latest = (tol, repr(method), start, backend_name()), self.__dict__.get("_latest")
-        if latest is None or latest[0] != key:
-            self._set(_latest=(latest := (key, Solver(self._traffic, tol, method, start))))
+        traffic, states, law = self._traffic, self.environment.states, self.environment.stationary
+        question = Question.checked(states, law, _NAMES, at="transition", tol=tol, method=method)
+        since = traffic.shortest if since is None else since
+        key = question.tol, question.method, since, backend_name()
+        if (latest := self.__dict__.get("_latest")) is None or latest[0] != key:
+            problem = ResequencingProblem(question, traffic, since)
+            if traffic.scale == 0:  # nobody is served, whatever method was named
+                problem = problem.asking(method=None)
+            choose(METHODS, problem)
+            self._set(_latest=(latest := (key, problem)))
         return latest[1]
 
     def sojourn(self, *, tol: float = 1e-8, method: str | None = None) -> ContinuousDistribution:
@@ -74,14 +87,14 @@ class ResequencingQueue(Model):
 
         `given` takes the state that its arrival entered.
         """
-        return ContinuousDistribution(Sojourn(self._solver(tol, method)))
+        return ContinuousDistribution(Sojourn(self._pose(tol, method)))
 
     def resequencing_delay(
         self, *, tol: float = 1e-8, method: str | None = None
     ) -> ContinuousDistribution:
         """The time that a served customer waits for earlier ones; `cdf(0)` is the share that
         waits for none. `given` takes the state that its arrival entered."""
-        return ContinuousDistribution(Delay(self._solver(tol, method)))
+        return ContinuousDistribution(Delay(self._pose(tol, method)))
 
     def remaining_sojourn(
         self, *, tol: float = 1e-8, method: str | None = None
@@ -90,7 +103,7 @@ class ResequencingQueue(Model):
 
         `given` takes the state that the arrival finds, which is the one that its jump leaves.
         """
-        return ContinuousDistribution(RemainingSojourn(self._solver(tol, method, 0.0)))
+        return ContinuousDistribution(RemainingSojourn(self._pose(tol, method, 0.0)))
 
     def service_time(self) -> ContinuousDistribution:
         """A customer's service time, which would be its sojourn if order did not matter.
@@ -112,12 +125,13 @@ class ResequencingQueue(Model):
         rounded up; the second, the reverse. Their gap is in proportion to the step. An unbounded
         service time is cut off where that changes a probability by less than `tol`.
         """
-        tol, traffic = tolerance(tol), self._traffic
+        question, traffic = self._pose(tol, None).question, self._traffic
+        tol = question.tol
         step = None if step is None else number(step, "step", positive=True)
         cut = 0.0 if traffic.longest < float("inf") else tol / 10
         lower, upper = (
-            ContinuousDistribution(Sojourn(Solver(rounded, tol, None, 0.0), cut))
-            for rounded in bounding_traffic(traffic, self._service, step, tol / 100)
+            ContinuousDistribution(Sojourn(ResequencingProblem(question, rounded, 0.0), cut))
+            for rounded in bounding_traffic(traffic, step, tol / 100)
         )
         return lower, upper
 

@@ -8,7 +8,7 @@ from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.piecewise import geometric
 from semiq._numerics.tolerances import DEFAULT_TOL
-from semiq.models._resequencing._traffic import DEPTH, Traffic
+from semiq.models._resequencing._problem import DEPTH, Traffic
 from semiq.results._curve_reader import ContinuousSolution
 
 _QUADRATURE = 1e-12  # the share that a law's own integrals may miss
@@ -23,7 +23,10 @@ class ServiceTime(ContinuousSolution):
 
     def __init__(self, traffic: Traffic):
         self._traffic = traffic
-        self.states, self.chances = traffic.whole.states, Estimate.rounded(traffic.whole.stationary)
+        self.states, self.chances = (
+            traffic.whole.environment.states,
+            Estimate.rounded(traffic.whole.environment.stationary),
+        )
         self._mix = np.eye(len(traffic.services))[:, traffic.service] @ traffic.back
 
     def _mix_of(self, values: Array) -> Array:

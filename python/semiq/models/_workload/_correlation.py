@@ -11,7 +11,7 @@ from semiq._basics.checks import whole_number
 from semiq._basics.errors import ModelError
 from semiq._basics.types import Array, Values
 from semiq._basics.vectorised import elementwise
-from semiq.models._workload._question import chain_law
+from semiq.models._workload._problem import chain_law
 
 _NAMES = {"S": "service", "A": "interarrival"}
 

@@ -9,7 +9,7 @@ import numpy as np
 from semiq._basics.types import Array
 from semiq._numerics.piecewise import gauss_nodes
 from semiq.laws import Law
-from semiq.models._workload._question import Question
+from semiq.models._workload._problem import WorkloadQuestion
 from semiq.models._workload._step import Step
 
 
@@ -18,9 +18,9 @@ class HeavyTail:
     proportion to the rise, and the long-run tail is the integrated one (Veraverbeke 1977).
     Otherwise a rise shrinks by the retention at each step."""
 
-    def __init__(self, step: Step, question: Question):
+    def __init__(self, step: Step, question: WorkloadQuestion):
         self.step, self.question = step, question
-        self.drains = step.retention == 1 and question.start is None
+        self.drains = step.retention == 1 and question.is_long_run
         # Laws with an exponential moment leave no trace out here.
         self.rises: dict[Law, Array] = {}
         for rise in step.rises():
@@ -33,7 +33,7 @@ class HeavyTail:
         chain, question, size = self.step.transitions, self.question, self.step.size
         if self.drains:
             return question.mass * (question.mass @ rates).sum() / self.step.drain
-        if question.start is None or question.customer is None:
+        if question.customer is None:
             return np.linalg.solve(np.eye(size) - kept * chain.T, np.abs(question.mass) @ rates)
         both = np.block([[chain, rates], [np.zeros_like(chain), kept * chain]])
         return question.start @ np.linalg.matrix_power(both, question.customer - 1)[:size, size:]

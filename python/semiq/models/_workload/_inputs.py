@@ -15,7 +15,8 @@ from semiq.kernels._interface import Recursion
 from semiq.laws import Deterministic, Discrete, Law, Mixture
 from semiq.laws._table import is_list, state_entries
 from semiq.laws._two_sided import TwoSided, as_signed, sides_of
-from semiq.models._workload import _simulate
+from semiq.models._engine.simulation import cumulative
+from semiq.models._workload import _simulation
 from semiq.models._workload._arrivals import ModulatedArrivals, TabledArrivals
 from semiq.models._workload._dependence import FGM, Dependence, Extra, Interruptions, Proportional
 from semiq.models._workload._moves import LawMove, SmallerMove
@@ -85,25 +86,30 @@ class Times:
         return {key: np.where(chain > 0, value, 0) for key, value in moments.items()}
 
     def recursion(self, retention: float) -> Recursion:
-        plain = _simulate.recursion(self.transitions, self.service, retention)
+        plain = _simulation.recursion(self.transitions, self.service, retention)
         arrivals, dependence = self.arrivals, self.dependence
         changes: dict[str, Any] = {}
         if isinstance(arrivals, ModulatedArrivals):
             events = np.hstack([np.maximum(arrivals.generator, 0), np.diag(arrivals.rates)])
             changes = {
-                "cumulative": _simulate.cumulative(events),
+                "cumulative": cumulative(events),
                 "holding": 1 / events.sum(axis=1),
             }
         else:
-            changes["down"] = _simulate.enlist(plain.laws, arrivals.laws.laws)[arrivals.laws.index]
+            changes["down"] = _simulation.enlist(plain.laws, arrivals.laws.laws)[
+                arrivals.laws.index
+            ]
         if isinstance(dependence, FGM):
             changes["theta"] = dependence.theta
         elif isinstance(dependence, Proportional):
             fractions = Discrete(dependence.fractions, dependence.probs)
-            changes["fraction"] = int(_simulate.enlist(plain.laws, [fractions])[0])
+            changes["fraction"] = int(_simulation.enlist(plain.laws, [fractions])[0])
         elif isinstance(dependence, Interruptions):
             rates, laws = zip(*map(dependence._key, range(len(self.service))), strict=True)
-            changes |= {"pause_rate": np.array(rates), "pause": _simulate.enlist(plain.laws, laws)}
+            changes |= {
+                "pause_rate": np.array(rates),
+                "pause": _simulation.enlist(plain.laws, laws),
+            }
         return plain._replace(**changes)
 
 
@@ -174,7 +180,7 @@ class Increments:
 
     def recursion(self, retention: float) -> Recursion:
         size, zero = len(self.table), Deterministic(0)
-        plain = _simulate.recursion(self.transitions, [zero] * size, retention)
+        plain = _simulation.recursion(self.transitions, [zero] * size, retention)
 
         def mixed(parts: list[tuple[float, Law]]) -> Law:
             if len(parts) < 2:
@@ -184,7 +190,7 @@ class Increments:
 
         ups, downs = self._by_sign(1), self._by_sign(-1)
         up, down = (
-            _simulate.enlist(plain.laws, [*map(mixed, side)]).reshape(size, size)
+            _simulation.enlist(plain.laws, [*map(mixed, side)]).reshape(size, size)
             for side in (ups, downs)
         )
         rising = np.reshape([sum(weight for weight, _ in parts) for parts in ups], (size, size))

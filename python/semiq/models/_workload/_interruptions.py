@@ -18,9 +18,9 @@ from semiq._numerics.piecewise import Piecewise, geometric
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.laws import Law
 from semiq.models._workload import _mesh
-from semiq.models._workload._galerkin import fastest
 from semiq.models._workload._measure import Kinks, Measure, convolutions
 from semiq.models._workload._moves import STILL, LawMove, MeasureMove, Move, PhaseMove
+from semiq.models._workload.methods._galerkin import fastest
 
 _MOST_PHASES = 120
 _MOST_INTERRUPTIONS = 3000

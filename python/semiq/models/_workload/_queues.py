@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from semiq._basics import checks
 from semiq._basics.errors import ModelError
-from semiq._basics.states import start_law, state_names
+from semiq._basics.states import state_names
 from semiq._basics.types import Array, Values
 from semiq._numerics.chains import stationary
 from semiq._numerics.estimate import reported
@@ -23,17 +23,21 @@ from semiq.kernels._interface import Recursion
 from semiq.laws import Deterministic, Law
 from semiq.laws._table import LawTable, law_list
 from semiq.models._base import Model
-from semiq.models._workload import _simulate
+from semiq.models._engine.methods import names
+from semiq.models._engine.question import Question, is_forever
+from semiq.models._workload import _simulation
 from semiq.models._workload._arrivals import ModulatedArrivals, TabledArrivals
 from semiq.models._workload._correlation import correlation
 from semiq.models._workload._dependence import FGM, Dependence
 from semiq.models._workload._inputs import Increments, Times
-from semiq.models._workload._question import Question, chain_law
-from semiq.models._workload._solution import WorkloadSolution
-from semiq.models._workload._solver import Solver
+from semiq.models._workload._problem import WorkloadProblem, WorkloadQuestion, chain_law
+from semiq.models._workload._solution import WorkloadSolution, transform_of
 from semiq.models._workload._step import Step
 from semiq.models._workload._steps import shot_noise_step
+from semiq.models._workload.methods import METHODS
 from semiq.results import ContinuousDistribution
+
+_NAMES = names(METHODS)
 
 
 class WorkloadModel(Model):
@@ -51,9 +55,9 @@ class WorkloadModel(Model):
 
     def _settle(self, transitions: Array, states: Any, name: str = "transitions") -> None:
         law = checks.frozen(stationary(transitions, name))
-        names = state_names(states, len(law))
-        self._set(transitions=transitions, stationary=law, states=names)
-        self._set(_named={} if states is None else {"states": names})
+        labels = state_names(states, len(law))
+        self._set(transitions=transitions, stationary=law, states=labels)
+        self._set(_named={} if states is None else {"states": labels})
 
     def _require_stable(self, rise: Array, fall: Array, when: str, remedy: str) -> None:
         """Where no work is forgotten, the mean `rise` by state must be below the mean `fall`."""
@@ -90,26 +94,29 @@ class WorkloadModel(Model):
         draws the customer's service. `method` is "transform", "matrix-exponential", "lattice",
         "enumeration" or "direct"; by default the fastest that meets `tol` is used.
         """
-        tol, initial = checks.tolerance(tol), checks.number(initial, "initial")
-        first = start_law(start, self.states, self.stationary)
-        if n is None or (isinstance(n, float) and n == math.inf):
-            question = Question(self.stationary)
-        else:
-            customer = checks.whole_number(n, "n", low=1, high=1e15)
-            question = Question(
-                chain_law(self.transitions, first, customer - 1), first, initial, customer
-            )
-        return ContinuousDistribution(self._solution(question, method, tol))
+        question = self._question(initial, start=start, tol=tol, method=method)
+        if not is_forever(n):
+            steps = checks.whole_number(n, "n", low=1, high=1e15) - 1
+            mass = chain_law(self.transitions, question.start, steps)
+            question = replace(question, t=steps, mass=mass)
+        elif question.initial:  # the long run forgets it
+            question = replace(question, initial=0.0)
+        return ContinuousDistribution(self._solution(question, question.tol))
 
-    def _solution(self, question: Question, method: str | None, tol: float) -> WorkloadSolution:
+    def _question(self, initial: float, **asked: Any) -> WorkloadQuestion:
+        plain = Question.checked(self.states, self.stationary, _NAMES, at="transition", **asked)
+        initial = checks.number(initial, "initial")
+        return WorkloadQuestion(**vars(plain), mass=self.stationary, initial=initial)
+
+    def _solution(self, question: WorkloadQuestion, tol: float) -> WorkloadSolution:
         step = self._step(tol)
         step.drain = self._drain
-        with_tol = partial(self._solution, question, method)
-        return WorkloadSolution(Solver(step, question, tol, method), self.states, with_tol)
+        problem = WorkloadProblem(replace(question, tol=tol), step)
+        return WorkloadSolution(problem, self.states, partial(self._solution, question))
 
     def simulate(self, n: int, seed: Any = None) -> ContinuousDistribution:
         """The workload found by `n` simulated customers in the long run."""
-        return _simulate.simulate(self._recursion(), self.stationary, self.states, n, seed)
+        return _simulation.simulate(self._recursion(), self.stationary, self.states, n, seed)
 
 
 def _as_given(laws: tuple[Law, ...]) -> Any:
@@ -213,8 +220,8 @@ class AutoregressiveQueue(WorkloadModel):
         Customer n arrives at T_n, with T_1 = 0. It needs |r| < 1, Re s ≥ 0 and Re eta ≥ 0; they
         may be complex, and arrays are broadcast. The other arguments are those of `workload`.
         """
-        tol, initial = checks.tolerance(tol), checks.number(initial, "initial")
-        first, size = start_law(start, self.states, self.stationary), len(self.states)
+        question = self._question(initial, start=start, tol=tol, method=method)
+        first, size, tol = question.start, len(self.states), question.tol
         ratios, points, discounts = _transform_arguments(r, s, eta)
         values = np.zeros((*points.shape, size), complex)
         for discount in np.unique(discounts).tolist():
@@ -225,9 +232,9 @@ class AutoregressiveQueue(WorkloadModel):
             for ratio in np.unique(ratios[(discounts == discount) & (ratios != 0)]).tolist():
                 ratio = ratio if ratio.imag else ratio.real
                 mass = np.linalg.solve(np.eye(size) - ratio * step.transitions.T, ratio * first)
-                solver = Solver(step, Question(mass, first, initial, ratio=ratio), tol, method)
+                problem = WorkloadProblem(replace(question, mass=mass, ratio=ratio), step)
                 chosen = (ratios == ratio) & (discounts == discount)
-                found = solver.transform(points[chosen])
+                found = transform_of(problem, points[chosen])
                 values[chosen] = reported("the transient transform", found, MOMENT * tol).T
         return values if any(map(np.iscomplexobj, (ratios, points, discounts))) else values.real
 
@@ -363,8 +370,8 @@ class ShotNoiseQueue(WorkloadModel):
         return math.exp(-self.decay * self.period)
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("transitions", "service", "period", "decay", "up_probability", "up", "down")
-        given = {name: getattr(self, name) for name in names}
+        keys = ("transitions", "service", "period", "decay", "up_probability", "up", "down")
+        given = {name: getattr(self, name) for name in keys}
         return {**{k: v for k, v in given.items() if v is not None}, **self._named}
 
     def _step(self, tol: float) -> Step:
@@ -374,11 +381,11 @@ class ShotNoiseQueue(WorkloadModel):
 
     def _recursion(self) -> Recursion:
         plain, shape = (
-            _simulate.recursion(self.transitions, self._laws[0], self._retention),
+            _simulation.recursion(self.transitions, self._laws[0], self._retention),
             self.transitions.shape,
         )
         up, down = (
-            np.broadcast_to(_simulate.enlist(plain.laws, laws), shape) for laws in self._laws[1:]
+            np.broadcast_to(_simulation.enlist(plain.laws, laws), shape) for laws in self._laws[1:]
         )
         return plain._replace(
             share=self._retention, rising=np.full(shape, self.up_probability), up=up, down=down
@@ -432,8 +439,8 @@ class WaitDependentQueue(WorkloadModel):
             self._set(_drain=float(self.stationary @ gap))
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("transitions", "service", "interarrival", "slope")
-        return {**{name: getattr(self, name) for name in names}, **self._named}
+        keys = ("transitions", "service", "interarrival", "slope")
+        return {**{name: getattr(self, name) for name in keys}, **self._named}
 
     def _step(self, tol: float) -> Step:
         return replace(self._input.step(1.0, tol), slope=self.slope)

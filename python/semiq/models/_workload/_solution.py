@@ -8,22 +8,44 @@ from functools import partial
 
 import numpy as np
 
+from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size
 from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes
 from semiq._numerics.tolerances import FOUR_DIGITS, MOMENT, QUANTILE, UNDERFLOW
-from semiq.models._workload._direct import Direct
-from semiq.models._workload._enumeration import Enumeration
+from semiq.models._engine.methods import Choice, Cost, choose
 from semiq.models._workload._far_tail import HeavyTail
-from semiq.models._workload._question import Mesh, Method, Tails, least_moments, relative_error
-from semiq.models._workload._solver import Solver
+from semiq.models._workload._problem import WorkloadProblem, least_moments, positive
 from semiq.models._workload._support import workload_range
-from semiq.models._workload._transform import TransformTails
+from semiq.models._workload.methods import METHODS, direct
+from semiq.models._workload.methods._answers import Answers, Mesh, Tails, relative_error
+from semiq.models._workload.methods.direct import Direct
+from semiq.models._workload.methods.enumeration import Enumeration
+from semiq.models._workload.methods.transform import TransformTails
 from semiq.results._curve_reader import ContinuousSolution
 from semiq.results._solution import variance_from
 
 _WIDE = 5  # a variance that is this many times below the second moment needs more digits of it
+
+
+def transform_of(problem: WorkloadProblem, s: Array) -> Estimate:
+    """By state, and joint with it."""
+    if s.real.min() < 0:
+        raise ModelError(f"s needs a real part of at least 0, but has {s.real.min():g}")
+    question = problem.question
+    sizes = positive(question.mass)[:, None] if question.ratio is None else 1
+    return problem.shared(_choose).best(
+        lambda answers: answers.transform(s), lambda found: np.max(found.error / sizes), problem.tol
+    )
+
+
+def _choose(problem: WorkloadProblem) -> Choice[WorkloadProblem, Answers]:
+    """Each quantity comes from the first method that meets the tolerance, or else from the best."""
+    choice = choose(METHODS, problem)
+    if choice.named:  # some obstacles show only while solving
+        choice.first()
+    return choice
 
 
 class _MethodTails(ContinuousSolution):
@@ -121,13 +143,13 @@ class WorkloadSolution(ContinuousSolution):
 
     def __init__(
         self,
-        solver: Solver,
+        problem: WorkloadProblem,
         states: tuple[str, ...],
         with_tol: Callable[[float], WorkloadSolution],
     ):
-        self.states, self.tol = states, solver.tol
-        self.chances = Estimate.rounded(solver.question.mass)
-        self._solver, self._with_tol = solver, with_tol
+        self.states, self.tol = states, problem.tol
+        self.chances = Estimate.rounded(problem.question.mass)
+        self._problem, self._choice, self._with_tol = problem, problem.shared(_choose), with_tol
         self._moments: dict[tuple[int, float], Estimate] = {}
 
     def with_tol(self, tol: float) -> WorkloadSolution:
@@ -141,16 +163,12 @@ class WorkloadSolution(ContinuousSolution):
     @cached_property
     def _main(self) -> Estimate:
         """Its value is the method that gives the probabilities."""
-        solver = self._solver
-
-        def accuracy(method: Method) -> Estimate:
-            return method.accuracy._replace(value=method)
-
-        # Inversion on a vertical line is slow, and blind to kinks between the points it tries.
-        if solver.names[-2:] == [Direct.name, TransformTails.name]:
-            for method in filter(None, map(solver.method, solver.names[:-1])):
-                return accuracy(method)
-        return solver.best(accuracy, lambda found: found.error, self.tol)
+        return self._choice.best(
+            lambda answers: answers.accuracy._replace(value=answers),
+            lambda found: found.error,
+            self.tol,
+            lambda name, cost, best: cost is Cost.LAST_RESORT,
+        )
 
     @property
     def method(self) -> str:  # type: ignore[override]
@@ -161,7 +179,7 @@ class WorkloadSolution(ContinuousSolution):
 
     @cached_property
     def _support(self) -> Estimate:
-        ends = workload_range(self._solver.step, self._solver.question)
+        ends = workload_range(self._problem.step, self._problem.question)
         ends = ends.mapped(lambda by_state: by_state[:, self.weights > 0])
         if ends.stop is Stop.SEARCH and isinstance(self._main.value, Enumeration):
             return ends.or_better(self._main.value.ends())
@@ -176,13 +194,10 @@ class WorkloadSolution(ContinuousSolution):
 
     @cached_property
     def _deep(self) -> _MethodTails:
-        solver = self._solver
-        wanted = self.method == Direct.name or (
-            self.method == TransformTails.name and not solver.forced
-        )
-        wanted = wanted and self._main.error <= self.tol and np.isinf(self._support.value[1]).any()
-        direct = solver.method(Direct.name) if wanted else None
-        return _MethodTails(self, direct.deep()) if isinstance(direct, Direct) else self.bulk
+        wanted = self.method in (Direct.name, TransformTails.name) and self._main.error <= self.tol
+        wanted = wanted and np.isinf(self._support.value[1]).any()
+        answers = self._choice.solver(direct.METHOD) if wanted else None
+        return _MethodTails(self, answers.deep()) if isinstance(answers, Direct) else self.bulk
 
     def focused(self, tail: float) -> _MethodTails:
         """A view that is right to a small share of any probability above `tail`, if one is."""
@@ -215,7 +230,7 @@ class WorkloadSolution(ContinuousSolution):
 
     @property
     def promises_small_tails(self) -> bool:
-        return all(rise.law._exponential_rate() for rise in self._solver.step.rises())
+        return all(rise.law._exponential_rate() for rise in self._problem.step.rises())
 
     def edges(self) -> Array:
         return self.bulk.edges()
@@ -229,21 +244,21 @@ class WorkloadSolution(ContinuousSolution):
 
     @property
     def is_discrete(self) -> bool:
-        step = self._solver.step
-        is_finite = self._solver.question.customer is not None
+        step = self._problem.step
+        is_finite = self._problem.question.customer is not None
         return super().is_discrete or (
             is_finite and all(leg.move.is_discrete for leg in step.first + step.second)
         )
 
     def negligible(self, orders: Array | int) -> Array:
-        return least_moments(self._solver.step, self._solver.question, orders)
+        return least_moments(self._problem.step, self._problem.question, orders)
 
     def is_infinite(self, order: int) -> Array:
         return self._far.is_infinite(order)[self.weights > 0]
 
     @cached_property
     def _far(self) -> HeavyTail:
-        return HeavyTail(self._solver.step, self._solver.question)
+        return HeavyTail(self._problem.step, self._problem.question)
 
     def moments(self, orders: Array) -> Estimate:
         rows = [self._moment(order, MOMENT * self.tol) for order in orders.tolist()]
@@ -273,16 +288,16 @@ class WorkloadSolution(ContinuousSolution):
             return Estimate(np.full(len(infinite), math.inf), 0.0)
         if (order, goal) not in self._moments:
 
-            def ask(method: Method) -> Estimate:
+            def ask(method: Answers) -> Estimate:
                 found = method.moment(order, goal).mapped(self.given_state)
                 if (np.isinf(found.value) & ~infinite).any():
                     found = Estimate(found.value, math.inf, Stop.OVERFLOW)
                 return found.replaced(infinite, Estimate(math.inf, 0.0))
 
-            self._moments[order, goal] = self._solver.best(
+            self._moments[order, goal] = self._choice.best(
                 ask, partial(relative_error, least=self.negligible(order)), goal
             )
         return self._moments[order, goal]
 
     def lst(self, s: Array) -> Estimate:
-        return self._solver.transform(s).mapped(self.given_state)
+        return transform_of(self._problem, s).mapped(self.given_state)

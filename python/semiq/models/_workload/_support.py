@@ -8,7 +8,7 @@ import numpy as np
 
 from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq.models._workload._question import Question
+from semiq.models._workload._problem import WorkloadQuestion
 from semiq.models._workload._step import Leg, Step
 
 _MOST_STEPS = 200_000  # a few seconds; they reach rounding up to a retention of 0.9998
@@ -19,7 +19,7 @@ def _ranges(legs: list[Leg]) -> Array:
     return np.array([sorted(sign * end for end in move.support) for _, sign, move in legs]).T
 
 
-def workload_range(step: Step, question: Question) -> Estimate:
+def workload_range(step: Step, question: WorkloadQuestion) -> Estimate:
     """Of shape (2, states). A state that cannot be seen has the empty range from ∞ to -∞."""
     bounds = _extremes(step, question, is_bound=True)
     if step.slope <= 1:
@@ -31,15 +31,14 @@ def workload_range(step: Step, question: Question) -> Estimate:
     return bounds.widened(gaps, Stop.SEARCH)
 
 
-def _extremes(step: Step, question: Question, is_bound: bool) -> Estimate:
+def _extremes(step: Step, question: WorkloadQuestion, is_bound: bool) -> Estimate:
     """Ends that no path passes or, without `is_bound`, that some path reaches."""
     left, entered = np.nonzero(step.links)
     first, second = _ranges(step.first)[:, left], _ranges(step.second)[:, entered]
     sources = np.array([leg.state for leg in step.first])[left]
     targets = np.array([leg.state for leg in step.second])[entered]
     nowhere = np.repeat([[np.inf], [-np.inf]], step.size, axis=1)
-    is_long_run = question.start is None
-    seen = (question.mass if question.start is None else question.start) > 0
+    seen = (question.mass if question.is_long_run else question.start) > 0
     ends = before = np.where(seen, question.initial, nowhere)
     steps = (question.customer or math.inf) - 1
     for done in range(int(min(steps, _MOST_STEPS))):
@@ -53,7 +52,7 @@ def _extremes(step: Step, question: Question, is_bound: bool) -> Estimate:
         before, ends = ends, nowhere.copy()
         np.minimum.at(ends[0], targets[used], after[0])
         np.maximum.at(ends[1], targets[used], after[1])
-        if is_long_run and step.retention == 1 and not step.slope and done > step.size:
+        if question.is_long_run and step.retention == 1 and not step.slope and done > step.size:
             # A path longer than the states are many has gone round a cycle that gains work.
             rounding = 1e-13 * (before[1] + np.abs(first[1]).min())
             if (ends[1, seen] > (before[1] + rounding)[seen]).any():

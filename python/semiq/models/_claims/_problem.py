@@ -1,0 +1,44 @@
+"""One question about the claims."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from semiq._basics.errors import ModelError
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq.models._claims._events import Events
+from semiq.models._engine.question import Problem, Question
+from semiq.models._engine.sojourns import Sojourns
+from semiq.models._engine.swing import Swing
+
+SWING_TOL = 1e-11  # a tenth of what the law of the state is solved to
+
+
+@dataclass(frozen=True, eq=False)
+class ClaimsProblem(Problem):
+    """The claims in some lines, after a start with each row of `starts` as its law."""
+
+    whole: Sojourns
+    events: Events  # those that marks must be built on: in the long run, the recurrent ones
+    starts: Array
+
+    @classmethod
+    def of(cls, question: Question, events: Events, from_each_state: bool) -> ClaimsProblem:
+        starts = np.eye(len(question.start)) if from_each_state else question.start[None]
+        seen = events.recurrent if question.is_long_run else events
+        for worth in seen.used if question.is_long_run and not events.discount else ():
+            if worth.law.mean() == math.inf:
+                raise ModelError(
+                    f"the long-run amount is infinite, as the delay {worth.law!r} has an infinite "
+                    "mean; give a finite t or a discount"
+                )
+        return cls(question, events.sojourns, seen, starts)
+
+    @cached_property
+    def swing(self) -> Swing:
+        """For a finite t."""
+        return Swing(self.whole, self.starts.mean(axis=0), self.t, SWING_TOL)

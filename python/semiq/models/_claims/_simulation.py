@@ -1,0 +1,94 @@
+"""Simulate the claims by their definition."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from semiq._basics.vectorised import kernel_seed
+from semiq.kernels._backend import active
+from semiq.models._claims._events import Events
+from semiq.models._claims._problem import ClaimsProblem
+from semiq.models._claims._solution import QUANTITY, is_count
+from semiq.models._engine.simulation import (
+    Packed,
+    Plan,
+    among_all_states,
+    checked_size,
+    cumulative,
+    time_to_forget,
+    warn_of_start,
+)
+from semiq.results import Distribution
+from semiq.results._simulated import BATCHES, simulated_values, simulated_whole_values
+
+_MOST_OBSERVATIONS = 2**24
+_LOOKS = 8  # at a claim while it is outstanding, on average
+# A warm-up may be as long as what is observed, or this many lives of a claim, or this many events.
+_LIVES, _CHEAP_EVENTS = 30, 1e4
+
+
+def _warm_up(events: Events, n: int) -> float:
+    """A time after which the claims that an empty start lacks are few beside the standard error."""
+    rate, number = events.environment.jump_rate, events.numbers(math.inf).sum()
+    times = np.geomspace(1e-3, 1e12, 300) * max(worth.span(math.inf) for worth in events.used)
+    lacking = np.zeros(len(times))
+    for worth in events.used:
+        area = worth.law._stop_loss(times)
+        if events.discount:
+            area = np.minimum(area, worth.law._sf(times) / events.discount)
+        lacking = np.maximum(lacking, area / worth.area)
+    longest = max(n / BATCHES, _LIVES * number, _CHEAP_EVENTS) / rate
+    plan = Plan.of(time_to_forget(times, lacking, n), longest)
+    if plan.is_cut_short and (missed := np.interp(longest, times, lacking)) > 0.5 / math.sqrt(n):
+        message = f"the delays' tail is so heavy that the simulation lacks {missed:.1e} of the mean"
+        warn_of_start(f"{message}, which its standard error does not show")
+    return plan.warm_up
+
+
+def _schedule(problem: ClaimsProblem, n: int) -> tuple[float, float, int, int]:
+    """The first observation, the spacing, the observations in a run, and the runs."""
+    events, rate = problem.events, problem.events.environment.jump_rate
+    if not problem.is_long_run:
+        return (
+            problem.t,
+            0,
+            1,
+            int(np.clip(n / max(rate * problem.t, 1), BATCHES, _MOST_OBSERVATIONS)),
+        )
+    numbers = events.numbers(math.inf)
+    claims = events.rates @ (events.sizes > 0).sum(axis=1)
+    spacing = max(rate * numbers.sum() / (claims or 1) / _LOOKS, 1, n / _MOST_OBSERVATIONS)
+    first = 10 + 1.2 * rate * _warm_up(events, n) if events.used else 0
+    unit = 1 if problem.at == "transition" else 1 / rate
+    if problem.at == "transition":
+        first, spacing = math.ceil(first), round(spacing)
+    return first * unit, spacing * unit, math.ceil(n / BATCHES / spacing), BATCHES
+
+
+def simulate(problem: ClaimsProblem, n: Any, seed: Any) -> Distribution[Any]:
+    """The sum of the problem's lines."""
+    events, whole = problem.events, problem.whole.environment
+    start = events.sojourns.long_run(problem.at) if problem.is_long_run else problem.starts[0]
+    states, schedule = whole.states, _schedule(problem, checked_size(n))
+    values, visited = active().simulate_claims(
+        cumulative(start),
+        *Packed.of(events.sojourns),
+        events.kind,
+        events.sizes,
+        [worth.law._sampler() for worth in events.worths],
+        events.delay_of,
+        events.discount,
+        problem.at == "transition",
+        *schedule,
+        kernel_seed(seed),
+    )
+    if problem.is_long_run:
+        visited = among_all_states(visited, whole)
+    if is_count(events.sizes, events.discount):
+        return simulated_whole_values(values, visited, states, QUANTITY)
+    # A discount leaves atoms only where ages and delays have them too.
+    has_atoms = not events.discount or any(len(worth.law._atoms()[0]) for worth in events.used)
+    return simulated_values(values, visited, states, QUANTITY, [events.sizes.ravel()] * has_atoms)

@@ -1,0 +1,139 @@
+"""The characteristic function of an amount, and the frequencies at which it is negligible."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.estimate import Estimate
+from semiq.models._claims._marks import Modulus, Transform
+from semiq.models._claims._view import View
+from semiq.models._claims._worth import Worth
+
+FIRST_BAND = 32  # frequencies that are always computed
+
+
+class Spectrum:
+    """E[exp(iωZ) | state] for the sum Z of the view's lines, each to about `tol`."""
+
+    def __init__(self, view: View, tol: float):
+        self.view, self.events, self.tol = view, view.events, tol
+        self.work = 0.0  # about how many seconds the last points took, each
+        self.spent = 0.0  # and all of them together
+        self.worst = Estimate(0.0, 0.0)  # the largest error so far, and its reason
+
+    def _given_state(self, marks: Transform | Modulus) -> tuple[Array, Array]:
+        answer = self.view.solve(marks, self.tol)
+        values, error, stop = self.view.given_state(answer)
+        if error.max() > self.worst.error:
+            self.worst = Estimate(0.0, error.max(), stop)
+        self.work, self.spent = answer.work, self.spent + answer.work * len(marks)
+        return values[:, 0], error[:, 0]
+
+    def __call__(self, frequencies: Array) -> tuple[Array, Array]:
+        """Values and errors, of shape (frequencies, columns)."""
+        return self._given_state(Transform(self.events, 1j * frequencies))
+
+    @cached_property
+    def at_zero(self) -> tuple[Array, Array]:
+        """P(Z = 0 | state), and its error."""
+        if self.view.is_long_run and any(
+            worth.law.mean() == math.inf for worth in self.events.used
+        ):
+            none = np.zeros(np.count_nonzero(self.view.weights))
+            return none, none
+        counted = self.events.undiscounted(np.sign(self.events.sizes))
+        values, error = self._given_state(Transform(counted, np.array([-1e3])))
+        return values[0].clip(0, 1), error[0]
+
+    def windows(self) -> Iterator[tuple[float, float, Array]]:
+        """Ever wider ranges that may hold the law, each with the means that it must reproduce."""
+        marks = self.view.moments([3])
+        moments = self.view.given_state(self.view.solve(marks, self.tol)).value[0]
+        mean, variance = moments[1], np.maximum(moments[2] - moments[1] ** 2, 0)
+        lean = (moments[3] - 3 * mean * variance - mean**3) / np.maximum(variance, 1e-300)
+        # Cornish and Fisher's first correction to a normal quantile.
+        z, spread = 1 + math.sqrt(-2 * math.log(min(self.tol, 1e-4))), np.sqrt(variance)
+        low = (mean - z * spread + np.clip(z * z / 6 * lean, -z * spread, 0)).min() * marks.unit
+        high = (mean + z * spread + np.clip(z * z / 6 * lean, 0, 2 * z * spread)).max() * marks.unit
+        low, high = low - 2 * self.events.largest, high + 2 * self.events.largest
+        while True:
+            yield max(low, 0), high, mean * marks.unit
+            low, high = low - (high - low) / 2, high + 0.8 * (high - max(low, 0))
+
+    def needed(self, period: float, top: int, most: float) -> tuple[Array, Array] | None:
+        """The k in [1, top] at which the value at 2πk / period may matter, and a bound on the rest.
+
+        Ranges of k are halved and halved again until `Modulus` proves them negligible. Returns None
+        if that leaves more than `most`.
+        """
+        edges = np.append(FIRST_BAND * 2 ** np.arange(max(math.log2(top / FIRST_BAND), 0)), top)
+        lows, highs = edges[:-1].astype(np.int64) + 1, edges[1:].astype(np.int64)
+        found, rest = [np.arange(1, min(top, FIRST_BAND) + 1)], np.zeros(len(self.at_zero[0]))
+        while len(lows):
+            if sum(map(len, found)) + len(lows) > most:
+                return None
+            bounds, error = self.bound(
+                lows * (2 * math.pi / period), highs * (2 * math.pi / period)
+            )
+            idle = (bounds <= np.maximum(self.tol / 2, 2 * error)).all(axis=1)
+            rest = np.maximum(rest, (np.abs(bounds) + error)[idle].max(axis=0, initial=0))
+            lows, highs = lows[~idle], highs[~idle]
+            short = highs - lows < 48
+            found += map(np.arange, lows[short], highs[short] + 1)
+            cuts = lows[~short, None] + (highs - lows + 1)[~short, None] * np.arange(7) // 6
+            lows, highs = cuts[:, :-1].ravel(), cuts[:, 1:].ravel() - 1
+        needed = np.sort(np.concatenate(found))
+        return (needed, rest) if len(needed) <= most else None
+
+    def bound(self, lows: Array, highs: Array) -> tuple[Array, Array]:
+        """A bound on the modulus over each range of frequencies, and its error."""
+        sizes = self.events.sizes
+        brackets = np.zeros((len(lows), 2, *sizes.shape))
+        for line in range(sizes.shape[1]):
+            for worth, kinds in self.events.claims(line):
+                distinct, where = np.unique(sizes[kinds, line], return_inverse=True)
+                own = _brackets(worth, np.outer(lows, distinct), np.outer(highs, distinct))
+                brackets[:, :, kinds, line] = own.swapaxes(0, 1)[..., where]
+        work = self.work
+        found = self._given_state(Modulus(self.events, brackets))
+        self.work = work
+        return found
+
+    @cached_property
+    def blur(self) -> tuple[float, float]:
+        """The standard deviation that discounting gives the sum, and the least it gives a claim."""
+        events, variance, least = self.events, 0.0, math.inf
+        numbers = events.numbers(self.view.t)
+        for line in range(events.sizes.shape[1]):
+            for worth, kinds in events.claims(line):
+                each = events.sizes[kinds, line] * worth.spread(self.view.t)
+                variance += numbers[kinds, line] @ each**2
+                least = min(least, each.min())
+        return math.sqrt(variance), least
+
+
+def _brackets(worth: Worth, lows: Array, highs: Array) -> Array:
+    """The least 1 - Re χ and 1 - |χ|² over each range of z, for χ = E[exp(izU) | outstanding]."""
+    if worth.discount == 0:
+        revives = np.floor(highs / (2 * math.pi)) * (2 * math.pi) >= lows
+        turn = 2 * np.minimum(np.sin(lows / 2) ** 2, np.sin(highs / 2) ** 2)
+        return np.array([np.where(revives, 0, turn), np.zeros_like(lows)])
+    law = worth.law
+    values, probs = law._atoms()
+    if probs[values > 0].max(initial=0) > 1e-3 or highs.max() > worth.reach:
+        return np.zeros((2, *lows.shape))  # χ may turn too fast with the age to be sampled
+    ages = np.zeros(1)
+    if worth.rate is None:
+        ages = np.append(
+            ages, law.isf(law.sf(0) * np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01]))
+        )
+    z = np.linspace(lows, highs, 9, axis=-1)
+    chi = 1 + (worth.transform(1j * z.ravel(), ages) / law._sf(ages)).reshape(*lows.shape, -1)
+    # Between two samples Re χ exceeds both by at most gap² / 8, as |χ''| ≤ 1.
+    modulus, slack = np.abs(chi).max(axis=-1).clip(max=1), ((highs - lows) / 8) ** 2 / 8
+    return np.array([1 - np.minimum(chi.real.max(axis=-1) + slack, modulus), 1 - modulus**2])

@@ -1,0 +1,147 @@
+"""With no discount an amount is a sum of sizes, and its law follows from generating functions."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._basics import limits
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
+from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.inversion import fold
+from semiq.laws import Empirical
+from semiq.models._claims._view import View
+from semiq.models._claims.inversion._spectrum import Spectrum
+from semiq.models._engine.atoms import Atoms
+from semiq.models._engine.lattice import common_step
+
+_SECONDS = 40.0  # of estimated work, after which a smoothed law and a warning are better
+_LARGEST_DENSE_SIZE = 200  # steps; a table of larger sizes is mostly zeros where claims are few
+
+
+class _TooFineError(Exception):
+    """The lattice has more points than can be computed."""
+
+
+def _spectrum(view: View, sizes: Array, tol: float) -> Spectrum:
+    return Spectrum(view.of(view.events.undiscounted(sizes)), tol / 40)
+
+
+def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
+    atom, noise = spectrum.at_zero
+    most = _SECONDS / spectrum.work
+    if count * len(atom) > limits.LATTICE_POINTS:
+        raise _TooFineError
+
+    def on_circle(angles: Array) -> Estimate:
+        found: tuple[Array, Array] | None = np.arange(len(angles)) + 1, np.zeros(len(atom))
+        if len(angles) > 128 and (atom <= np.maximum(spectrum.tol / 2, 2 * noise)).all():
+            found = spectrum.needed(2 * len(angles), len(angles), most)
+        if found is None or len(found[0]) > max(most, 512):
+            raise _TooFineError
+        values = np.zeros((len(angles), len(atom)), complex)
+        values[found[0] - 1], error = spectrum(angles[found[0] - 1])
+        return Estimate(values, np.maximum(error.max(axis=0), found[1]), spectrum.worst.stop)
+
+    return fold(on_circle, first, count)
+
+
+def _count(spectrum: Spectrum, tol: float) -> CountTable:
+    """For whole sizes. The range grows until its ends are empty and the mean is right."""
+    for attempt, (low, high, mean) in enumerate(spectrum.windows()):
+        table = _fold(spectrum, int(low), math.ceil(1.04 * (high - low)) + 2)
+        size = len(table.pmf)
+        rim = max(size // 30, int(spectrum.events.largest))
+        stray = table.pmf[-rim:].sum(axis=0) + table.pmf[: rim if table.first else 0].sum(axis=0)
+        shift = table.first + np.arange(size) @ table.pmf - mean
+        stray = np.maximum(stray, (np.abs(shift) - spectrum.tol * mean) / size)
+        if (is_inside := (stray <= np.maximum(tol / 10, table.error)).all()) or attempt == 12:
+            break
+    whole = Estimate(table.pmf, table.error, table.stop)
+    return CountTable(
+        table.first, *whole.widened(2 * stray, table.stop if is_inside else Stop.TAIL)
+    )
+
+
+def _step(sizes: Array, most: float) -> float | None:
+    if (sizes == np.rint(sizes)).all() and sizes.max() < 2**62:
+        step = float(np.gcd.reduce(sizes.astype(np.int64)))
+        return step if sizes.max() <= most * step else None
+    return common_step([Empirical(sizes)], most=most)
+
+
+def _families(sizes: Array, most: float) -> list[tuple[float, Array]]:
+    """The sizes as sums of step · whole sizes, with whole sizes of at most `most`."""
+    families: list[list[float]] = []
+    for size in np.unique(sizes[sizes > 0]).tolist():
+        family = next((f for f in families if _step(np.array([*f, size]), most)), None)
+        if family is None:
+            families.append([size])
+        else:
+            family.append(size)
+    steps = [_step(np.array(family), most) or 1.0 for family in families]
+    return [
+        (h, np.rint(sizes / h) * np.isin(sizes, f)) for h, f in zip(steps, families, strict=True)
+    ]
+
+
+def _log_points(view: View, families: list[tuple[float, Array]]) -> float:
+    """About how many values the families' counts take together."""
+    numbers = view.events.numbers(view.t)
+    spans = (12 * math.sqrt((numbers * w**2).sum()) + 4 * w.max() for _, w in families)
+    return sum(map(math.log, spans))
+
+
+def _joint(view: View, families: list[tuple[float, Array]], tol: float) -> Atoms:
+    """Each family's count is one digit of a single large count."""
+    share = tol / (1 if len(families) == 1 else 8 * len(families))
+    tables = [_count(_spectrum(view, whole, share), share) for _, whole in families]
+    if len(families) == 1:
+        counts = tables[0].first + np.arange(len(tables[0].pmf))
+        return Atoms(
+            families[0][0] * counts, tables[0].pmf, np.asarray(tables[0].error), tables[0].stop
+        )
+
+    firsts, spans, error = [], [], np.zeros(tables[0].pmf.shape[1])
+    for table in tables:
+        inner = np.minimum(table.pmf.cumsum(axis=0), table.pmf[::-1].cumsum(axis=0)[::-1])
+        kept = np.flatnonzero((inner > np.maximum(share / 2, table.error)).any(axis=1))
+        firsts.append(table.first + int(kept[0]))
+        spans.append(int(kept[-1] - kept[0]) + 1)
+        error += table.error + table.pmf[: kept[0]].sum(axis=0) + table.pmf[kept[-1] + 1 :].sum(0)
+    count = math.prod(spans)
+    if count > limits.LATTICE_POINTS:
+        raise _TooFineError
+    places = np.cumprod([1, *spans[:-1]])
+    sizes = np.tensordot(places, [whole for _, whole in families], 1)
+    table = _fold(_spectrum(view, sizes, tol), int(places @ firsts), count)
+    digits = np.arange(count)[:, None] // places % spans + firsts
+    values = digits @ [step for step, _ in families]
+    return Atoms.gathered(values, table.pmf[:count], error + table.error, table.stop)
+
+
+def lattice_step(view: View) -> float | None:
+    """The unit in which every size is a small whole number, if there is one and no discount."""
+    sizes = view.events.sizes
+    if view.events.discount or not sizes.any():
+        return None
+    return _step(np.unique(sizes[sizes > 0]), _LARGEST_DENSE_SIZE)
+
+
+def exact_law(view: View, tol: float) -> Atoms | None:
+    """The law with all its atoms, or None if they are too many."""
+    sizes = view.events.sizes
+    distinct, plans = np.unique(sizes[sizes > 0]), []
+    if step := _step(distinct, limits.LATTICE_POINTS):
+        plans.append([(step, np.rint(sizes / step))])
+    if len(distinct) <= 30 and not (step and distinct[-1] <= 30 * step):
+        plans += [plan for most in (1, 30) if len(plan := _families(sizes, most)) > 1]
+    for plan in sorted(plans, key=lambda plan: _log_points(view, plan))[:2]:
+        if _log_points(view, plan) < math.log(limits.LATTICE_POINTS):
+            try:
+                return _joint(view, plan, tol)
+            except _TooFineError:
+                continue
+    return None

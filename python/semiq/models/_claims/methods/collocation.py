@@ -1,0 +1,267 @@
+"""Any sojourn laws: the renewal equation by collocation, on panels refined until it is right."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from semiq._basics.types import Array
+from semiq._numerics.estimate import Stop
+from semiq._numerics.piecewise import geometric, merged
+from semiq.models._claims._marks import Answer, Marks
+from semiq.models._claims.methods._ages import Horizon, first_edges, fitted
+from semiq.models._claims.methods._equations import Equations, from_the_past
+from semiq.models._claims.methods._route import EquationRoute, Task
+from semiq.models._engine.collocation import CHECK_ORDER, Grid, echoes, refine
+from semiq.models._engine.methods import Method
+from semiq.models._engine.sojourns import age_cuts, age_rule
+
+# On a grid and for some points: the answer (points, blocks, starts, states), and the functions
+# (points, blocks, columns, rows, nodes) that it came from.
+Solver = Callable[[Grid, Array], tuple[Array, Array]]
+
+_PROBES = 8
+_MOST_PANELS = 3200
+_MOST_WEIGHTS = 10_000_000  # a law takes several grids, each of a few seconds at this size
+
+
+class _KeptGrids(NamedTuple):
+    grid: Grid
+    check: Grid  # the same panels at a lower order
+    error: float  # 0, or what was reached where refining had to stop
+    stop: Stop
+
+
+class _Scaled:
+    """A solver whose functions are divided by what their errors count against."""
+
+    def __init__(self, solve: Solver, marks: Marks):
+        self.solve, self._floor = solve, 1e-290 if marks.relative else 1
+
+    def sizes(self, answer: Array) -> Array:
+        return np.maximum(np.abs(answer).max(axis=(2, 3)), self._floor)
+
+    def __call__(self, grid: Grid, points: Array) -> tuple[Array, Array]:
+        answer, y = self.solve(grid, points)
+        y = y.reshape(*y.shape[:2], -1, len(grid.edges) - 1, grid.order)
+        # An error in a transform is carried on in proportion; one in a moment is added to.
+        local = np.maximum(np.abs(y).max(axis=(2, 4), keepdims=True), self._floor)
+        if y.shape[1] > 1:
+            local = local.max(axis=3, keepdims=True)
+        return answer, (y / local).reshape(*y.shape[:3], -1)
+
+
+class RenewalRoute(EquationRoute):
+    name = "collocation"
+
+    def __init__(self, task: Task):
+        super().__init__(task)
+        self.events, self.laws = task.problem.events, task.problem.events.sojourns.laws
+        self._meshes: dict[tuple[float, int, bytes], _KeptGrids] = {}
+
+    def __copy__(self) -> RenewalRoute:
+        """A route that starts from the meshes found so far, and keeps later ones to itself."""
+        other = RenewalRoute.__new__(RenewalRoute)
+        other.__dict__.update(self.__dict__, _meshes=dict(self._meshes))
+        return other
+
+    def most_atoms(self, marks: Marks) -> int:
+        """In a delay law, each of which takes a panel."""
+        return 128 if len(marks) > 1 else 256
+
+    def long_run(self, marks: Marks, at: str, horizon: Horizon, tol: float) -> Answer:
+        """Given each state that can be seen. The grid runs over x = -age."""
+        stays = self.environment.mean_sojourn
+
+        def solve(grid: Grid, points: Array) -> tuple[Array, Array]:
+            chosen, ages = marks.at(points), -grid.inner_nodes
+            ages[-1] = 0
+            y = self._past.solve(grid, chosen, chosen(ages))[0]
+            if at == "transition":
+                return y[..., -1], y
+            weights, beyond = self._stay_weights(grid)
+            values = np.einsum("...jn,jn->...j", y, weights)
+            values[:, 0] += beyond
+            return values[..., stays > 0] / stays[stays > 0], y
+
+        edges = partial(self._edges_back, marks, horizon.age, tol)
+        answer = self._refined(solve, marks, self._past, -horizon.age, edges, tol)
+        return horizon.completed(answer, marks, horizon.age, tol)
+
+    def laplace(self, marks: Marks, h: complex, tol: float) -> Answer:
+        """The matrices' Laplace transforms in t.
+
+        Summed over t with the weight exp(-ht), the start is an event of every age, so the equation
+        is that of the long run with the chain running forward, and is as smooth.
+        """
+        chain, horizon = self.environment.transitions, (40 + 3 * marks.blocks) / h.real
+        equations = from_the_past(self.events, chain.T)
+
+        def solve(grid: Grid, points: Array) -> tuple[Array, Array]:
+            inflow = np.eye(len(chain))[None, :, :, None] * np.exp(h * grid.nodes)
+            y = equations.solve(grid, marks, marks(-grid.inner_nodes), inflow=inflow)[0]
+            weights = self._stay_weights(grid)[0]
+            return np.einsum("...jn,jn->...j", y, weights), y * weights.sum(axis=1).max()
+
+        ladder = geometric(min(4 / abs(h), horizon), horizon, 2)
+
+        def edges(most_echoes: int) -> Array:
+            return merged(self._edges_back(marks, horizon, tol, most_echoes), -ladder)
+
+        return self._refined(solve, marks, equations, -horizon, edges, tol)
+
+    def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
+        """Joint with the state at `t`, for each row of `starts`. The grid runs over x = age."""
+        equations = self._onward
+
+        def solve(grid: Grid, points: Array) -> tuple[Array, Array]:
+            chosen, ages = marks.at(points), grid.inner_nodes
+            feed = equations.feed(ages)
+            y, seen = equations.solve(grid, chosen, chosen(ages), feed=feed)
+            just_after = np.searchsorted(grid.edges, t) * grid.order
+            return starts @ seen[..., -starts.shape[1] :, just_after].swapaxes(2, 3), y
+
+        def edges(most_echoes: int) -> Array:
+            """With a last panel beyond t, whose first node counts an event at t itself."""
+            if t == 0:
+                return np.array([0, 1e-30 / self.environment.jump_rate])
+            kinks = echoes(np.append(0, marks.breakpoints()), self.laws, t, most_echoes)
+            shortest = min(law.mean() for law in self.laws if law.mean() > 0)
+            settling = geometric(min(2 * shortest, t), t, 4)
+            inner = merged(
+                self._mark_edges(marks, t, tol), kinks, settling, self.problem.swing.edges()
+            )
+            return np.append(inner[inner < t * (1 - 1e-11)], [t, t * (1 + 1e-9)])
+
+        return self._refined(solve, marks, equations, t, edges, tol)
+
+    def _mark_edges(self, marks: Marks, end: float, tol: float) -> Array:
+        probes = marks.at(_spread(np.arange(len(marks))))
+        rate = self.environment.jump_rate
+        return fitted(probes, first_edges(marks.events, marks.breakpoints(), end), rate, 10 * tol)[
+            0
+        ].edges
+
+    def _edges_back(self, marks: Marks, horizon: float, tol: float, most_echoes: int) -> Array:
+        kinks = -echoes(
+            -marks.breakpoints()[marks.breakpoints() <= horizon], self.laws, 0, most_echoes
+        )
+        return -merged(self._mark_edges(marks, horizon, tol), kinks)[::-1]
+
+    def _stay_weights(self, grid: Grid) -> tuple[Array, Array]:
+        """By state, weights on the nodes for ∫ y(-age) P(sojourn > age) d age, and the rest of that
+        integral for y = 1 before the grid."""
+        sojourns, states = self.events.sojourns, len(self.environment)
+        edges, order = -grid.edges[::-1], grid.order
+        nodal = Grid(np.array([0.0, 1.0]), order).piecewise(np.eye(order)).coefficients[:, 0]
+        weights, beyond = np.zeros((states, len(grid.nodes))), np.zeros(states)
+        for law, share in zip(sojourns.laws, sojourns.shares.T, strict=True):
+            ages, masses = age_rule(law, cuts := age_cuts(law, edges))
+            panel = np.searchsorted(edges, cuts[:-1], "right") - 1
+            s = 1 - 2 * (ages - edges[panel, None]) / np.diff(edges)[panel, None]
+            pieces = np.einsum("pq,pqn->pn", masses, np.polynomial.legendre.legvander(s, order - 1))
+            moments = np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]))
+            weights += np.outer(share, (moments[::-1] @ nodal.T).ravel())
+            beyond += share * law.stop_loss(edges[-1])
+        return weights, beyond
+
+    def _refined(
+        self,
+        solve: Solver,
+        marks: Marks,
+        equations: Equations,
+        end: float,
+        first_grid: Callable[[int], Array],
+        tol: float,
+    ) -> Answer:
+        """Refine the grid for a few of the points, check it for all, and go on with the worst.
+
+        The grid is kept, as its weights cost more than a solve and later points are much alike.
+        """
+        scaled = _Scaled(solve, marks)
+        lanes = len(equations.laws) * (len(self.environment) if end > 0 else 1)
+        # Many points cannot each afford the finest grid.
+        most = int(np.clip(5e7 * len(self.laws) / lanes, 2e6, _MOST_WEIGHTS))
+        most = most if len(marks) > 1 else _MOST_WEIGHTS
+        key = (end, most, marks.breakpoints().tobytes())
+        points, found = np.arange(len(marks)), self._meshes.get(key)
+        mesh = found or self._refine(
+            scaled, _spread(points), self._first(first_grid, most), most, tol
+        )
+        values, errors = self._on(mesh, scaled, points, len(equations.rows))
+        for again in (False, True):
+            reached = (errors / scaled.sizes(values)).max(axis=1)
+            failed = np.flatnonzero(reached > max(tol, 30 * mesh.error))
+            if not len(failed) or (mesh.error and (again or not found or len(marks) > 1)):
+                break
+            worst = failed[np.argsort(-reached[failed])[: _PROBES // 2]]
+            # A grid that could grow no more may have spent its panels on other marks.
+            edges = self._first(first_grid, most) if mesh.error else mesh.grid.edges
+            mesh = self._refine(scaled, np.union1d(worst, _spread(failed)), edges, most, tol)
+            values[failed], errors[failed] = self._on(mesh, scaled, failed, len(equations.rows))
+        self._meshes = {**dict(list(self._meshes.items())[-2:]), key: mesh}
+        band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)
+        work = 4e-10 * band * lanes + panels * (7e-6 * lanes + 3e-7 * equations.size**3)
+        is_met = (errors <= 30 * tol * scaled.sizes(values)).all()
+        stop = mesh.stop if mesh.error or is_met else Stop.STALLED
+        return Answer(values, errors, work + marks.work(len(mesh.grid.nodes)), stop)
+
+    def _first(self, first_grid: Callable[[int], Array], most: int) -> Array:
+        """Edges with as many echoes of the kinks as leave room to refine."""
+        for most_echoes in (300, 100, 30):
+            if Grid(edges := first_grid(most_echoes)).weight_count(self.laws) <= most / 2:
+                break
+        return edges
+
+    def _refine(
+        self, scaled: _Scaled, probes: Array, edges: Array, most: int, tol: float
+    ) -> _KeptGrids:
+        grids: dict[int, Grid] = {}
+        sizes = np.ones(1)
+
+        def for_probes(grid: Grid) -> tuple[Array, Array]:
+            nonlocal sizes
+            answer, functions = scaled(grid, probes)
+            grids[grid.order] = grid
+            sizes = sizes if grid.order == CHECK_ORDER else scaled.sizes(answer)
+            return answer / sizes[..., None, None], functions
+
+        while len(edges) > 3 and (
+            len(edges) > _MOST_PANELS or Grid(edges).weight_count(self.laws) > most
+        ):
+            edges = np.append(edges[:-2:2], edges[-2:])
+        grid, error, stop = refine(for_probes, edges, self.laws, tol / 2, most_weights=most)
+        return _KeptGrids(grids[grid.order], grids[CHECK_ORDER], error * (error > tol), stop)
+
+    def _on(
+        self, mesh: _KeptGrids, scaled: _Scaled, points: Array, slots: int
+    ) -> tuple[Array, Array]:
+        """The answer and its error, estimated as `refine` does."""
+        grid, scale = mesh.grid, max(law.mean() for law in self.laws)
+        numbers = len(points) * slots * len(self.environment) * len(grid.nodes)
+        answers, errors = [], []
+        for part in np.array_split(points, min(1 + numbers // 2**21, len(points))):
+            answer, functions = scaled(grid, part)
+            shape, sizes = grid.piecewise(functions), scaled.sizes(answer)
+            blame = (shape.misfit() * np.minimum(shape.widths / scale, 1)).max(axis=(2, 3))
+            # Neighbouring points err alike, so the lower order is run for the worst and a few more.
+            some = np.union1d(np.arange(0, len(part), 6), blame.max(axis=1).argmax())
+            gaps = np.abs(answer[some] - scaled.solve(mesh.check, part[some])[0]).max(axis=(2, 3))
+            answers.append(answer)
+            error = np.maximum(blame / 10, 3 * (gaps / sizes[some]).max(axis=0))
+            errors.append(np.maximum(error, max(mesh.error, 1e-15)) * sizes)
+        return np.concatenate(answers), np.concatenate(errors)
+
+
+def _spread(points: Array) -> Array:
+    """A few of the points, more of them early ones."""
+    if len(points) <= _PROBES:
+        return points
+    ranks = np.append(np.geomspace(1, len(points), _PROBES - 2), np.array([1, 2]) * len(points) / 3)
+    return points[np.unique(np.rint(ranks).astype(int) - 1)]
+
+
+METHOD = Method(RenewalRoute.name, RenewalRoute)

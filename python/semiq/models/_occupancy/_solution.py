@@ -1,0 +1,92 @@
+"""From a problem to the law of the count."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from semiq._basics.types import Array
+from semiq._numerics.count_table import CountTable
+from semiq._numerics.estimate import Estimate
+from semiq._numerics.tolerances import MOMENT
+from semiq.models._engine.methods import Choice, choose
+from semiq.models._occupancy._problem import OccupancyProblem
+from semiq.models._occupancy.methods import BY_TRANSFORM, METHODS, gauss_rule, levels
+from semiq.models._occupancy.methods._affine import RECURSION, AffineMean
+from semiq.models._occupancy.methods._transform import TransformSolution
+from semiq.results._tables import TabulatedCount, rounded_logarithms
+
+
+def solve(problem: OccupancyProblem) -> TabulatedCount:
+    """Nothing is computed until it is asked for."""
+    low, high = problem.bounds
+    if high == 0:  # nobody is present, whatever method was named
+        problem = problem.asking(method=None)
+    choice = choose(METHODS, problem)
+    if choice.named:
+        has_recursion = choice.named in (levels.METHOD, gauss_rule.METHOD)
+    else:
+        has_recursion = low < high and problem.is_long_run and problem.service_rate is not None
+    return ExponentialSolution(problem, choice) if has_recursion else choice.first()
+
+
+def by_transform(problem: OccupancyProblem) -> TransformSolution:
+    """From the best method that computes E exp(-θΛ)."""
+    return choose(BY_TRANSFORM, problem).first()
+
+
+class ExponentialSolution(TabulatedCount):
+    """Exponential service in the long run, where the moments have a recursion of their own."""
+
+    def __init__(self, problem: OccupancyProblem, choice: Choice[OccupancyProblem, TabulatedCount]):
+        self._problem, self._choice, self.tol = problem, choice, problem.tol
+        self.states, self.chances = problem.states, problem.long_run_chances
+        self.quantity = problem.quantity
+        self._log_moments: dict[int, Array] = {}
+
+    def with_tol(self, tol: float) -> TabulatedCount:
+        return solve(self._problem.asking(tol=tol))
+
+    @property
+    def method(self) -> str:  # type: ignore[override]
+        return self._choice.first().method
+
+    def tabulate(self) -> CountTable:
+        self._problem.check_load()
+        return self._choice.first().table
+
+    @property
+    def _affine(self) -> AffineMean:
+        return self._problem.shared(AffineMean)
+
+    def mean_and_variance(self) -> tuple[Estimate, Estimate]:
+        mean, variance = self._affine.mean_and_variance
+        return Estimate.rounded(mean, RECURSION), Estimate.rounded(mean + variance, 2 * RECURSION)
+
+    def moments(self, orders: Array) -> Estimate:
+        if orders.max() > 1:
+            return super().moments(orders)
+        return self.mean_and_variance()[0].mapped(lambda mean: np.tile(mean, (len(orders), 1)))
+
+    def log_factorial_moments(self, orders: Array) -> Estimate:
+        if (highest := int(orders.max())) not in self._log_moments:
+            self._log_moments[highest] = self._affine.log_moments(highest)
+        logs = self._log_moments[highest][orders] + special.gammaln(orders + 1)[:, None]
+        return rounded_logarithms(logs, RECURSION * orders[:, None])
+
+    def pgf(self, z: Array) -> Estimate:
+        if isinstance(main := self._choice.first(), TransformSolution):
+            return main.pgf(z)
+        self._problem.check_load()
+        # The table ends at exp(-80), which is felt beyond the unit disc and by very small values.
+        inside = np.abs(z) <= 1 + 1e-15
+        found = main.pgf(np.where(inside, z, 1))
+        size = np.where((z.imag == 0) & (z.real >= 0), np.abs(found.value).T, 1).T
+        if (unsure := ~inside | (found.error > MOMENT * self.tol * size).any(axis=1)).any():
+            again = self._problem.shared(by_transform).pgf(z[unsure])
+            values, errors = found.value.astype(complex), np.where(inside, found.error.T, np.inf).T
+            values[unsure], errors[unsure], stop = Estimate(
+                values[unsure], errors[unsure]
+            ).or_better(again)
+            found = Estimate(values, errors, stop)
+        return found

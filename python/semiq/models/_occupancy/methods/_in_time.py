@@ -1,0 +1,135 @@
+"""A finite t with speeds that differ by state.
+
+The work done by time t is then random, so ages in work and in time part ways. A Laplace transform
+in t brings back an equation in work alone, and Euler's method (Abate and Whitt 1995) inverts it.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
+from semiq.models._engine.swing import FEWEST_TERMS
+from semiq.models._occupancy.methods._horizon import window
+from semiq.models._occupancy.methods._route import Points, TimedRoute
+from semiq.models._occupancy.methods._stops import stays_finite
+
+_DAMPING = 16, 25  # less would let later times in, and more would leave only rounding
+_DENSEST = 4  # points for each term, which magnify rounding about 20 times
+_MOST_GROWTH = 8  # of an exponent by t; the inversion also sees the time 3t
+_VALUE_GROWTH = 5  # the same where the value is wanted, and not a Taylor term
+
+
+class InvertedRoute(TimedRoute):
+    """A route that computes the Laplace transform in t."""
+
+    usual_terms: int  # the most that are spent on a sum that may never settle
+    most_terms: int  # and on one that is known to need them
+
+    @abstractmethod
+    def resolvent(self, theta: Array, eta: Array, tol: float) -> Estimate:
+        """∫ exp(-ηt) E[exp(-θΛ(t)); state] dt, for pairs (θ, η)."""
+
+    @cached_property
+    def _lasting_growth(self) -> float:
+        """A growth at which the transform is finite for all t, or 0 if the bound on Λ serves.
+
+        With stops of service that bound is all the arrivals by t, which is no guide at a late t.
+        """
+        problem = self.problem
+        if not problem.piling.any():
+            return 0.0
+        growth = _MOST_GROWTH / (problem.levels.max() * problem.exposure + problem.typical or 1)
+        while growth > _VALUE_GROWTH * _MOST_GROWTH / problem.bounds[1]:
+            if stays_finite(problem, growth):
+                return growth
+            growth /= 1.5
+        return 0.0
+
+    @property
+    def is_confined(self) -> bool:
+        return not self._lasting_growth
+
+    def radius(self, order: int) -> float:
+        return self._lasting_growth or min(order, _MOST_GROWTH) / self.problem.bounds[1]
+
+    @property
+    def steepest(self) -> float:
+        return self._lasting_growth or _VALUE_GROWTH / self.problem.bounds[1]
+
+    def window(self, points: Points) -> float:
+        """The work beyond which the past leaves no mark on these points."""
+        return window(self.problem, points.tol / (10 * max(points.reach, 1e-100)))
+
+    def _rounding(self, points: Points) -> float:
+        """The share of a resolvent that is lost to rounding: a little at each jump followed."""
+        problem = self.problem
+        time = self.window(points) / problem.speed[problem.speed > 0].min()
+        return EPSILON * (8 + min(time, problem.t) * problem.environment.jump_rate / _DAMPING[1])
+
+    def _line(self, points: Points) -> Line:
+        damping = float(np.clip(-math.log(points.tol / 50), *_DAMPING))
+        lines = (Line(damping, density) for density in range(1, _DENSEST))
+        allowed = max(10 * points.tol, Line(damping).magnification * 32 * EPSILON)
+        enough = (line for line in lines if line.magnification * self._rounding(points) <= allowed)
+        return next(enough, Line(damping, _DENSEST))
+
+    def _turning_terms(self, points: Points) -> float:
+        """While the system fills, exp(-θΛ(t)) turns with t until it is damped."""
+        problem = self.problem
+        kept = float(problem.service.sf(problem.speed.min() * problem.t / 2))
+        growth = min(problem.rate.max() * problem.t * kept, problem.bounds[1])
+        if self._lasting_growth:  # larger values of Λ are too rare to count
+            growth = min(growth, (_MOST_GROWTH - math.log(points.tol)) / self._lasting_growth)
+        damping = np.maximum(points.theta.real.min(axis=1), 1e-100)
+        felt = np.minimum(growth, -math.log(points.tol) / damping)
+        return float((np.abs(points.theta.imag).max(axis=1) * felt).max()) / math.pi
+
+    def _weighted(self, points: Points, line: Line, first: int, stop: int) -> Estimate:
+        """The values for these terms times their weights, with errors on the scale of the sum."""
+        t, (scaled, weights) = self.problem.t, line.points(first, stop)
+        # The function of t is complex, so both halves of the line are needed.
+        etas = np.repeat(np.concatenate([scaled, scaled.conj()]) / t, len(points))
+        thetas = np.tile(points.theta, (2 * len(scaled), 1))
+        found = self.resolvent(thetas, etas, points.tol)
+        upper, lower = found.value.reshape(2, len(scaled), len(points), -1) / t
+        weights = weights[:, None, None]
+        # Errors of discretisation are those of a nearby model, and are not magnified.
+        error = found.error.reshape(-1, *upper.shape[1:]).max(axis=0) * line.damping / t
+        return Estimate(upper * weights + lower * weights.conj(), error, found.stop)
+
+    def joint(self, points: Points) -> Estimate:
+        line, goal = self._line(points), 10 * points.tol
+        turning = self._turning_terms(points)
+        least = max(FEWEST_TERMS, math.ceil(min(turning, self.most_terms)))
+        if (needed := self.swing.terms(goal)) <= self.most_terms:
+            least = max(least, int(needed))
+        count, terms = least, self._weighted(points, line, 0, least + 1)
+        while True:
+            sums = line.partial_sums(terms.value)
+            best, gap = euler_mean(sums, count), euler_gap(sums, count)
+            rounding = self._rounding(points) * np.abs(terms.value).max(axis=0)
+            if settled := gap.max() <= max(goal, 10 * rounding.max(), terms.error.max()):
+                break
+            more = count if count < self.usual_terms else AVERAGED
+            if count + more > max(self.usual_terms, least + 3 * AVERAGED * (least > FEWEST_TERMS)):
+                gap += np.abs(best - euler_mean(sums, count // 2))  # a jump near t
+                break
+            added = self._weighted(points, line, count + 1, count + more + 1)
+            stop = added.stop if added.error.max() > terms.error.max() else terms.stop
+            values, error = np.concatenate([terms[0], added[0]]), np.maximum(terms[1], added[1])
+            count, terms = count + more, Estimate(values, error, stop)
+        later = (2 * line.density + 1.0) ** (points.order or 2) * np.abs(best) + 1
+        found = Estimate(best, terms.error, terms.stop)
+        found = found.widened(math.exp(-line.damping) * later + rounding, Stop.ROUNDING)
+        found = found.widened(gap, Stop.CONVERGED if settled else Stop.TERMS_SPENT)
+        found = found.widened(*self.swing.missed(count)[1:])
+        found = found.widened(1.0 if turning > self.most_terms else 0, Stop.TERMS_SPENT)
+        factor = np.exp(points.kappa)[:, None]
+        return Estimate(best * factor, found.error * np.abs(factor), found.stop)

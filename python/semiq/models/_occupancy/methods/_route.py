@@ -1,0 +1,149 @@
+"""What a way of computing E exp(-θΛ) must offer."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.estimate import Estimate
+from semiq.models._engine.swing import Swing
+from semiq.models._occupancy._problem import OccupancyProblem
+
+_SURELY_SEEN = 1e-9  # a state this likely keeps its column, whatever the error
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Where to compute E exp(κ - Σ_k θ_k Λ_k) - unit.
+
+    A route spreads κ along the path, so a good κ takes out overflow and oscillation. With unit = 1
+    values near 1 keep their digits; with unit = 0 small values do.
+    """
+
+    theta: Array  # (points, kinds)
+    kappa: Array  # (points,)
+    tol: float
+    unit: float = 1.0
+    order: int | None = None  # set where only the Taylor terms up to this order will be used
+
+    def __len__(self) -> int:
+        return len(self.kappa)
+
+    def __getitem__(self, part: slice | Array) -> Points:
+        return Points(self.theta[part], self.kappa[part], self.tol, self.unit, self.order)
+
+    @property
+    def reach(self) -> float:
+        """The largest |θ|."""
+        return float(np.abs(self.theta).max())
+
+    def chunks(self, cells: float) -> list[Points]:
+        """Parts that stay within about 60 MB an array, if a point takes this many cells."""
+        step = max(int(2**22 / cells) // 8 * 8, 1)
+        return [self[k : k + step] for k in range(0, len(self), step)]
+
+
+def minus_unit(exponent: Array, unit: float) -> Array:
+    """exp(exponent) - unit."""
+    return np.expm1(exponent) if unit else np.exp(exponent)
+
+
+class Route(ABC):
+    """The transform of Λ given each state of positive probability."""
+
+    name: str
+
+    def __init__(self, problem: OccupancyProblem):
+        self.problem, self.profile = problem, problem.profile
+
+    @property
+    def chances(self) -> Estimate:
+        """The probability of each state."""
+        return self.problem.long_run_chances
+
+    @property
+    def weights(self) -> Array:
+        return self.chances.value
+
+    @property
+    def centre(self) -> float:
+        """The Λ whose oscillation is best taken out by κ."""
+        return self.problem.typical
+
+    @property
+    def reach(self) -> float:
+        """The largest |θ| that the route can afford."""
+        return math.inf
+
+    @property
+    def is_confined(self) -> bool:
+        """Whether Λ has an upper bound that is near enough to set the scale of its law."""
+        return self.problem.bounded
+
+    @property
+    def steepest(self) -> float:
+        """How far below 0 θ may go for the value itself, and not only for Taylor terms."""
+        return math.inf if self.problem.bounded else 0.0
+
+    def radius(self, order: int) -> float:
+        """How far below 0 θ may go, for Taylor terms up to this order."""
+        return math.inf
+
+    def can_be_occupied(self, direction: Array) -> Array | bool:
+        """By column: False where the route shows that nobody of these kinds can be present."""
+        return True
+
+    @abstractmethod
+    def transform(self, points: Points) -> Estimate:
+        """Values and errors of shape (points, columns)."""
+
+
+class TimedRoute(Route):
+    """A route for a finite t, which finds the transform joint with the state."""
+
+    @abstractmethod
+    def joint(self, points: Points) -> Estimate:
+        """E[exp(κ - θΛ); state], whatever the unit, of shape (points, states)."""
+
+    @cached_property
+    def swing(self) -> Swing:
+        problem = self.problem
+        return Swing(problem.sojourns, problem.question.start, problem.t, problem.tol / 200)
+
+    def nothing(self) -> Points:
+        """The point θ = 0."""
+        kinds = len(self.profile.present(np.zeros(1)))
+        return Points(np.zeros((1, kinds), complex), np.zeros(1), self.problem.tol / 200)
+
+    def unmarked(self) -> Estimate:
+        """The law of the state, as this route finds it."""
+        return self.joint(self.nothing()).mapped(lambda rows: rows[0].real)
+
+    @cached_property
+    def _unmarked(self) -> Estimate:
+        return self.unmarked()
+
+    @cached_property
+    def chances(self) -> Estimate:
+        found = self._unmarked
+        if found.error.max() > self.problem.tol:
+            found = self.swing.improved(found)
+        seen = found.value * (found.value > np.minimum(4 * found.error, _SURELY_SEEN))
+        weights = seen / seen.sum()
+        return Estimate(weights, found.error + np.abs(weights - found.value), found.stop)
+
+    def transform(self, points: Points) -> Estimate:
+        live, own = self.weights > 0, self._unmarked
+        # Dividing by the route's own law of the state cancels the errors that the two share.
+        chances = np.where(own.value > 0, own.value, self.weights)[live]
+        given = self.joint(points).mapped(lambda rows: rows[:, live] / chances)
+        given = given.widened(own.error[live] / chances * np.abs(given.value), own.stop)
+        errors = given.error
+        if points.order:  # the part of an error that does not vary with θ is in no Taylor term
+            errors = errors * np.minimum(np.abs(given.value - 1).max(axis=0), 1)
+        return Estimate(given.value - points.unit, errors, given.stop)

@@ -1,0 +1,441 @@
+"""The transform for any sojourn laws, by collocation.
+
+With H(u) the integral of the service law's sf up to u, a past sojourn of length T in state i that
+ends at the age u multiplies the transform by exp(-θ ρ_i (H(u + μ_i T) - H(u))), or by
+exp(-θ λ_i T B̄(u)) if μ_i = 0.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from semiq._basics.lazy import cached_property
+from semiq._basics.types import Array
+from semiq._numerics.estimate import Estimate
+from semiq._numerics.piecewise import Piecewise, geometric, merged, subdivide
+from semiq._numerics.terms import Terms
+from semiq.laws import Deterministic, Law
+from semiq.models._engine.collocation import MOST_WEIGHTS, Grid, echoes, refine
+from semiq.models._engine.methods import Method
+from semiq.models._engine.sojourns import age_cuts, age_rule
+from semiq.models._engine.swing import entries
+from semiq.models._occupancy._problem import OccupancyProblem
+from semiq.models._occupancy._profile import FEW_KINKS
+from semiq.models._occupancy.methods._horizon import cut_reason, horizon
+from semiq.models._occupancy.methods._in_time import InvertedRoute
+from semiq.models._occupancy.methods._route import Points, Route, TimedRoute, minus_unit
+from semiq.models._occupancy.methods._stops import stop_mark
+from semiq.models._occupancy.methods._transform import TransformSolution
+
+NAME = "collocation"
+_TURN = 5.0  # the most that an exponent may change over one panel
+_EASE = 1.4  # a discount on time turns evenly, so a panel can take this much more of it
+_MOST_TURNS = 250 * _TURN  # of that discount over a grid, each of whose panels costs every point
+_ENDED = 1e-30  # sojourns less likely to last this long add nothing, even to a high moment
+_MOST_TERMS = 1000  # of the inversion in time: about half a minute
+
+Solver = Callable[[Grid, Points], tuple[Array, Array]]
+
+
+class _Collocated(Route):
+    """Finds a grid on a few of the points, then solves all on it."""
+
+    name = NAME
+
+    @cached_property
+    def laws(self) -> list[Law]:
+        """By branch, the work done in a sojourn."""
+        branches, scaled = self.problem.branches, {}
+        keys = list(zip(branches.laws, self.problem.speed[branches.state].tolist(), strict=True))
+        for law, speed in dict.fromkeys(keys):
+            scaled[law, speed] = law.scaled(speed) if speed else Deterministic(0)
+        return [scaled[key] for key in keys]
+
+    @cached_property
+    def levels(self) -> Array:
+        speed = self.problem.speed
+        return self.problem.rate / np.where(speed > 0, speed, np.inf)
+
+    @property
+    def centre(self) -> float:
+        return (
+            float(self.problem.levels.max() + self.problem.levels.min()) / 2 * self.problem.exposure
+        )
+
+    @cached_property
+    def reach(self) -> float:
+        panels = 0.85 * math.sqrt(2 * MOST_WEIGHTS / len(set(self.laws))) / 16
+        spread = np.ptp(self.problem.levels) / 2 * self.problem.exposure
+        # κ halves the oscillation but not the damping, so |θ| (1 + |θ| / 2) counts the turns.
+        return math.sqrt(1 + 2 * _TURN * panels / spread) - 1 if spread else math.inf
+
+    def beyond(self, ages: Array, order: int) -> Callable[[Array], Array]:
+        """The integrated profile, for a grid with edges at these rising ages."""
+        if len(self.profile.kinks) <= FEW_KINKS:
+            return self.profile.beyond
+        return self.profile.smoothed_beyond(ages, order - 5)
+
+    def slopes(self, points: Points, spread: Array) -> Array:
+        """(points, states, kinds): the exponent is these times the integrals of the profile."""
+        return spread[:, None, None] - points.theta[:, None] * self.levels[:, None]
+
+    def ages(self, end: float, slopes: Array, pace: float = 0.0) -> Array:
+        """Edges from 0 to `end`, close enough for the exponent and for `pace` times the age."""
+        steepest = np.abs(slopes[:, self.problem.speed > 0]).max(axis=(0, 1))
+        ages = self.profile.edges(end, 2.5)
+        for _ in range(6):
+            turns = -steepest @ np.diff(self.profile.beyond(ages)) + pace * np.diff(ages)
+            if turns.max() <= 1.2 * _TURN or turns.sum() > 2000 * _TURN:
+                break
+            ages = subdivide(
+                ages, np.where(turns > 1.2 * _TURN, np.ceil(turns / _TURN), 1).astype(int)
+            )
+        return ages
+
+    @abstractmethod
+    def first_edges(self, points: Points) -> Array: ...
+
+    @abstractmethod
+    def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
+        """The answers (points, columns), and the functions (points, ..., nodes) behind them."""
+
+    def refined(self, points: Points, sizes: Array, floor: float) -> tuple[Estimate, Array]:
+        """Answers, and the last grid's edges. Points of very different `sizes` get their own."""
+        rank = np.argsort(sizes)
+        groups = np.maximum(np.log2(np.maximum(sizes[rank], 1e-300) / (20 * _TURN)), 0).astype(int)
+        parts = []
+        for group in np.unique(groups):
+            members = points[rank[groups == group]]
+            probes = members[np.unique(np.linspace(0, len(members) - 1, 4).round().astype(int))]
+            scale: list[Array] = []
+
+            def probe(
+                grid: Grid, probes: Points = probes, scale: list[Array] = scale
+            ) -> tuple[Array, Array]:
+                answer, functions = self.solve(grid, probes)
+                functions = functions.reshape(len(probes), -1, functions.shape[-1])
+                if grid.order == 16:
+                    scale[:] = [np.maximum(np.abs(answer).max(axis=1, keepdims=True), floor)]
+                by_panel = np.abs(functions).reshape(*functions.shape[:2], -1, grid.order)
+                local = np.maximum(by_panel.max(axis=(1, 3)), floor).repeat(grid.order, axis=1)
+                return answer / scale[0], functions / local[:, None]
+
+            grid, error, stop = refine(probe, self.first_edges(members), self.laws, points.tol)
+            edges, crowding = (
+                grid.edges,
+                4 if grid.weight_count(self.laws) > MOST_WEIGHTS / 4 else 1,
+            )
+            for part in members.chunks(len(grid.nodes) * self.width * crowding):
+                values = self.solve(grid, part)[0].copy()
+                size = np.maximum(np.abs(values).max(axis=1, keepdims=True), floor)
+                parts.append(Estimate(values, (error + 1e-14) * size, stop))
+            del grid  # and its weights, before the next group's are made
+        back = np.argsort(rank)
+        return Estimate.joined(parts, lambda rows: np.concatenate(rows)[back]), edges
+
+    def turns(self, points: Points) -> Array:
+        spread = np.ptp(self.problem.levels) * self.problem.exposure
+        return np.abs(points.theta).max(axis=1) * spread
+
+    @property
+    def width(self) -> int:
+        """The functions that a point needs."""
+        return 2 * len(self.laws)
+
+
+class _LookingBack(_Collocated):
+    """The unknown is the transform of the past beyond the age u = -x, on entering each state."""
+
+    def stop_argument(self, points: Points, ages: Array, state: int) -> Array:
+        return self.problem.rate[state] * points.theta @ self.profile.present(ages)
+
+    def edges_from(self, ages: Array) -> Array:
+        kinks = self.profile.kinks
+        if 0 < len(kinks) <= FEW_KINKS:
+            carried = -echoes(-kinks[kinks <= ages[-1] * (1 + 1e-12)], self.laws, 0.0)
+            ages = merged(ages, carried[carried < ages[-1]])
+        return 0.0 - ages[::-1]
+
+    def during(
+        self, law: Law, past: Piecewise, change: Callable[[Array], Array], unit: float
+    ) -> Array:
+        """∫ P(T > a) ((1 + change(a)) (unit + past(-a)) - unit) da over the grid's ages."""
+        cuts = age_cuts(law, -past.edges[::-1])
+        ages, weights = age_rule(law, cuts[: 1 + np.count_nonzero(law._sf(cuts[:-1]) > _ENDED)])
+        y = past.on_panels(-ages)
+        return (y + change(ages.ravel()) * (unit + y)) @ weights.ravel()
+
+
+class GeneralLongRun(_LookingBack):
+    def radius(self, order: int) -> float:
+        # A cycle of sojourns that do no work must lose more probability than its marks add.
+        problem, branches = self.problem, self.problem.branches
+        piling, rates = problem.piling[branches.state], problem.rate[branches.state]
+        if not piling.any():
+            return math.inf
+        growth = np.array([law.cdf(0) for law in self.laws])
+        loss = 1 - np.abs(np.linalg.eigvals(branches.follows * growth)).max()
+        radius = order / max(rates[b] * branches.laws[b].mean() for b in np.flatnonzero(piling))
+        while True:
+            for b in np.flatnonzero(piling):
+                growth[b] = 1 + stop_mark(branches.laws[b], -radius * rates[b, None], order)[0]
+            if np.abs(np.linalg.eigvals(branches.follows * growth)).max() <= 1 - loss / (order + 1):
+                return radius
+            radius *= 0.9
+
+    def first_edges(self, points: Points) -> Array:
+        end, _ = horizon(self.problem, points.tol / (4 * max(points.reach, 1e-100)))
+        return self.edges_from(
+            self.ages(end, self.slopes(points, points.kappa / self.problem.exposure))
+        )
+
+    def transform(self, points: Points) -> Estimate:
+        size = min(1.0, points.reach * self.problem.typical) * points.unit or 1e-300
+        found, _ = self.refined(points, self.turns(points), size)
+        cut = horizon(self.problem, points.tol / (4 * max(points.reach, 1e-100)))[1] * points.reach
+        shift = max(cut, points.tol / 4) * np.maximum(np.abs(found.value), points.unit)
+        return found.widened(shift, cut_reason(cut, points.tol))
+
+    def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
+        problem, branches, unit = self.problem, self.problem.branches, points.unit
+        count, spread = len(self.laws), points.kappa / problem.exposure
+        beyond, slopes = self.beyond(-grid.edges[::-1], grid.order), self.slopes(points, spread)
+        stopped = np.flatnonzero(problem.speed[branches.state] == 0)
+        backward = branches.backward(problem.environment.stationary)
+        terms = Terms().add_matrix(backward)
+        marks = np.empty((len(points), len(stopped), len(grid.nodes)), complex)
+        for f, b in enumerate(stopped):
+            s = self.stop_argument(points, -grid.inner_nodes + 0.0, branches.state[b])
+            marks[:, f] = stop_mark(branches.laws[b], s, points.order)
+            terms.add(
+                np.arange(len(backward))[:, None],
+                np.array([b, count]),
+                np.outer(backward[:, b], [1, unit]),
+                f,
+            )
+        tail = beyond(-grid.edges[:1])[:, 0]
+        far = minus_unit(spread * tail.sum() - problem.mean_level * points.theta @ tail, unit)
+        y = grid.solve(
+            self.laws,
+            branches.state,
+            terms,
+            len(backward),
+            np.repeat(far[:, None, None], count, axis=2),
+            marks=marks,
+            potentials=slopes @ beyond(np.abs(grid.nodes)),
+            potential_of=np.where(problem.speed[branches.state] > 0, branches.state, -1),
+            unit=unit,
+        )[0][:, 0]
+        if problem.at == "transition":
+            return y[:, :, -1], y
+
+        now, current = beyond(np.zeros(1)), branches.current()
+        values = np.zeros((len(points), count), complex)
+        for b in np.flatnonzero(current.any(axis=0)):
+            i, law = branches.state[b], self.laws[b]
+            if problem.speed[i] == 0:
+                s = self.stop_argument(points, np.zeros(1), i)[:, 0]
+                change = stop_mark(branches.laws[b], s, points.order, age=True)
+                values[:, b] = y[:, i, -1] + change * (unit + y[:, i, -1])
+                continue
+            slope = slopes[:, i]
+
+            def since(ages: Array, slope: Array = slope) -> Array:
+                return np.expm1(slope @ (now - beyond(ages)))
+
+            within = self.during(law, grid.piecewise(y[:, i]), since, unit)
+            older = far + np.expm1(slope @ (now[:, 0] - tail)) * (unit + far)
+            values[:, b] = (within + older * law.stop_loss(-grid.edges[0])) / law.mean()
+        return values @ current.T, y
+
+
+def _discount_change(paces: Array, ages: Array) -> Array:
+    return np.expm1(-np.outer(paces, ages))
+
+
+class GeneralManySpeeds(_LookingBack, InvertedRoute):
+    """As the long run, with the chain run forward from `start` and a discount η on time.
+
+    `Points.kappa` carries η here.
+    """
+
+    usual_terms = 60
+
+    @cached_property
+    def most_terms(self) -> int:
+        """Term k turns k π / t in a unit of time, which the panels must follow over the window."""
+        problem, unit_circle = self.problem, Points(np.full((1, 1), 2), np.zeros(1), 1e-11)
+        slowest = problem.speed[problem.speed > 0].min()
+        turns = math.pi / problem.t * self._end(unit_circle) / slowest / _EASE
+        return int(np.clip(_MOST_TURNS / turns, self.usual_terms, _MOST_TERMS))
+
+    def resolvent(self, theta: Array, eta: Array, tol: float) -> Estimate:
+        points = Points(theta, eta, max(tol, 1e-11), unit=0)
+        sizes = self.turns(points) + np.abs(eta) * self.problem.t
+        # One grid serves all, and is found on the slowest and the fastest among others.
+        ranks = 20 * _TURN * sizes / sizes.max()
+        return self.refined(points, ranks, 1 / np.abs(eta).min())[0]
+
+    @property
+    def _whole_past(self) -> float:
+        """Paths that have done more work take too long to matter at t."""
+        return 2.5 * self.problem.speed.max() * self.problem.t
+
+    def _end(self, points: Points) -> float:
+        return min(self._whole_past, max(self.window(points), self.problem.service.mean()))
+
+    def first_edges(self, points: Points) -> Array:
+        problem, end = self.problem, self._end(points)
+        pace = np.abs(points.kappa).max() / problem.speed[problem.speed > 0].min() / _EASE
+        pace = min(pace, _MOST_TURNS / end)
+        return self.edges_from(self.ages(end, self.slopes(points, np.zeros(len(points))), pace))
+
+    def _before_window(self, grid: Grid, eta: Array) -> tuple[Array, Array]:
+        """Before the window no mark falls, so the chain's own resolvent y∞ holds there.
+
+        Returns by branch y∞ E[exp(-ηT); the sojourn reaches back there], from each node, and the
+        same for the age of the sojourn under way.
+        """
+        problem, state = self.problem, self.problem.branches.state
+        etas, where = np.unique(eta, return_inverse=True)
+        paces = etas[:, None] / np.where(problem.speed > 0, problem.speed, np.inf)
+        within = grid.solve(
+            self.laws,
+            0 * state,
+            Terms(),
+            1,
+            np.zeros((len(etas), 1, len(state)), complex),
+            source=np.ones((len(etas), 1, 1, len(grid.nodes)), complex),
+            potentials=-paces[..., None] * grid.nodes,
+            potential_of=state,
+        )[1][:, 0]
+        one = Piecewise(grid.edges, np.ones((len(grid.edges) - 1, 1)))
+        whole, lasting = np.zeros((2, len(etas), len(state)), complex)
+        for b, (law, pace) in enumerate(zip(self.laws, paces.T[state], strict=True)):
+            whole[:, b] = law._lst(pace)
+            if law.mean() > 0:
+                inside = self.during(law, one, partial(_discount_change, pace), 0)
+                lasting[:, b] = law._tail_transform(pace) - inside
+        entering = entries(problem.sojourns, problem.question.start, etas)[0][:, state]
+        return (entering[..., None] * (whole[..., None] - within))[where], (entering * lasting)[
+            where
+        ]
+
+    def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
+        problem, branches, eta = self.problem, self.problem.branches, points.kappa[:, None]
+        beyond = self.beyond(-grid.edges[::-1], grid.order)
+        slopes, size = self.slopes(points, np.zeros(len(points))), len(problem.rate)
+        slowness = 1 / np.where(problem.speed > 0, problem.speed, np.inf)
+        stopped = np.flatnonzero(problem.speed[branches.state] == 0)
+        terms = (
+            Terms()
+            .add_matrix(branches.onward.T)
+            .add(np.arange(size), len(self.laws), problem.question.start)
+        )
+        marks = np.empty((len(points), len(stopped), len(grid.nodes)), complex)
+        for f, b in enumerate(stopped):
+            s = eta + self.stop_argument(points, -grid.inner_nodes + 0.0, branches.state[b])
+            marks[:, f] = stop_mark(branches.laws[b], s, None)
+            terms.add(np.arange(size), b, branches.onward[b], f)
+        now, values = beyond(np.zeros(1)), np.zeros((len(points), size), complex)
+        marked, source = slopes @ beyond(np.abs(grid.nodes)), None
+        if -grid.edges[0] < self._whole_past:
+            reaching, lasting = self._before_window(grid, points.kappa)
+            factors = np.exp(marked - marked[..., :1])[:, branches.state]
+            source = (branches.onward.T @ (factors * reaching))[:, None]
+            under_way = factors[..., -1] * lasting * branches.chance * slowness[branches.state]
+            np.add.at(values.T, branches.state, under_way.T)
+        y = grid.solve(
+            self.laws,
+            branches.state,
+            terms,
+            size,
+            np.zeros((len(points), 1, len(self.laws)), complex),
+            marks=marks,
+            source=source,
+            potentials=marked - eta[:, None] * np.outer(slowness, grid.nodes),
+            potential_of=np.where(problem.speed[branches.state] > 0, branches.state, -1),
+        )[0][:, 0]
+        for i, law, work, chance in zip(
+            branches.state, branches.laws, self.laws, branches.chance, strict=True
+        ):
+            if problem.speed[i] == 0:
+                s = (eta + self.stop_argument(points, np.zeros(1), i))[:, 0]
+                values[:, i] += chance * law._tail_transform(s) * y[:, i, -1]
+            elif law.mean() > 0:
+
+                def since(a: Array, i: int = i) -> Array:
+                    # The points pair a few θ with a few η, so each factor is found once.
+                    own, same = np.unique(slopes[:, i], axis=0, return_inverse=True)
+                    paces, alike = np.unique(points.kappa * slowness[i], return_inverse=True)
+                    marks, discounts = np.exp(own @ (now - beyond(a))), np.exp(-np.outer(paces, a))
+                    return marks[same.ravel()] * discounts[alike] - 1
+
+                values[:, i] += (
+                    chance * slowness[i] * self.during(work, grid.piecewise(y[:, i]), since, 0)
+                )
+        # What an error at the age u does to the answer fades as the discount on the time it takes.
+        return values, y * np.exp(eta.real[:, None] * grid.nodes / problem.speed.max()) * problem.t
+
+
+class GeneralOneSpeed(_Collocated, TimedRoute):
+    """The backward equation in the age x, with a column for each state at time t."""
+
+    @property
+    def width(self) -> int:
+        return 2 * len(self.laws) * len(self.problem.rate)
+
+    def first_edges(self, points: Points) -> Array:
+        end, kinks = self.problem.speed[0] * self.problem.t, self.profile.kinks
+        ages = self.ages(end, self.slopes(points, points.kappa / self.problem.exposure))
+        carried = echoes(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), self.laws, end)
+        shortest = min(law.mean() or math.inf for law in self.laws)
+        edges = merged(ages, carried, geometric(min(shortest, end) / 2, end, 2))
+        edges = merged(edges, self.problem.speed[0] * self.swing.edges())
+        if points.theta.any():  # the law of the state has all the singularities that the laws cause
+            edges = merged(edges, self._state_law[1])
+        # A jump at exactly t counts, so the answer is read at the start of one more panel.
+        return np.concatenate([edges[edges < end * (1 - 1e-11)], [end, end * (1 + 1e-9)]])
+
+    @cached_property
+    def _state_law(self) -> tuple[Estimate, Array]:
+        """And the edges that it needed."""
+        nothing = self.nothing()
+        found, edges = self.refined(nothing, np.zeros(1), 1.0)
+        return self.swing.checked(found.mapped(lambda rows: rows[0].real)), edges
+
+    def unmarked(self) -> Estimate:
+        return self._state_law[0]
+
+    def joint(self, points: Points) -> Estimate:
+        return self.refined(points, self.turns(points), points.unit or 1e-300)[0]
+
+    def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
+        problem, branches = self.problem, self.problem.branches
+        beyond = self.beyond(grid.edges, grid.order)
+        slopes = self.slopes(points, points.kappa / problem.exposure)
+        staying = branches.state == np.arange(len(problem.rate))[:, None]
+        y, entering = grid.solve(
+            self.laws,
+            np.arange(len(self.laws)),
+            Terms().add_matrix(branches.follows),
+            len(self.laws),
+            np.tile(staying.astype(complex), (len(points), 1, 1)),
+            potentials=-slopes @ beyond(grid.nodes),
+            potential_of=branches.state,
+        )
+        at_t = np.searchsorted(grid.edges, problem.speed[0] * problem.t) * grid.order
+        return entering[..., at_t] @ (problem.question.start[branches.state] * branches.chance), y
+
+
+def _solve(problem: OccupancyProblem) -> TransformSolution:
+    timed = GeneralOneSpeed if problem.one_speed else GeneralManySpeeds
+    return TransformSolution((GeneralLongRun if problem.is_long_run else timed)(problem))
+
+
+METHOD = Method(NAME, _solve)

@@ -1,0 +1,193 @@
+"""The transform for phase-type sojourns, as a product integral.
+
+Look back from now and measure the past in work done, u. With the reversed generator Q̃,
+μ dg/du = -(Q̃ - θ B̄(u) λ) g and g(∞) = 1; then g(0) is the transform given the phase.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._basics.types import Array
+from semiq._numerics.chains import reversed_chain, stationary
+from semiq._numerics.estimate import Estimate
+from semiq._numerics.piecewise import Piecewise
+from semiq._numerics.terms import Terms, integrate, step_reason
+from semiq.models._engine.methods import Cost, Method
+from semiq.models._occupancy._problem import OccupancyProblem
+from semiq.models._occupancy.methods._horizon import cut_reason, horizon
+from semiq.models._occupancy.methods._in_time import InvertedRoute
+from semiq.models._occupancy.methods._route import Points, Route, TimedRoute, minus_unit
+from semiq.models._occupancy.methods._transform import TransformSolution
+
+NAME = "product-integral"
+_FEW_PHASES, _PHASES_A_STATE = 100, 8  # beyond both, collocation is the faster
+
+
+class OnPhases(Route):
+    name = NAME
+
+    def __init__(self, problem: OccupancyProblem):
+        super().__init__(problem)
+        self.phases = phases = problem.sojourns.timed_phases
+        self.mass = problem.speed[phases.state]
+        self.own = np.arange(len(self.mass))
+
+    def fitted(self, end: float, points: Points) -> tuple[Piecewise, Array]:
+        """The profile from the age `end` to now, and by point the error that its misfit causes."""
+        problem = self.problem
+        level = max(problem.levels.max(), problem.mean_level, 1e-100 / end)
+        if problem.t < math.inf:
+            level = max(level, problem.bounds[1] / problem.exposure)
+        fitted = self.profile.fitted(end, points.tol / (20 * level * max(points.reach, 1e-100)))
+        misfit = fitted.misfit().sum(axis=0)
+        shift = level * misfit * fitted.widths
+        # A path that feels a panel's error in full is damped by that panel's own share of Λ.
+        share = misfit / np.maximum(np.abs(fitted.coefficients[..., 0]).sum(axis=0), 1e-300)
+        damping = np.maximum(points.theta.real.min(axis=1, keepdims=True), 1e-100)
+        errors = np.minimum(shift, share / damping).sum(axis=1) * np.abs(points.theta).max(axis=1)
+        return fitted.mirrored(), errors
+
+    def rates(self, fitted: Piecewise, theta: Array, spread: Array) -> Piecewise:
+        """By state, the rate spread · μ B̄(u) - λ Σ_k θ_k b_k(u) at which the transform grows."""
+        problem, series = self.problem, fitted.coefficients
+        weights = (
+            spread[:, None, None] * problem.speed[:, None] - theta[:, None] * problem.rate[:, None]
+        )
+        return Piecewise(fitted.edges, np.tensordot(weights, series, 1))
+
+    def cells(self, fitted: Piecewise) -> int:
+        return fitted.coefficients[0].size * len(self.problem.rate)
+
+
+class PhaseLongRun(OnPhases):
+    @property
+    def steepest(self) -> float:
+        return self.radius(10**9)  # the limit of high orders
+
+    def radius(self, order: int) -> float:
+        # Without service, exp(-θΛ) can grow faster than the environment leaves.
+        stopped = self.mass == 0
+        rates = self.problem.rate[self.phases.state[stopped]]
+        if not rates.any():
+            return math.inf
+        stays = np.linalg.solve(-self.phases.generator[np.ix_(stopped, stopped)], np.diag(rates))
+        return order / (order + 3) / np.abs(np.linalg.eigvals(stays)).max()
+
+    def transform(self, points: Points) -> Estimate:
+        problem, phases, unit = self.problem, self.phases, points.unit
+        end, cut = horizon(problem, points.tol / (4 * max(points.reach, 1e-100)))
+        fitted, misfit = self.fitted(end, points)
+        law = stationary(phases.generator)
+        terms = Terms().add_matrix(reversed_chain(phases.generator, law))
+        terms.add(self.own, self.own, 1, phases.state)
+        terms.add(self.own, len(self.own), unit, phases.state)
+        tail = self.profile.beyond(np.array([end]))[:, 0]
+        joint = (law[:, None] * phases.seen(problem.at))[:, phases.seen(problem.at).any(axis=0)]
+        readout, values, errors = joint / joint.sum(axis=0), [], []
+        for part in points.chunks(self.cells(fitted)):
+            spread = part.kappa / problem.exposure
+            far = spread * tail.sum() - problem.mean_level * part.theta @ tail
+            start = np.repeat(minus_unit(far, unit)[:, None, None], len(self.own), axis=2)
+            rates = self.rates(fitted, part.theta, spread)
+            steps = 30 + part.reach * np.ptp(problem.levels) * problem.exposure / 30
+            floor = min(1e-3, np.abs(part.theta).max() * problem.typical) * unit or 1e-300
+            y, error = integrate(
+                terms, rates, start, tol=points.tol / steps, floor=floor, mass=self.mass
+            )
+            values.append(y[:, 0, 0] @ readout)
+            errors.append(error * np.maximum(np.abs(y[:, 0, 0]).max(axis=1), floor))
+        found = np.concatenate(values)
+        size = np.maximum(np.abs(found + unit), unit)
+        stepped = np.concatenate(errors)[:, None] + misfit[:, None] * size
+        shift = cut * np.abs(points.theta).max(axis=1)
+        whole = Estimate(found, stepped, step_reason(stepped / size, points.tol))
+        return whole.widened(shift[:, None] * size, cut_reason(shift, points.tol))
+
+
+class PhaseOneSpeed(OnPhases, TimedRoute):
+    """At one speed the ages in work are known, and the law of the phase is carried forward."""
+
+    def joint(self, points: Points) -> Estimate:
+        problem, phases = self.problem, self.phases
+        start = problem.question.start @ phases.entries
+        fitted, misfit = self.fitted(problem.speed[0] * problem.t, points)
+        terms = Terms().add_matrix(phases.generator.T).add(self.own, self.own, 1, phases.state)
+        values, errors = [], []
+        for part in points.chunks(self.cells(fitted)):
+            growth = self.rates(fitted, part.theta, part.kappa / problem.exposure)
+            starts = np.tile(start, (len(part), 1, 1))
+            y, error = integrate(
+                terms, growth, starts, tol=points.tol / 300, floor=1e-300, mass=self.mass
+            )
+            values.append(y[:, 0, 0] @ phases.seen("time"))
+            errors.append(error)
+        found = np.concatenate(values)
+        # Each state's error goes with its own probability, or with its value if that is larger.
+        size = np.abs(found)
+        if points.theta.any() and points.unit:
+            size = np.maximum(size, self.weights)
+        size = np.maximum(size, 1e-3 * size.max(axis=1, keepdims=True) * (size > 0))
+        shares = np.concatenate(errors) + misfit
+        return Estimate(found, shares[:, None] * size, step_reason(shares, points.tol))
+
+
+class PhaseManySpeeds(OnPhases, InvertedRoute):
+    """μ dφ/du = -(Qᵀ - η - θ B̄(u) λ) φ - start, where φ(0) is the resolvent by phase."""
+
+    usual_terms, most_terms = 500, 4000
+
+    def resolvent(self, theta: Array, eta: Array, tol: float) -> Estimate:
+        problem, phases, size = self.problem, self.phases, len(self.own)
+        points = Points(theta, eta, tol)
+        # No path that takes less than 2t does more work than this.
+        end = min(whole_past := 2 * problem.speed.max() * problem.t, self.window(points))
+        fitted, misfit = self.fitted(end, points)
+        start = problem.question.start @ phases.entries
+        terms = Terms().add_matrix(phases.generator.T).add(self.own, size, start)
+        terms.add(self.own, self.own, 1, phases.state)
+        # The inversion magnifies errors. Those of implicit steps are far below their estimate.
+        values, step_tol = [], 1e-14 if self.mass.all() else 1e-10
+        for part in points.chunks(self.cells(fitted) + size**2):
+            rates = self.rates(fitted, part.theta, np.zeros(len(part)))
+            rates.coefficients[..., 0] -= part.kappa[:, None, None]
+            # Starting where φ would stand still stirs up the least oscillation. But a window's last
+            # rate would then act over all of t, so before a window there is the discount alone.
+            losses = np.repeat(-part.kappa[:, None], size, axis=1)
+            if end == whole_past:
+                losses = rates(fitted.edges[:1])[:, phases.state, 0]
+            oldest = losses[..., None] * np.eye(size) + phases.generator.T
+            # The generator's rows sum to 0, so the sum of the equations is known without rounding.
+            oldest[:, 0] = losses
+            inflow = np.append(start.sum(), start[1:])
+            far = np.linalg.solve(-oldest, np.tile(inflow[:, None], (len(part), 1, 1)))
+            y, _ = integrate(
+                terms, rates, far.swapaxes(1, 2), tol=step_tol, floor=1e-300, mass=self.mass
+            )
+            values.append(y[:, 0, 0] @ phases.seen("time"))
+        found = np.concatenate(values)
+        return Estimate(found, (misfit + tol / 10)[:, None] * np.abs(found))
+
+
+def route(problem: OccupancyProblem) -> OnPhases:
+    if problem.is_long_run:
+        return PhaseLongRun(problem)
+    return (PhaseOneSpeed if problem.one_speed else PhaseManySpeeds)(problem)
+
+
+def _obstacle(problem: OccupancyProblem) -> str | None:
+    return None if problem.sojourns.has_phases() else "it needs sojourn laws that are phase-type"
+
+
+def _cost(problem: OccupancyProblem) -> Cost:
+    few = max(_FEW_PHASES, _PHASES_A_STATE * len(problem.rate))
+    return Cost.LEAST if problem.sojourns.has_phases(few) else Cost.PROHIBITIVE
+
+
+def _solve(problem: OccupancyProblem) -> TransformSolution:
+    return TransformSolution(route(problem))
+
+
+METHOD = Method(NAME, _solve, _obstacle, _cost)

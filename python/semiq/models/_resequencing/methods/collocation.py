@@ -1,0 +1,225 @@
+"""Any laws: equation (2.4) by collocation, on panels that are split until the tails are resolved.
+
+A kink of a service law at b comes back at b - a for each kink a of an interarrival law, and again
+for each further arrival. These echoes become edges as far as they matter.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._basics.types import Array
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_nodes, merged
+from semiq.laws import Law
+from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid
+from semiq.models._engine.methods import Cost, Method
+from semiq.models._resequencing._problem import DEPTH, ResequencingProblem
+from semiq.models._resequencing.methods._backlog import Backlog
+from semiq.models._resequencing.methods._far_tail import TailExpansion
+from semiq.models._resequencing.methods._panels import (
+    allowance,
+    error_scales,
+    split,
+    summed_up,
+    wide,
+)
+
+_MOST_PANELS = 20_000
+_ROUNDS = 40
+_FEW_KINKS = 400  # of the service laws; the echoes of more would use up the panels
+
+
+def _main_kinks(law: Law) -> Array:
+    """A law's breakpoints or, if they are too many to follow, its heavy atoms."""
+    points, (values, probs) = law._breakpoints(), law._atoms()
+    return points if len(points) <= 500 else values[(probs > 0.01) & (values > 0)]
+
+
+class Collocation(Backlog):
+    method = "collocation"
+    ripples = True
+    far: TailExpansion | None
+
+    def __init__(self, problem: ResequencingProblem):
+        super().__init__(problem)
+        traffic, start = problem.traffic, problem.since
+        self.far = far = TailExpansion.of(traffic)
+        self._last = last = traffic.horizon(DEPTH) if far is None else far.start
+        self._first = traffic.brief_time(self.goal / 100)
+        marks = traffic.fitted_marks(last, self._first, max(self.goal / 10, 1e-13), DEPTH)
+        self._first = min(self._first, marks.edges[1]) * (not traffic.discrete_service)
+        self._kinks, self._steps = traffic.kinks, merged(*map(_main_kinks, set(traffic.gaps)))
+        self._beyond = np.empty(0)
+        if far is not None:  # the expansion supplies all that an interarrival time can reach
+            reach = last + max(float(law.isf(1e-16)) for law in set(traffic.gaps))
+            self._beyond = far.edges[1 : np.searchsorted(far.edges, reach) + 1]
+
+        edges = np.union1d([0, min(start, last)], marks.edges[marks.edges > start])
+        resolves_service = self._affordable(edges := self._balanced(edges))
+        while not self._affordable(edges) and len(edges) > 2:
+            edges = np.append(edges[:-1:2], last)
+        self._refine(edges)
+        noise = 2 * EPSILON * float(8 + traffic.arrivals_within(last))
+        found = Estimate(0.0, self.error + self.goal / 10, self.stop)
+        found = found.widened(traffic.rounding_error(last), Stop.ROUNDING)
+        found = found.widened(far.error if far else 0, Stop.TAIL)
+        # The share of a tail that no panel shows: rounding, the first instant, and the expansion.
+        self._drift = noise + self.goal + (far.relative_error if far else 0)
+        self.relative_error += self._drift + 19 * self.goal
+        if not resolves_service:
+            found, self.relative_error = found.widened(self._marks_error(), Stop.ATOMS), math.inf
+        _, self.error, self.stop = found
+
+    @property
+    def timed(self) -> Piecewise:
+        return self._timed
+
+    def tail_errors(self, t: Array, tails: Array) -> Array:
+        errors = super().tail_errors(t, tails)
+        if not self.relative_error < 1:
+            return errors
+        own = self._panel_errors(t)[:, None] + self._drift * tails + DEPTH
+        return np.where((t < self._last)[:, None], np.minimum(errors, own), errors)
+
+    def _grid(self, edges: Array, order: int = ORDER) -> Grid:
+        return Grid(-np.append(edges, self._beyond)[::-1], order)
+
+    def _affordable(self, edges: Array) -> bool:
+        few = len(edges) <= _MOST_PANELS
+        return few and self._grid(edges).weight_count(self.traffic.gaps) <= MOST_WEIGHTS
+
+    def solve(self, edges: Array, order: int = ORDER) -> tuple[Piecewise, Array]:
+        """The timed tails, and by channel and panel the least that batches add to them."""
+        traffic, grid = self.traffic, self._grid(edges, order)
+        t, given = -grid.inner_nodes, len(self._beyond) * order
+        marks, source = traffic.marks(np.maximum(t, self._first)), None
+        before = np.zeros((1, 1, len(traffic.gaps)))
+        if self.far is not None:
+            source = np.zeros((1, 1, traffic.size, len(t)))
+            marks[:, :given], source[..., :given] = 0, self.far.sojourn_tails(t[:given])
+            before[0, 0] = source[0, 0, traffic.reads, 0]
+        y, v = grid.solve(
+            traffic.gaps,
+            traffic.reads,
+            traffic.equation(),
+            traffic.size,
+            before,
+            marks=marks[None],
+            source=source,
+        )
+        y, v = y[0, 0, :, given:], v[0, 0, :, given:]
+        timed = Grid(-edges[::-1], order).piecewise(traffic.without_batches(y, v)).mirrored()
+        return timed, traffic.instant[:, None] * y[traffic.reads, ::order][:, ::-1]
+
+    def _refine(self, edges: Array) -> None:
+        """Split where the polynomials misfit and then, while it helps, where two orders differ."""
+        gaps: list[float] = []
+        self.stop = Stop.STALLED
+        for _ in range(_ROUNDS):
+            curve, least = self.solve(edges)
+            scales = error_scales(curve, self.traffic.kinks.max(initial=0), least)
+            allowed = allowance(curve, scales, self.goal, self.traffic.arrivals_within(edges[1:]))
+            errors = curve.misfit() * self._counted(edges)
+            excess = (errors / allowed).max(axis=0)
+            if checked := excess.max() <= 1:
+                errors = np.maximum(errors, self._gap(curve))
+                gaps.append(float((errors / allowed).max()))
+                if gaps[-1] <= 4 or (len(gaps) > 2 and gaps[-1] > 0.7 * gaps[-3]):
+                    break
+                excess *= min(gaps[-1], 30) / max(excess.max(), 1e-300)
+            if (excess > 1).sum() > 30:  # the panels may run out, so the worst come first
+                excess[excess < min(excess.max() / 10, np.median(excess[excess > 1]) * 10)] = 0
+            finer = self._finer(edges, excess)
+            if len(finer) == len(edges) or not self._affordable(finer):
+                self.stop = Stop.STALLED if len(finer) == len(edges) else Stop.MESH_FULL
+                break
+            edges = finer
+        if not checked:
+            errors = 3 * np.maximum(errors, self._gap(curve))
+        self._timed = curve
+        # A tail depends on later ones alone.
+        later = np.maximum.accumulate(2 * errors.max(axis=0)[::-1])[::-1]
+        self._panel_errors = Piecewise(edges, later[:, None])
+        self.error, self.relative_error = summed_up(2 * errors, scales)
+        if self.error <= self.tol:
+            self.stop = Stop.CONVERGED
+
+    def _counted(self, edges: Array) -> Array:
+        return wide(edges) & (edges[1:] > self.start)
+
+    def _gap(self, curve: Piecewise) -> Array:
+        """The largest difference from polynomials of a lower order, by channel and panel."""
+        lower = self.solve(curve.edges, CHECK_ORDER)[0].coefficients
+        difference = curve.coefficients.copy()
+        difference[..., :CHECK_ORDER] -= lower
+        return np.abs(difference).sum(axis=-1) * self._counted(curve.edges)
+
+    def _finer(self, edges: Array, excess: Array) -> Array:
+        """Cut rough panels at the echoes in them, or else in half."""
+        echoes = np.empty(0)
+        for candidates, most in self._echoes():
+            panel = np.searchsorted(edges, candidates, "right") - 1
+            margin = np.minimum(candidates - edges[panel], edges[panel + 1] - candidates)
+            inside = (excess[panel] > 1) & (margin > 1e-11 * candidates + 1e-13 * self._last)
+            candidates, panel = candidates[inside], panel[inside]
+            counts = np.bincount(panel, minlength=len(excess))
+            rank = np.arange(len(panel)) - np.searchsorted(panel, panel)
+            echoes = np.append(echoes, candidates[rank % -(-counts[panel] // most) == 0])
+        echoes = np.sort(echoes)
+        echoes = echoes[np.diff(echoes, prepend=0) > 1e-11 * echoes + 1e-13 * self._last]
+        # A panel with a single echo in it has most likely found its trouble.
+        counts = np.bincount(np.searchsorted(edges, echoes) - 1, minlength=len(excess))
+        halves = split(edges, np.where(counts > 0, 0, excess), self._kinks)
+        self._kinks = np.union1d(self._kinks, echoes)
+        return self._balanced(np.union1d(halves, echoes))
+
+    def _echoes(self) -> list[tuple[Array, int]]:
+        """Where the known kinks come back, and how many of those one panel may take at once."""
+        kinks, steps = self._kinks, self._steps
+        if not 0 < len(kinks) * len(steps) <= 2e6:
+            return []
+        found = [((kinks[:, None] - steps).ravel(), 8)]
+        atoms = np.intersect1d(
+            np.concatenate([law._atoms()[0] for law in self.traffic.gaps]), steps
+        )
+        if 0 < len(atoms) <= 8:
+            times = np.arange(2, 3 + 200_000 // (len(kinks) * len(atoms)))
+            most = 16 if len(atoms) == 1 else 2
+            found.append(((kinks[:, None] - np.outer(atoms, times).ravel()).ravel(), most))
+        return [(merged(points[points > 0]), most) for points, most in found]
+
+    def _balanced(self, edges: Array) -> Array:
+        """Let panels grow gradually, in falling time, from a kink or a narrow panel.
+
+        One that spans many arrivals would smooth over what the first few do, and show no sign.
+        """
+        least = 4 / self.traffic.peak_rate
+        for _ in range(60):
+            widths = np.diff(edges)
+            previous = np.where(np.isin(edges[1:], self._kinks), 0, np.append(widths[1:], np.inf))
+            allowed = np.maximum(np.maximum(4 * previous, least), 1e-9 * edges[1:])
+            steep = (widths > 2 * allowed) & (edges[1:] > self.start)
+            if not steep.any():
+                break
+            edges = np.union1d(edges, edges[1:][steep] - allowed[steep])
+        return edges
+
+    def _marks_error(self) -> float:
+        """What it costs that the panels do not follow every atom of the service laws."""
+        traffic, edges = self.traffic, self._timed.edges
+        grid = Grid(-edges[::-1])
+        marks = grid.piecewise(traffic.unfinished(-grid.inner_nodes)).mirrored()
+        t = gauss_nodes(edges[:-1], edges[1:])[0].ravel()
+        exact = np.array([law._stop_loss(t) - law.stop_loss(edges[-1]) for law in traffic.services])
+        drift = np.abs(marks.antiderivative(from_right=True)(t) - exact).max()
+        return float(np.abs(marks(t) - traffic.unfinished(t)).max() + traffic.peak_rate * drift)
+
+
+def _cost(problem: ResequencingProblem) -> Cost:
+    return Cost.USUAL if len(problem.traffic.kinks) <= _FEW_KINKS else Cost.LAST_RESORT
+
+
+METHOD = Method(Collocation.method, Collocation, cost=_cost)
