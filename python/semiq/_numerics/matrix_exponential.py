@@ -9,7 +9,8 @@ from scipy import linalg
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import Piecewise, fit, geometric
+from semiq._numerics.edges import geometric
+from semiq._numerics.piecewise import Piecewise, fit
 
 
 def triangular(matrix: Array) -> tuple[Array, Array | None]:

@@ -8,13 +8,14 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import ArrayLike
 from scipy import special
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import graded
 
 ORDER = 16
+_AT_ZERO = 0.5 ** np.arange(2, 6)  # of a panel: five halvings in one round
 
 
 @cache
@@ -48,29 +49,6 @@ def gauss_nodes(lows: Array, highs: Array, order: int = ORDER) -> tuple[Array, A
     nodes, weights = gauss_legendre(order)
     widths = (highs - lows)[:, None]
     return lows[:, None] + widths * nodes, widths * weights
-
-
-def subdivide(edges: Array, parts: Array) -> Array:
-    """The edges after cutting panel k into parts[k] equal ones."""
-    ends = np.concatenate([[0], np.cumsum(parts)])
-    return np.interp(np.arange(ends[-1] + 1), ends, edges)
-
-
-def geometric(low: float, high: float, ratio: float) -> Array:
-    """Edges from `low` to `high`, each at most `ratio` times the last."""
-    if high <= low:
-        return np.array([high])
-    count = int(np.ceil((np.log(high) - np.log(low)) / np.log(ratio)))
-    edges = np.exp(np.log(low) + (np.log(high) - np.log(low)) / count * np.arange(count + 1))
-    edges[0], edges[-1] = low, high
-    return edges
-
-
-def merged(*edges: ArrayLike) -> Array:
-    """The sorted union, with points that differ only by rounding taken for one."""
-    union = np.unique(np.concatenate([np.asarray(part, float) for part in edges]))
-    apart = np.diff(union) > 1e-13 * np.maximum(np.abs(union[1:]), np.abs(union[:-1]))
-    return union[np.concatenate([[True], apart])] if len(union) else union
 
 
 def power_law(x: Array, values: Array) -> float:
@@ -266,19 +244,15 @@ def fit(
         kept.append(series[..., ~rough, :])
         if not rough.any():
             break
-        lows, highs = _split(lows[rough], highs[rough])
+        lows, highs = _halved(lows[rough], highs[rough])
     lows = np.concatenate(kept_lows)
     rank = np.argsort(lows)
     return Piecewise(np.append(lows[rank], edges[-1]), np.concatenate(kept, axis=-2)[..., rank, :])
 
 
-def _split(lows: Array, highs: Array) -> tuple[Array, Array]:
-    """Halve panels; one that starts at 0 is graded towards it, as singularities sit there."""
-    middles = (lows + highs) / 2
-    graded = highs[lows == 0] * 0.5 ** np.arange(5, 0, -1)[:, None]
-    inner = middles.copy()
-    inner[lows == 0] = graded[0]
-    return (
-        np.concatenate([lows, middles, graded[:-1].ravel()]),
-        np.concatenate([inner, highs, graded[1:].ravel()]),
-    )
+def _halved(lows: Array, highs: Array) -> tuple[Array, Array]:
+    """A panel that starts at 0 is graded towards it too, as singularities sit there."""
+    cuts = (lows + highs) / 2
+    if not lows.all():
+        cuts = np.append(cuts, graded(lows, highs, len(_AT_ZERO) * (lows == 0), _AT_ZERO))
+    return np.sort(np.append(lows, cuts)), np.sort(np.append(cuts, highs))

@@ -24,7 +24,8 @@ from semiq._basics.vectorised import (
     on_orders,
 )
 from semiq._frozen import Frozen, plain
-from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, merged, subdivide
+from semiq._numerics.edges import merged, subdivide
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes
 from semiq.kernels._backend import active
 from semiq.laws._hooks import NOTHING, LawHooks
 

@@ -15,7 +15,7 @@ from semiq._basics.checks import probabilities, shown, whole_number
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array, Sampler, Values
-from semiq._numerics.piecewise import merged
+from semiq._numerics.edges import merged
 from semiq.laws._base import Law
 from semiq.laws._discrete import Deterministic
 from semiq.laws._gamma import Erlang, Gamma

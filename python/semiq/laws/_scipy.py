@@ -14,8 +14,9 @@ from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array, Sampler, Values
 from semiq._basics.vectorised import on_orders
+from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.estimate import Estimate, Stop, reported
-from semiq._numerics.piecewise import Piecewise, gauss_nodes, geometric, merged, subdivide
+from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq.laws._base import Law
 from semiq.laws._continuous import LogNormal, Lomax, Uniform, Weibull

@@ -13,8 +13,9 @@ from numpy.polynomial import legendre
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, reported
-from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre, geometric, merged, subdivide
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre
 from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq.laws._density_fit import DensityFit, fit_density
 from semiq.laws._ends import End, log_sum

@@ -9,7 +9,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import merged
+from semiq._numerics.edges import merged
 from semiq.environment import Environment
 from semiq.laws import Law
 from semiq.models._claims._worth import Worth

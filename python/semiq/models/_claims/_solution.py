@@ -20,7 +20,7 @@ from semiq._numerics.tolerances import MOMENT
 from semiq.models._claims._support import support
 from semiq.models._claims._view import View
 from semiq.models._claims.inversion._curve import Curve
-from semiq.models._claims.inversion._far_tails import sharp_table
+from semiq.models._claims.inversion._far_tails import with_far_tails
 from semiq.models._claims.inversion._fourier import invert, sketch
 from semiq.models._claims.inversion._paths import listed_law
 from semiq.models._claims.inversion._spectrum import Spectrum
@@ -211,7 +211,7 @@ class _LatticeLaw:
     def _sharpened(self, mix: Array) -> CountTable | None:
         if len(self._table.pmf) == 1 or not all(worth.rate for worth in self._view.events.used):
             return None
-        return sharp_table(self._view.fresh(), self._table, mix)
+        return with_far_tails(self._view.fresh(), self._table, mix)
 
 
 def is_count(sizes: Array, discount: float) -> bool:

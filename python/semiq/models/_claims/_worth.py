@@ -11,15 +11,8 @@ from scipy import special
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import (
-    ORDER,
-    fit,
-    gauss_legendre,
-    gauss_nodes,
-    geometric,
-    merged,
-    subdivide,
-)
+from semiq._numerics.edges import geometric, merged, subdivide
+from semiq._numerics.piecewise import ORDER, fit, gauss_legendre, gauss_nodes
 from semiq.laws import Law
 from semiq.models._claims._coarse import coarsened
 

@@ -7,23 +7,41 @@ and a panel may be far longer than a sojourn. The panels need only follow the un
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged, split
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre, merged
+from semiq._numerics.kinks import echoes
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre
+from semiq._numerics.refinement import History, Policy, refine
 from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
 from semiq.kernels._interface import radau_nodes
 from semiq.laws import Law
 
 CHECK_ORDER = 13
+# One budget holds a grid's weights and the arrays of the points that are solved on it at once.
+_MEMORY = 40_000_000  # numbers
 MOST_WEIGHTS = 30_000_000  # 240 MB
+_ARRAYS = 10  # of the size of its functions, which a solve holds
+_MOST_PANELS = 5000
+MOST_ECHOES = 300  # of the laws' kinks, that a first grid has edges at
+# An error that three rounds have not brought to 0.6 of itself comes from something else.
+_POLICY = Policy(most_rounds=31, patience=3, least_gain=0.6, grace=1)
+# Once a grid this large grows by this much in a round, two more rounds are all that it has left.
+_LARGE, _FAST_GROWTH = 150, 1.3
+_GRADING = np.array([0.4, 1 / 8, 1 / 50, 1 / 400])  # of a panel, towards a singularity
+_SLOW_FALL = 0.6  # the ratio of Legendre coefficients that betrays one
+_FEW_ROUGH = 8  # panels; so few are cut in four at once, which saves a round
+_NARROWEST = 1e-9  # of a panel, over its distance from 0; below this nodes lose their digits
 # Atoms land on single points, where polynomials through many jumps err far more than on average.
 _AT_JUMPS = 10
 _ROUNDING = 1e-12  # what the weights and the solves on a few hundred panels lose
@@ -80,6 +98,10 @@ class Grid:
         """How many numbers the convolutions with these laws take; time and memory go with it."""
         reaches = map(self._reach, set(laws))
         return sum(int((last - first).sum()) for first, last in reaches) * self.order**2
+
+    def room(self, laws: Sequence[Law]) -> float:
+        """The numbers that each array of a solve may have, beside the weights for these laws."""
+        return (_MEMORY - min(self.weight_count(laws), MOST_WEIGHTS)) / _ARRAYS
 
     def _band(self, law: Law) -> tuple[Array, ...]:
         if law not in self._bands:
@@ -148,28 +170,41 @@ class Grid:
         )
 
 
-def echoes(points: Array, laws: Sequence[Law], end: float, most: int = 300) -> Array:
-    """The points up to `end` that a kink at one of `points` is carried to by the laws' own kinks.
+def carried(points: Array, laws: Sequence[Law], end: float, most: int = MOST_ECHOES) -> Array:
+    """The points up to `end` that a kink at one of `points` is carried to by the laws' kinks."""
+    return echoes(points, merged(np.empty(0), *(law._breakpoints() for law in laws)), end, most)
 
-    Each sojourn smooths a kink or dilutes it, so the nearest generations come first.
+
+class Collocated(NamedTuple):
+    """What is found on a grid."""
+
+    answer: Array
+    functions: Array  # (..., nodes), that it came from, scaled so that absolute errors matter
+    sizes: Array | float = 1.0  # what the answer's errors count against
+
+
+def blame(shape: Piecewise, laws: Sequence[Law]) -> Array:
+    """The misfit by function and panel, as far as it counts: a narrow panel is seldom landed in."""
+    return shape.misfit() * np.minimum(shape.widths / max(law.mean() for law in laws), 1)
+
+
+def error_from(gaps: Array | float, blames: Array | float) -> Array:
+    """From the gap between the two orders and the largest `blame`.
+
+    Where a kink lies inside a panel both orders are poor, and may agree by chance.
     """
-    steps = merged(np.empty(0), *(law._breakpoints() for law in laws))
-    found = latest = merged(points[points < end])
-    while len(latest) and len(found) < most and 0 < len(steps) <= most:
-        reached = merged((latest[:, None] + steps).ravel())
-        reached = reached[reached < end]
-        after = np.searchsorted(found, reached).clip(1, max(len(found) - 1, 1))
-        neighbours = found[np.minimum([after - 1, after], len(found) - 1)]
-        fresh = np.abs(neighbours - reached).min(axis=0) > 1e-12 * np.abs(found).max(
-            initial=steps[0]
-        )
-        latest = reached[fresh & (end - reached > 1e-12 * steps[0])][: most - len(found)]
-        found = np.union1d(found, latest)
-    return found
+    return np.maximum(3 * gaps, blames / 10)
 
 
-def refine(
-    solve: Callable[[Grid], tuple[Array, Array]],
+class _Round(NamedTuple):
+    grid: Grid
+    shape: Piecewise
+    blames: Array  # by panel
+    error: float
+
+
+def adapted(
+    solve: Callable[[Grid], Collocated],
     edges: Array,
     laws: Sequence[Law],
     tol: float,
@@ -178,66 +213,50 @@ def refine(
 ) -> Estimate:
     """Split panels until polynomials of two orders give answers within `tol` of each other.
 
-    `solve` returns the answer and the functions (..., nodes) that it came from, both scaled so that
-    their absolute errors are what matters. The value returned is the last grid, and the error on
-    it that of the lower order. It is above `tol` if the grid grew too large or stopped helping.
+    The value returned is the last grid, and the error on it that of the lower order. It is above
+    `tol` if the grid grew too large or stopped helping.
     """
-    scale = max(law.mean() for law in laws)
-    errors: list[float] = []
-    panels = len(edges)
-    while True:
-        grid = Grid(edges)
-        answer, functions = solve(grid)
-        if grid.weight_count(laws) > MOST_WEIGHTS / 2:  # no room for the weights of both orders
-            grid._bands.clear()
-        gap = float(np.abs(answer - solve(Grid(edges, CHECK_ORDER))[0]).max())
+
+    def on(edges: Array) -> _Round:
+        # The lower order comes first, so that its weights are gone before the others are made.
+        check = solve(Grid(edges, CHECK_ORDER)).answer.copy()
+        answer, functions, sizes = solve(grid := Grid(edges))
         shape = grid.piecewise(functions.reshape(-1, functions.shape[-1]))
-        # A narrow panel is seldom landed in.
-        blame = shape.misfit().max(axis=0) * np.minimum(shape.widths / scale, 1)
-        # Where a kink lies inside a panel both orders are poor, and may agree by chance.
-        errors.append(max(3 * gap, float(blame.max()) / 10))
-        stalled = len(errors) > 4 and errors[-1] > 0.6 * errors[-4]
-        if errors[-1] <= tol:
-            return Estimate(grid, errors[-1])
-        if stalled or len(errors) > 30 or not np.isfinite(errors[-1]):
-            return _given_up(grid, laws, max(errors[-2:]), Stop.STALLED)
-        rough = (blame >= min(max(tol / 30, blame.max() / 1e4), blame.max() / 10)) & (
-            shape.widths > 1e-9 * np.maximum(np.abs(edges[1:]), np.abs(edges[:-1]))
-        )
-        edges, growth = _split(shape, rough), len(edges) / panels
-        panels = len(shape.edges)
-        # At the present order of convergence, is `tol` out of reach however far this goes on?
-        hopeless = (
-            panels > 150
-            and len(errors) > 1
-            and growth > 1.3
-            and errors[-1] * (errors[-1] / errors[-2]) ** 2 > 10 * tol
-        )
-        too_large = len(edges) > 5000 or Grid(edges).weight_count(laws) > most_weights
-        if hopeless or too_large or not rough.any():
-            return _given_up(grid, laws, errors[-1], Stop.MESH_FULL if too_large else Stop.STALLED)
+        blames, gap = blame(shape, laws).max(axis=0), (np.abs(answer - check) / sizes).max()
+        return _Round(grid, shape, blames, float(error_from(gap, blames.max())))
 
+    def finer(last: _Round, history: History[Array]) -> Array | Stop:
+        if not math.isfinite(last.error):
+            return Stop.STALLED
+        edges = _split_rough(last.shape, last.blames, tol)
+        if len(edges) > _MOST_PANELS or Grid(edges).weight_count(laws) > most_weights:
+            return Stop.MESH_FULL
+        now, before = len(last.grid.edges), len(history.meshes[-2:][0])
+        is_hopeless = now > max(_LARGE, _FAST_GROWTH * before) and history.after(2) > 10 * tol
+        return Stop.STALLED if is_hopeless or len(edges) == now else edges
 
-def _given_up(grid: Grid, laws: Sequence[Law], error: float, stop: Stop) -> Estimate:
-    if error < _ROUNDING:
-        return Estimate(grid, error, Stop.ROUNDING)
+    found = refine(edges, on, lambda last: last.error, finer, tol, _POLICY)
+    if found.stop is Stop.CONVERGED:
+        return Estimate(found.last.grid, found.error)
+    if found.error < _ROUNDING:
+        return Estimate(found.last.grid, found.error, Stop.ROUNDING)
     has_atoms = any(law._atoms()[0].any() for law in laws)
-    return Estimate(grid, error * (_AT_JUMPS if has_atoms else 1), stop)
+    return Estimate(found.last.grid, found.error * (_AT_JUMPS if has_atoms else 1), found.stop)
 
 
-def _split(shape: Piecewise, rough: Array) -> Array:
+def _split_rough(shape: Piecewise, blames: Array, tol: float) -> Array:
     """New edges. A panel whose trouble lies at one end is graded towards it.
 
     A singularity at the left end makes the last Legendre coefficients alternate and fall slowly;
     at the right end they keep their sign.
     """
-    panels = np.flatnonzero(rough)
-    worst = shape.misfit()[:, panels].argmax(axis=0)
-    last = shape.coefficients[worst, panels, -6:-2]
+    edges, worst = shape.edges, blames.max()
+    # All that may matter to `tol`, within four digits of the worst; and always its own digit.
+    rough = blames >= min(max(tol / 30, worst / 1e4), worst / 10)
+    rough &= shape.widths > _NARROWEST * np.maximum(np.abs(edges[1:]), np.abs(edges[:-1]))
+    last = shape.coefficients[shape.misfit().argmax(axis=0), np.arange(len(rough)), -6:-2]
     ratios = (last[:, 1:] / np.where(last[:, :-1] == 0, np.inf, last[:, :-1])).real
-    left, right = ratios.max(axis=1, keepdims=True) < -0.6, ratios.min(axis=1, keepdims=True) > 0.6
-    graded = np.array([1 / 400, 1 / 50, 1 / 8, 0.4])
-    even = np.full(4, 0.5) if len(panels) > 8 else np.array([0.25, 0.5, 0.5, 0.75])
-    shares = np.where(left, graded, np.where(right, 1 - graded, even))
-    cuts = shape.edges[panels, None] + shape.widths[panels, None] * shares
-    return np.union1d(shape.edges, cuts)
+    left = rough & (ratios.max(axis=1) < -_SLOW_FALL)
+    right = rough & (ratios.min(axis=1) > _SLOW_FALL)
+    parts = np.where(rough & ~left & ~right, 2 if rough.sum() > _FEW_ROUGH else 4, 1)
+    return split(edges, parts, len(_GRADING) * left, len(_GRADING) * right, _GRADING)

@@ -14,9 +14,9 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
-from semiq._numerics.piecewise import geometric
 from semiq.laws import Law
 from semiq.models._engine.lattice import common_step
 from semiq.models._engine.sojourns import Sojourns
@@ -129,9 +129,9 @@ class Swing:
     def _last(self) -> Estimate:
         sums, last = self._sums, len(self._sums) - 1
         found = Estimate(euler_mean(sums, last), euler_gap(sums, last), Stop.TERMS_SPENT)
-        found = found.widened(
-            math.exp(-_LINE.damping) + EPSILON * np.abs(sums).max(), Stop.ROUNDING
-        )
+        # A cycle that keeps swinging carries the rounding of each of its sojourns on to t.
+        rounding = EPSILON * np.abs(sums).max() * (1 + self._fastest_cycle)
+        found = found.widened(math.exp(-_LINE.damping) + rounding, Stop.ROUNDING)
         found = found.widened(self._jump_near(last), Stop.JUMP)
         if self._fastest < last:
             return found

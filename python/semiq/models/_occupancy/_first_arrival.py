@@ -20,11 +20,12 @@ from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.chains import Absorbing, shortest_paths
+from semiq._numerics.edges import geometric, merged
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._numerics.piecewise import Piecewise, geometric, merged
+from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.terms import Terms
 from semiq.laws import Law, PhaseType
-from semiq.models._engine.collocation import Grid, echoes, refine
+from semiq.models._engine.collocation import Collocated, Grid, adapted, carried
 from semiq.models._engine.question import Question
 from semiq.models._engine.sojourns import Sojourns, age_rule
 from semiq.models._occupancy._quiet import QuietSojourn
@@ -209,18 +210,18 @@ class FirstArrival(ContinuousSolution):
         end = 16 * mean
         while True:
             edges = merged([0], geometric(min(shortest, end) / 64, end, 2))
-            edges = merged(edges, echoes(np.zeros(1), self._branches.laws, end))
+            edges = merged(edges, carried(np.zeros(1), self._branches.laws, end))
             edges = merged(edges, self._after_kinks(end))
             left = float(np.abs(self._first @ self._on(Grid(edges))[:, -1]).max())
             if left < self.tol / 1e4 or end > _FARTHEST * mean:
                 break
             end *= 2 if left < self.tol else 8
 
-        def solve(grid: Grid) -> tuple[Array, Array]:
-            values = self._on(grid)
-            return grid.piecewise(self._first @ values)(edges[1:] - 0.3 * np.diff(edges)), values
+        def solve(grid: Grid) -> Collocated:
+            values, probes = self._on(grid), edges[1:] - 0.3 * np.diff(edges)
+            return Collocated(grid.piecewise(self._first @ values)(probes), values)
 
-        grid, error, stop = refine(solve, edges, laws, self.tol / 10)
+        grid, error, stop = adapted(solve, edges, laws, self.tol / 10)
         survival = grid.piecewise(self._first @ self._on(grid))
         found = Estimate(survival, max(error, float(survival.misfit().max())), stop)
         found = found.widened(left, Stop.TAIL if left > self.tol / 1e4 else Stop.CONVERGED)
@@ -230,7 +231,7 @@ class FirstArrival(ContinuousSolution):
 
     def _after_kinks(self, end: float) -> Array:
         """A high rate makes the tail drop just after a quiet sojourn of fixed length."""
-        kinks = echoes(np.zeros(1), self._branches.laws, end, most=8)[1:]
+        kinks = carried(np.zeros(1), self._branches.laws, end, most=8)[1:]
         steps = geometric(1 / self._rate.max(), end, 4)
         points = (kinks[:, None] + steps)[steps < kinks[:, None] / 8]
         return points[points < end]

@@ -11,7 +11,8 @@ from numpy.polynomial import legendre
 
 from semiq._basics.errors import ModelError
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, geometric, merged
+from semiq._numerics.edges import geometric, merged
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes
 from semiq.laws import Law, Mixture
 from semiq.laws._phase_type import by_phase
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import Piecewise, fit, geometric, merged
+from semiq._numerics.edges import geometric, merged
+from semiq._numerics.piecewise import Piecewise, fit
 from semiq.laws import Law
 
 _SILENCED = 80  # rate times length, beyond which exp(-rate · t) leaves nothing

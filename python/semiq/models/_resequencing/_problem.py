@@ -9,8 +9,9 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric, merged
 from semiq._numerics.estimate import EPSILON
-from semiq._numerics.piecewise import Piecewise, fit, geometric, merged
+from semiq._numerics.piecewise import Piecewise, fit
 from semiq._numerics.terms import Terms
 from semiq.environment import Environment
 from semiq.laws._table import LawTable

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import geometric
 from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq.models._resequencing._problem import DEPTH, Traffic
 from semiq.results._curve_reader import ContinuousSolution

@@ -11,16 +11,9 @@ import numpy as np
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size, is_within
-from semiq._numerics.piecewise import (
-    ORDER,
-    Piecewise,
-    fit,
-    gauss_legendre,
-    gauss_nodes,
-    merged,
-    power_law,
-)
+from semiq._numerics.piecewise import ORDER, Piecewise, fit, gauss_legendre, gauss_nodes, power_law
 from semiq._numerics.terms import Terms
 from semiq._numerics.tolerances import MOMENT, SHARP_DOWN_TO
 from semiq.kernels._backend import active

@@ -12,13 +12,15 @@ from numpy.polynomial import legendre
 from scipy import sparse, special
 
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric
+from semiq._numerics.kinks import Kinks, strongest, trace
 from semiq._numerics.matrix_exponential import split_sides
 from semiq._numerics.piecewise import ORDER as DENSITY_ORDER
-from semiq._numerics.piecewise import Piecewise, geometric
+from semiq._numerics.piecewise import Piecewise
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.laws import Law
 from semiq.models._workload import _mesh
-from semiq.models._workload._measure import Kinks, Measure, convolutions
+from semiq.models._workload._measure import Measure, convolutions
 from semiq.models._workload._moves import STILL, LawMove, MeasureMove, Move, PhaseMove
 from semiq.models._workload.methods._galerkin import fastest
 
@@ -69,11 +71,10 @@ def _by_series(service: Law, rate: float, duration: Law, pause: Measure, tol: fl
     bottom = 3 * bottom + 3 * (count + rate * top * (rate * duration.mean() > 1)) * duration.mean()
 
     def lowered(marks: Kinks) -> Kinks:
-        return marks.plus(_mesh.strongest(falls.marks, 60, unit)).scaled(1, min(rate * unit, 0.9))
+        return marks.plus(strongest(falls.marks, 60, unit)).scaled(1, min(rate * unit, 0.9))
 
-    marks = _mesh.spread(
-        _mesh.strongest(Measure.of_law(service).marks, 200, unit), lowered, count, unit
-    )
+    seeds = strongest(Measure.of_law(service).marks, 200, unit)
+    marks = trace(seeds, lowered, unit, rounds=count)
     near = min(unit, duration.mean()) / 8
     edges = np.concatenate([-geometric(near, bottom, 3)[::-1], [0], geometric(near, 1.5 * top, 3)])
     edges = _mesh.with_points(edges, marks.take(marks.orders <= 2).points[:40])

@@ -4,53 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import subdivide
+from semiq._numerics.kinks import Kinks
 from semiq._numerics.piecewise import ORDER as DENSITY_ORDER
-from semiq._numerics.piecewise import Piecewise, gauss_nodes, subdivide
+from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.kernels._backend import active
 from semiq.laws import Law
 
 NO_DENSITY = Piecewise(np.zeros(1), np.zeros((0, DENSITY_ORDER)))
-
-
-class Kinks(NamedTuple):
-    """Points where a cdf is not smooth: there it jumps (order 0), has a kink (order 1), ..."""
-
-    points: Array
-    orders: Array
-    weights: Array
-
-    @classmethod
-    def at(cls, points: Sequence[float] | Array, order: int, weights: float | Array = 1.0) -> Kinks:
-        ones = np.ones(len(points))
-        return cls(np.asarray(points, float), order * ones, weights * ones)
-
-    @classmethod
-    def join(cls, *parts: Kinks) -> Kinks:
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def take(self, index: Array | slice) -> Kinks:
-        return Kinks(*(field[index] for field in self))
-
-    def scaled(self, factor: float, weight: float = 1.0) -> Kinks:
-        return Kinks(self.points * factor, self.orders, self.weights * weight)
-
-    def plus(self, other: Kinks) -> Kinks:
-        """The marks of a sum of independent terms."""
-        return Kinks(
-            np.add.outer(self.points, other.points).ravel(),
-            np.add.outer(self.orders, other.orders).ravel(),
-            np.multiply.outer(self.weights, other.weights).ravel(),
-        )
-
-    @property
-    def strengths(self) -> Array:
-        return self.weights * 0.03**self.orders
 
 
 @dataclass(frozen=True, eq=False)

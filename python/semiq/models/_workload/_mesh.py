@@ -1,49 +1,14 @@
-"""Meshes for functions that are smooth between a few points: where those are, and how to refine."""
+"""Where to split the panels of a function that is smooth between some known kinks."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import numpy as np
 
 from semiq._basics.types import Array
-from semiq.models._workload._measure import Kinks
+from semiq._numerics.edges import graded, subdivide
+from semiq._numerics.kinks import NARROWEST, Kinks, is_near
 
-_MOST_MARKS = 3000
-_FRONTIER = 150
-NARROWEST = 2e-12  # of a panel, over its distance from 0
-
-
-def strongest(marks: Kinks, count: int, unit: float) -> Kinks:
-    """The `count` strongest marks. Those at one point, to rounding, are joined."""
-    marks = marks.take(np.flatnonzero(marks.strengths > 1e-14))
-    marks = marks.take(np.argsort(marks.points))
-    if not len(marks.points):
-        return marks
-    apart = np.diff(marks.points) > NARROWEST / 4 * np.abs(marks.points[1:]) + 1e-14 * unit
-    starts = np.flatnonzero(np.append(True, apart))
-    group = np.append(0, np.cumsum(apart))
-    leader = np.lexsort((-marks.weights, marks.orders, group))[starts]
-    orders = marks.orders[leader]
-    weights = np.bincount(group, marks.weights * (marks.orders == orders[group]))
-    joined = Kinks(marks.points[leader], orders, np.minimum(weights, 1))
-    return joined.take(np.argsort(-joined.strengths, kind="stable")[:count])
-
-
-def spread(seeds: Kinks, advance: Callable[[Kinks], Kinks], rounds: int, unit: float) -> Kinks:
-    """The seeds and all that `advance` makes of them in up to `rounds` rounds."""
-    found, frontier = [seeds], seeds
-    seen: set[tuple[float, float]] = set()
-    for _ in range(min(rounds, 200)):
-        frontier = strongest(advance(frontier), _MOST_MARKS, unit)
-        keys = list(zip(np.round(frontier.points / unit, 13), frontier.orders, strict=True))
-        fresh = [k for k, key in enumerate(keys) if key not in seen][:_FRONTIER]
-        if not fresh or len(seen) > _MOST_MARKS:
-            break
-        frontier = frontier.take(np.array(fresh))
-        seen.update(keys[k] for k in fresh)
-        found.append(frontier)
-    return strongest(Kinks.join(*found), _MOST_MARKS, unit)
+_GRADING = 0.25 ** np.arange(1, 8)  # of a panel; a root then loses a digit or more at each level
 
 
 def with_points(edges: Array, points: Array) -> Array:
@@ -52,12 +17,6 @@ def with_points(edges: Array, points: Array) -> Array:
     stays = ~is_near(edges, points)
     stays[[0, -1]] = True
     return np.union1d(edges[stays], points)
-
-
-def is_near(x: Array, points: Array) -> Array:
-    """Whether each x is, to rounding, one of the sorted `points`."""
-    slack = NARROWEST / 2 * np.abs(x)
-    return np.searchsorted(points, x + slack, "right") > np.searchsorted(points, x - slack)
 
 
 def is_singular(series: Array) -> Array:
@@ -104,11 +63,8 @@ def refined(
 
     parts = 2 + (excess > 1e3) + (excess > 1e6)
     urgency = misfit / allowed**0.25
-    if (
-        is_scarce := np.minimum(last - first, excess**0.3)[rough].sum()
-        > 2 * (most - len(widths))
-        > 0
-    ):
+    wanted = np.minimum(last - first, excess**0.3)[rough].sum()
+    if is_scarce := wanted > 2 * (most - len(widths)) > 0:
         # There are more marks than edges to be had: spread the edges so that the errors are alike.
         shares = urgency**0.4 / (urgency[rough] ** 0.4).sum()
         parts = np.clip(np.ceil(shares * room * 1.5), 1, 8).astype(int)
@@ -117,15 +73,14 @@ def refined(
     for k in rough[np.argsort(-urgency[rough])]:
         low, high, inside = edges[k], edges[k + 1], marks.take(slice(first[k], last[k]))
         singular = bool(is_singular(series[k]))
-        grading = widths[k] * 0.25 ** np.arange(
-            1, 2 + min(np.log10(excess[k]), 5 if singular else 2)
-        )
+        levels = 1 + min(np.log10(excess[k]), 5 if singular else 2)
         # The last coefficients alternate if the trouble is at the left end.
         at_left = (series[k, -1] * np.conj(series[k, -2])).real < 0
+        from_low = graded(edges[[k]], widths[[k]], levels, _GRADING)
         if is_scarce and len(inside.points):
             new = _even_cuts(low, high, parts[k], inside)
         elif 0 <= 16 * low < high:
-            new = np.append(inside.points[np.argsort(-inside.strengths)[:2]], low + grading)
+            new = np.append(inside.points[np.argsort(-inside.strengths)[:2]], from_low)
         elif len(inside.points):
             new = inside.points[np.argsort(-inside.strengths)[: parts[k] - 1]]
             if np.abs(new - (low + high) / 2).min() > 0.3 * widths[k] and (
@@ -133,7 +88,7 @@ def refined(
             ):
                 new = np.append(new, _even_cuts(low, high, 2, inside))
         elif singular and marked[k if at_left else k + 1] and _is_endpoint_root(series[k]):
-            new = low + grading if at_left else high - grading
+            new = from_low if at_left else graded(edges[[k + 1]], -widths[[k]], levels, _GRADING)
         else:
             new = _even_cuts(low, high, parts[k], inside)
         cuts.append(new[(new > low + floors[k]) & (new < high - floors[k])][: max(room, 0)])
@@ -143,7 +98,7 @@ def refined(
 
 def _even_cuts(low: float, high: float, parts: int, marks: Kinks) -> Array:
     """Cuts into about equal parts, each moved to the strongest mark near it."""
-    cuts = low + (high - low) * np.arange(1, parts) / parts
+    cuts = subdivide(np.array([low, high]), np.array([parts]))[1:-1]
     for k, cut in enumerate(cuts):
         near = marks.take(np.abs(marks.points - cut) < 0.4 * (high - low) / parts)
         if len(near.points):

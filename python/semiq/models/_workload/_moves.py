@@ -13,11 +13,12 @@ from scipy import special
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.kinks import Kinks
 from semiq._numerics.matrix_exponential import MatrixExponential
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.laws import Deterministic, Gamma, HyperExponential, Law, Mixture
 from semiq.laws._rational import MatrixExponentialLaw
-from semiq.models._workload._measure import Kinks, Measure
+from semiq.models._workload._measure import Measure
 
 MOST_PHASES = 400
 

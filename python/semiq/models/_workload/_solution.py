@@ -19,7 +19,7 @@ from semiq.models._workload._far_tail import HeavyTail
 from semiq.models._workload._problem import WorkloadProblem, least_moments, positive
 from semiq.models._workload._support import workload_range
 from semiq.models._workload.methods import METHODS, direct
-from semiq.models._workload.methods._answers import Answers, Mesh, Tails, relative_error
+from semiq.models._workload.methods._answers import Answers, TailMesh, Tails, relative_error
 from semiq.models._workload.methods.direct import Direct
 from semiq.models._workload.methods.enumeration import Enumeration
 from semiq.models._workload.methods.transform import TransformTails
@@ -74,7 +74,7 @@ class _MethodTails(ContinuousSolution):
         return self._whole.moments(orders)
 
     @cached_property
-    def _mesh(self) -> Mesh:
+    def _mesh(self) -> TailMesh:
         return self._source.mesh()
 
     def edges(self) -> Array:

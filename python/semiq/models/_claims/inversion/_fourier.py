@@ -9,8 +9,9 @@ import numpy as np
 from scipy import fft
 
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes, merged
+from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes
 from semiq.models._claims.inversion._curve import Curve
 from semiq.models._claims.inversion._kinks import KinkTerms, Places
 from semiq.models._claims.inversion._spectrum import Spectrum

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, special
 
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import merged
+from semiq._numerics.edges import merged
 from semiq.models._claims._view import View
 
 _MOST_PLACES = 1200

@@ -9,8 +9,9 @@ import numpy as np
 
 from semiq._basics.types import Array
 from semiq._numerics.chains import reversed_chain
+from semiq._numerics.edges import geometric, merged
 from semiq._numerics.estimate import Stop
-from semiq._numerics.piecewise import Piecewise, gauss_nodes, geometric, merged
+from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.models._claims._view import View
 from semiq.models._claims.inversion._curve import Curve
 from semiq.models._claims.methods.lattice import offsets, snapped

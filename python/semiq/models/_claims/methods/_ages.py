@@ -8,8 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric, merged
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, geometric, merged
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Marks
 from semiq.models._engine.sojourns import Sojourns

@@ -16,7 +16,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import ORDER, Piecewise, fit, gauss_nodes, geometric, merged
+from semiq._numerics.edges import geometric, merged
+from semiq._numerics.piecewise import ORDER, Piecewise, fit, gauss_nodes
 from semiq._numerics.terms import Terms, integrate
 from semiq.models._claims._events import Events
 from semiq.models._claims.methods._ages import first_edges

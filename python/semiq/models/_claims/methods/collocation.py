@@ -9,13 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric, merged
 from semiq._numerics.estimate import Stop
-from semiq._numerics.piecewise import geometric, merged
+from semiq._numerics.refinement import History, Policy, refine
 from semiq.models._claims._marks import Answer, Marks
 from semiq.models._claims.methods._ages import Horizon, first_edges, fitted
 from semiq.models._claims.methods._equations import Equations, from_the_past
 from semiq.models._claims.methods._route import EquationRoute, Task
-from semiq.models._engine.collocation import CHECK_ORDER, Grid, echoes, refine
+from semiq.models._engine.collocation import (
+    CHECK_ORDER,
+    MOST_ECHOES,
+    Collocated,
+    Grid,
+    adapted,
+    blame,
+    carried,
+    error_from,
+)
 from semiq.models._engine.methods import Method
 from semiq.models._engine.sojourns import age_cuts, age_rule
 
@@ -23,7 +33,10 @@ from semiq.models._engine.sojourns import age_cuts, age_rule
 # (points, blocks, columns, rows, nodes) that it came from.
 Solver = Callable[[Grid, Array], tuple[Array, Array]]
 
-_PROBES = 8
+_PROBES = 8  # the points that a grid is found on
+_PROBING = Policy(most_rounds=3)  # a grid is refined for the points that it fails twice at most
+_SLACK = 30  # other points may err by this many times what the probes do
+_CHECKED = 6  # neighbouring points err alike, so only one in so many is run at the lower order
 _MOST_PANELS = 3200
 _MOST_WEIGHTS = 10_000_000  # a law takes several grids, each of a few seconds at this size
 
@@ -44,14 +57,15 @@ class _Scaled:
     def sizes(self, answer: Array) -> Array:
         return np.maximum(np.abs(answer).max(axis=(2, 3)), self._floor)
 
-    def __call__(self, grid: Grid, points: Array) -> tuple[Array, Array]:
+    def __call__(self, grid: Grid, points: Array) -> Collocated:
         answer, y = self.solve(grid, points)
         y = y.reshape(*y.shape[:2], -1, len(grid.edges) - 1, grid.order)
         # An error in a transform is carried on in proportion; one in a moment is added to.
         local = np.maximum(np.abs(y).max(axis=(2, 4), keepdims=True), self._floor)
         if y.shape[1] > 1:
             local = local.max(axis=3, keepdims=True)
-        return answer, (y / local).reshape(*y.shape[:3], -1)
+        functions = (y / local).reshape(*y.shape[:3], -1)
+        return Collocated(answer, functions, self.sizes(answer)[..., None, None])
 
 
 class RenewalRoute(EquationRoute):
@@ -128,7 +142,7 @@ class RenewalRoute(EquationRoute):
             """With a last panel beyond t, whose first node counts an event at t itself."""
             if t == 0:
                 return np.array([0, 1e-30 / self.environment.jump_rate])
-            kinks = echoes(np.append(0, marks.breakpoints()), self.laws, t, most_echoes)
+            kinks = carried(np.append(0, marks.breakpoints()), self.laws, t, most_echoes)
             shortest = min(law.mean() for law in self.laws if law.mean() > 0)
             settling = geometric(min(2 * shortest, t), t, 4)
             inner = merged(
@@ -146,7 +160,7 @@ class RenewalRoute(EquationRoute):
         ].edges
 
     def _edges_back(self, marks: Marks, horizon: float, tol: float, most_echoes: int) -> Array:
-        kinks = -echoes(
+        kinks = -carried(
             -marks.breakpoints()[marks.breakpoints() <= horizon], self.laws, 0, most_echoes
         )
         return -merged(self._mark_edges(marks, horizon, tol), kinks)[::-1]
@@ -187,71 +201,75 @@ class RenewalRoute(EquationRoute):
         most = int(np.clip(5e7 * len(self.laws) / lanes, 2e6, _MOST_WEIGHTS))
         most = most if len(marks) > 1 else _MOST_WEIGHTS
         key = (end, most, marks.breakpoints().tobytes())
-        points, found = np.arange(len(marks)), self._meshes.get(key)
-        mesh = found or self._refine(
-            scaled, _spread(points), self._first(first_grid, most), most, tol
-        )
-        values, errors = self._on(mesh, scaled, points, len(equations.rows))
-        for again in (False, True):
+        failed, kept = np.arange(len(marks)), self._meshes.get(key)
+        values, errors, reached = np.empty((3, 0))
+
+        def checked(mesh: _KeptGrids) -> _KeptGrids:
+            nonlocal values, errors, reached, failed
+            if len(values):
+                values[failed], errors[failed] = self._on(mesh, scaled, failed, len(equations.rows))
+            else:
+                values, errors = self._on(mesh, scaled, failed, len(equations.rows))
             reached = (errors / scaled.sizes(values)).max(axis=1)
-            failed = np.flatnonzero(reached > max(tol, 30 * mesh.error))
-            if not len(failed) or (mesh.error and (again or not found or len(marks) > 1)):
-                break
-            worst = failed[np.argsort(-reached[failed])[: _PROBES // 2]]
-            # A grid that could grow no more may have spent its panels on other marks.
+            failed = np.flatnonzero(reached > max(tol, _SLACK * mesh.error))
+            return mesh
+
+        def for_the_worst(mesh: _KeptGrids, history: History[_KeptGrids]) -> _KeptGrids | Stop:
+            # A grid that could grow no more may have spent its panels on earlier marks.
+            if mesh.error and (mesh is not kept or len(marks) > 1):
+                return mesh.stop
             edges = self._first(first_grid, most) if mesh.error else mesh.grid.edges
-            mesh = self._refine(scaled, np.union1d(worst, _spread(failed)), edges, most, tol)
-            values[failed], errors[failed] = self._on(mesh, scaled, failed, len(equations.rows))
+            worst = failed[np.argsort(-reached[failed])[: _PROBES // 2]]
+            return self._adapted(scaled, np.union1d(worst, _spread(failed)), edges, most, tol)
+
+        if (mesh := kept) is None:
+            mesh = self._adapted(scaled, _spread(failed), self._first(first_grid, most), most, tol)
+        mesh = refine(mesh, checked, lambda _: len(failed), for_the_worst, 0, _PROBING).last
         self._meshes = {**dict(list(self._meshes.items())[-2:]), key: mesh}
         band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)
         work = 4e-10 * band * lanes + panels * (7e-6 * lanes + 3e-7 * equations.size**3)
-        is_met = (errors <= 30 * tol * scaled.sizes(values)).all()
+        is_met = (errors <= _SLACK * tol * scaled.sizes(values)).all()
         stop = mesh.stop if mesh.error or is_met else Stop.STALLED
         return Answer(values, errors, work + marks.work(len(mesh.grid.nodes)), stop)
 
     def _first(self, first_grid: Callable[[int], Array], most: int) -> Array:
         """Edges with as many echoes of the kinks as leave room to refine."""
-        for most_echoes in (300, 100, 30):
+        for most_echoes in (MOST_ECHOES, MOST_ECHOES // 3, MOST_ECHOES // 10):
             if Grid(edges := first_grid(most_echoes)).weight_count(self.laws) <= most / 2:
                 break
         return edges
 
-    def _refine(
+    def _adapted(
         self, scaled: _Scaled, probes: Array, edges: Array, most: int, tol: float
     ) -> _KeptGrids:
         grids: dict[int, Grid] = {}
-        sizes = np.ones(1)
 
-        def for_probes(grid: Grid) -> tuple[Array, Array]:
-            nonlocal sizes
-            answer, functions = scaled(grid, probes)
+        def for_probes(grid: Grid) -> Collocated:
             grids[grid.order] = grid
-            sizes = sizes if grid.order == CHECK_ORDER else scaled.sizes(answer)
-            return answer / sizes[..., None, None], functions
+            return scaled(grid, probes)
 
         while len(edges) > 3 and (
             len(edges) > _MOST_PANELS or Grid(edges).weight_count(self.laws) > most
         ):
             edges = np.append(edges[:-2:2], edges[-2:])
-        grid, error, stop = refine(for_probes, edges, self.laws, tol / 2, most_weights=most)
+        grid, error, stop = adapted(for_probes, edges, self.laws, tol / 2, most_weights=most)
         return _KeptGrids(grids[grid.order], grids[CHECK_ORDER], error * (error > tol), stop)
 
     def _on(
         self, mesh: _KeptGrids, scaled: _Scaled, points: Array, slots: int
     ) -> tuple[Array, Array]:
-        """The answer and its error, estimated as `refine` does."""
-        grid, scale = mesh.grid, max(law.mean() for law in self.laws)
+        """The answer and its error, estimated as `adapted` does."""
+        grid = mesh.grid
         numbers = len(points) * slots * len(self.environment) * len(grid.nodes)
         answers, errors = [], []
         for part in np.array_split(points, min(1 + numbers // 2**21, len(points))):
-            answer, functions = scaled(grid, part)
-            shape, sizes = grid.piecewise(functions), scaled.sizes(answer)
-            blame = (shape.misfit() * np.minimum(shape.widths / scale, 1)).max(axis=(2, 3))
-            # Neighbouring points err alike, so the lower order is run for the worst and a few more.
-            some = np.union1d(np.arange(0, len(part), 6), blame.max(axis=1).argmax())
+            answer, functions, _ = scaled(grid, part)
+            sizes = scaled.sizes(answer)
+            blames = blame(grid.piecewise(functions), self.laws).max(axis=(2, 3))
+            some = np.union1d(np.arange(0, len(part), _CHECKED), blames.max(axis=1).argmax())
             gaps = np.abs(answer[some] - scaled.solve(mesh.check, part[some])[0]).max(axis=(2, 3))
             answers.append(answer)
-            error = np.maximum(blame / 10, 3 * (gaps / sizes[some]).max(axis=0))
+            error = error_from((gaps / sizes[some]).max(axis=0), blames)
             errors.append(np.maximum(error, max(mesh.error, 1e-15)) * sizes)
         return np.concatenate(answers), np.concatenate(errors)
 

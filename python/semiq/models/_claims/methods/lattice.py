@@ -8,8 +8,9 @@ import sys
 import numpy as np
 
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import ORDER, fit, merged
+from semiq._numerics.piecewise import ORDER, fit
 from semiq.models._claims._marks import Answer, Marks
 from semiq.models._claims.methods._ages import Horizon
 from semiq.models._claims.methods._route import EquationRoute, Task

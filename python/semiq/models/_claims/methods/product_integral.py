@@ -10,8 +10,9 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Stop
-from semiq._numerics.piecewise import Piecewise, merged
+from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.terms import CONSTANT, Terms, integrate, step_reason
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import TINY, Answer, Marks, Transform

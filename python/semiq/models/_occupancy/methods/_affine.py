@@ -13,7 +13,7 @@ from scipy import linalg
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import geometric
+from semiq._numerics.edges import geometric
 from semiq.kernels._backend import active
 from semiq.laws import Law
 from semiq.models._engine.sojourns import age_rule

@@ -1,73 +1,50 @@
-"""Small probabilities with digits of their own, for exponential service at a finite t.
-
-Inverting a transform leaves an absolute error, which swamps the tails.
-"""
+"""The tilted laws of the count, from circles of other radii."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
 from semiq._numerics.inversion import fold
-from semiq._numerics.tolerances import FOUR_DIGITS, SHARP_DOWN_TO
+from semiq._numerics.tilting import sharp_table, untilted
 from semiq.models._occupancy._problem import count_range
 from semiq.models._occupancy.methods._circle import Circle
 from semiq.models._occupancy.methods._route import Route
 
-_DEPTH = 60
-_TRUSTED = 1e-5  # relative error
+_DEPTH = 60  # counts with a probability below exp(-60) = 1e-26 are left out
+_WINDOW_DEPTH = 30  # and from a tilted law, those below `_TOL` by far
+_TOL = 1e-11
+_ENTRY = 0.1  # the share of the error of a whole sum that one probability may have
 
 
-def tilted(route: Route, direction: Array, table: CountTable, mix: Array) -> CountTable:
-    """Extends each tail of `table` by inverting the law tilted towards that tail."""
-    low, high = route.problem.bounds
-    first, last = count_range(low, high, _DEPTH)
-    pmf, relative = np.zeros(last - first + 1), np.full(last - first + 1, np.inf)
+class _Circles:
+    stride = 1
 
-    def merge(part: CountTable, offset: float, tilt: float) -> None:
-        counts, own = part.first + np.arange(len(part.pmf)), part.pmf @ mix
-        kept = (counts >= first) & (counts <= last) & (own > 0)
-        counts, own = counts[kept], own[kept]
-        doubt = float(np.sum(part.error * mix)) / 10 / own  # `error` is that of a whole sum
-        better = doubt < relative[counts - first]
-        counts, own = counts[better], own[better]
-        pmf[counts - first] = np.exp(np.log(own) - offset - tilt * counts)
-        relative[counts - first] = doubt[better]
+    def __init__(self, route: Route, direction: Array, mix: Array):
+        self._route, self._direction, self._mix = route, direction, mix
 
-    merge(table, 0, 0)
-    sharp = True
-    for side in (1, -1):
-        for _ in range(12):
-            known = np.flatnonzero(relative < _TRUSTED)
-            edge = known[-1 if side > 0 else 0] if len(known) else 0
-            if not 0 < edge < len(pmf) - 1 or pmf[edge] < SHARP_DOWN_TO / 1e4:
-                break
-            slope = math.log(max(pmf[edge - side] / pmf[edge], 1))
-            tilt = side * max(slope, 0.5 / math.sqrt(first + edge + 1))
-            if abs(math.expm1(tilt)) > route.reach / 2:
-                sharp = False
-                break
-            offset = -float(special.logsumexp(np.log(2 * pmf[known]) + tilt * (first + known)))
-            circle = Circle(route, direction, (low, high), 1e-11, math.exp(tilt), offset)
-            start, end = count_range(low * math.exp(tilt), high * math.exp(tilt), 30)
-            at_one = circle.values(np.zeros(1), 1e-11)[0][0]
-            merge(fold(circle, start, end - start + 1, at_one), offset, tilt)
-            if np.count_nonzero(relative < _TRUSTED) == len(known):
-                sharp = False
-                break
-    # An entry that no table gave is below the error of the first.
-    doubts = np.minimum(
-        np.where(pmf > 0, relative, 1) * np.where(pmf > 0, pmf, np.inf), np.max(table.error)
-    )
-    doubts, pmf[relative > 1] = doubts + pmf * (relative > 1), 0
-    share = FOUR_DIGITS if sharp and len(known) else math.inf
-    if share < 1:
-        tails = np.minimum(np.cumsum(pmf), np.cumsum(pmf[::-1])[::-1])
-        doubts = np.minimum(doubts, share * np.maximum(tails, SHARP_DOWN_TO))
-    return CountTable(
-        first, pmf[:, None], table.error, table.stop, share, entry_errors=doubts[:, None]
-    )
+    def least_tilt(self, count: int) -> float:
+        return 0.5 / math.sqrt(count + 1)
+
+    def probabilities(self, tilt: float, centre: int, log_total: float) -> CountTable | None:
+        route, (low, high) = self._route, self._route.problem.bounds
+        if abs(math.expm1(tilt)) > route.reach / 2:
+            return None
+        log_total += math.log(2)  # what is known is about half the tilted law
+        circle = Circle(route, self._direction, (low, high), _TOL, math.exp(tilt), -log_total)
+        first, last = count_range(low * math.exp(tilt), high * math.exp(tilt), _WINDOW_DEPTH)
+        table = fold(circle, first, last - first + 1, circle.values(np.zeros(1), _TOL).value[0])
+        error = _ENTRY * float(np.sum(table.error * self._mix))
+        return untilted(replace(table, pmf=table.pmf @ self._mix, error=error), tilt, log_total)
+
+
+def with_far_tails(
+    route: Route, direction: Array, table: CountTable, mix: Array
+) -> CountTable | None:
+    first, last = count_range(*route.problem.bounds, _DEPTH)
+    error, circles = _ENTRY * float(np.sum(table.error * mix)), _Circles(route, direction, mix)
+    return sharp_table(table, mix, error, range(first, last + 1), circles)

@@ -9,8 +9,10 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged, subdivide
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import gauss_nodes, merged, subdivide
+from semiq._numerics.piecewise import gauss_nodes
+from semiq._numerics.refinement import History, Policy, refine
 from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
 from semiq.laws import Discrete
@@ -24,6 +26,8 @@ from semiq.models._occupancy.methods._route import Points, Route, minus_unit
 NAME = "lattice"
 NEEDS = "it needs sojourn laws that are on a lattice of moderate size"
 _OFFSET_ORDER = 12
+_MOST_CUTS, _MOST_WORK = 1000, 6e9  # of one step; marks for all the points, some tens of seconds
+_POLICY = Policy(most_rounds=12)  # as many halvings as those cuts allow
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,20 +164,25 @@ class LatticeLongRun(Route):
         cuts = np.concatenate([[0], kinks if len(kinks) < few else [], [1]])
         probes = points[np.unique(np.linspace(0, len(points) - 1, 8).round().astype(int))]
         marks = length * len(self._lags) * len(points) * _OFFSET_ORDER
-        previous = self._at_time(probes, cuts, length)
-        while True:
-            finer = subdivide(cuts, np.full(len(cuts) - 1, 2))
-            if not self.profile.law._is_discrete():  # a density may be singular at 0
-                finer = np.insert(finer, 1, finer[1] / 4)
-            latest = self._at_time(probes, finer, length)
+        seen: list[tuple[Array, Array]] = []  # each round's cuts, and the probes' values
+
+        def gap_from_last(cuts: Array) -> float | None:
+            seen.append((cuts, latest := self._at_time(probes, cuts, length)))
             size = np.maximum(np.abs(latest).max(axis=1, keepdims=True), points.unit or 1e-300)
-            gap = float((np.abs(latest - previous) / size).max())
-            if 2 * gap <= points.tol:
-                return Estimate(self._at_time(points, cuts, length), 2 * gap)
-            if gap <= points.tol or marks * len(finer) > 6e9 or len(finer) > 1000:
-                stop = Stop.CONVERGED if gap <= points.tol else Stop.MESH_FULL
-                return Estimate(self._at_time(points, finer, length), gap, stop)
-            cuts, previous = finer, latest
+            return float((np.abs(latest - seen[-2][1]) / size).max()) if len(seen) > 1 else None
+
+        def halved(gap: float | None, history: History[Array]) -> Array | Stop:
+            cuts = history.meshes[-1]
+            if gap is not None and (marks * len(cuts) > _MOST_WORK or len(cuts) > _MOST_CUTS):
+                return Stop.MESH_FULL
+            finer = subdivide(cuts, np.full(len(cuts) - 1, 2))
+            # A density may be singular at 0.
+            return finer if self.profile.law._is_discrete() else np.insert(finer, 1, finer[1] / 4)
+
+        found = refine(cuts, gap_from_last, lambda gap: gap, halved, points.tol, _POLICY)
+        if 2 * found.error <= points.tol:  # the cuts before the last will do
+            return Estimate(self._at_time(points, seen[-2][0], length), 2 * found.error)
+        return Estimate(self._at_time(points, seen[-1][0], length), found.error, found.stop)
 
     def transform(self, points: Points) -> Estimate:
         length, cut = self._length(points)

@@ -42,9 +42,9 @@ class Points:
         """The largest |θ|."""
         return float(np.abs(self.theta).max())
 
-    def chunks(self, cells: float) -> list[Points]:
-        """Parts that stay within about 60 MB an array, if a point takes this many cells."""
-        step = max(int(2**22 / cells) // 8 * 8, 1)
+    def chunks(self, cells: float, room: float = 2**22) -> list[Points]:
+        """Parts within `room` numbers an array, by default 60 MB, if a point takes these cells."""
+        step = max(int(room / cells) // 8 * 8, 1)
         return [self[k : k + step] for k in range(0, len(self), step)]
 
 

@@ -119,7 +119,7 @@ class TransformSolution(TabulatedCount):
             return None
         if route.radius(1) < math.inf:
             return None
-        return _far_tails.tilted(route, self._direction, self.table, mix)
+        return _far_tails.with_far_tails(route, self._direction, self.table, mix)
 
     @cached_property
     def infinite_from(self) -> Array:

@@ -16,11 +16,12 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.estimate import Estimate
-from semiq._numerics.piecewise import Piecewise, geometric, merged, subdivide
+from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.terms import Terms
 from semiq.laws import Deterministic, Law
-from semiq.models._engine.collocation import MOST_WEIGHTS, Grid, echoes, refine
+from semiq.models._engine.collocation import MOST_WEIGHTS, Collocated, Grid, adapted, carried
 from semiq.models._engine.methods import Method
 from semiq.models._engine.sojourns import age_cuts, age_rule
 from semiq.models._engine.swing import entries
@@ -37,9 +38,9 @@ _TURN = 5.0  # the most that an exponent may change over one panel
 _EASE = 1.4  # a discount on time turns evenly, so a panel can take this much more of it
 _MOST_TURNS = 250 * _TURN  # of that discount over a grid, each of whose panels costs every point
 _ENDED = 1e-30  # sojourns less likely to last this long add nothing, even to a high moment
+_ONE_GRID = 20 * _TURN  # points that turn less share a grid; beyond, each doubling has its own
+_PROBES = 4  # the points that a grid is found on
 _MOST_TERMS = 1000  # of the inversion in time: about half a minute
-
-Solver = Callable[[Grid, Points], tuple[Array, Array]]
 
 
 class _Collocated(Route):
@@ -107,36 +108,29 @@ class _Collocated(Route):
     def refined(self, points: Points, sizes: Array, floor: float) -> tuple[Estimate, Array]:
         """Answers, and the last grid's edges. Points of very different `sizes` get their own."""
         rank = np.argsort(sizes)
-        groups = np.maximum(np.log2(np.maximum(sizes[rank], 1e-300) / (20 * _TURN)), 0).astype(int)
+        groups = np.maximum(np.log2(np.maximum(sizes[rank], 1e-300) / _ONE_GRID), 0).astype(int)
         parts = []
         for group in np.unique(groups):
             members = points[rank[groups == group]]
-            probes = members[np.unique(np.linspace(0, len(members) - 1, 4).round().astype(int))]
-            scale: list[Array] = []
-
-            def probe(
-                grid: Grid, probes: Points = probes, scale: list[Array] = scale
-            ) -> tuple[Array, Array]:
-                answer, functions = self.solve(grid, probes)
-                functions = functions.reshape(len(probes), -1, functions.shape[-1])
-                if grid.order == 16:
-                    scale[:] = [np.maximum(np.abs(answer).max(axis=1, keepdims=True), floor)]
-                by_panel = np.abs(functions).reshape(*functions.shape[:2], -1, grid.order)
-                local = np.maximum(by_panel.max(axis=(1, 3)), floor).repeat(grid.order, axis=1)
-                return answer / scale[0], functions / local[:, None]
-
-            grid, error, stop = refine(probe, self.first_edges(members), self.laws, points.tol)
-            edges, crowding = (
-                grid.edges,
-                4 if grid.weight_count(self.laws) > MOST_WEIGHTS / 4 else 1,
-            )
-            for part in members.chunks(len(grid.nodes) * self.width * crowding):
+            probes = np.unique(np.linspace(0, len(members) - 1, _PROBES).round().astype(int))
+            probe = partial(self._scaled, members[probes], floor)
+            grid, error, stop = adapted(probe, self.first_edges(members), self.laws, points.tol)
+            edges = grid.edges
+            for part in members.chunks(len(grid.nodes) * self.width, grid.room(self.laws)):
                 values = self.solve(grid, part)[0].copy()
                 size = np.maximum(np.abs(values).max(axis=1, keepdims=True), floor)
                 parts.append(Estimate(values, (error + 1e-14) * size, stop))
             del grid  # and its weights, before the next group's are made
         back = np.argsort(rank)
         return Estimate.joined(parts, lambda rows: np.concatenate(rows)[back]), edges
+
+    def _scaled(self, points: Points, floor: float, grid: Grid) -> Collocated:
+        answer, functions = self.solve(grid, points)
+        functions = functions.reshape(len(points), -1, functions.shape[-1])
+        by_panel = np.abs(functions).reshape(*functions.shape[:2], -1, grid.order)
+        local = np.maximum(by_panel.max(axis=(1, 3)), floor).repeat(grid.order, axis=1)
+        sizes = np.maximum(np.abs(answer).max(axis=1, keepdims=True), floor)
+        return Collocated(answer, functions / local[:, None], sizes)
 
     def turns(self, points: Points) -> Array:
         spread = np.ptp(self.problem.levels) * self.problem.exposure
@@ -157,8 +151,8 @@ class _LookingBack(_Collocated):
     def edges_from(self, ages: Array) -> Array:
         kinks = self.profile.kinks
         if 0 < len(kinks) <= FEW_KINKS:
-            carried = -echoes(-kinks[kinks <= ages[-1] * (1 + 1e-12)], self.laws, 0.0)
-            ages = merged(ages, carried[carried < ages[-1]])
+            echoed = -carried(-kinks[kinks <= ages[-1] * (1 + 1e-12)], self.laws, 0.0)
+            ages = merged(ages, echoed[echoed < ages[-1]])
         return 0.0 - ages[::-1]
 
     def during(
@@ -278,7 +272,7 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
         points = Points(theta, eta, max(tol, 1e-11), unit=0)
         sizes = self.turns(points) + np.abs(eta) * self.problem.t
         # One grid serves all, and is found on the slowest and the fastest among others.
-        ranks = 20 * _TURN * sizes / sizes.max()
+        ranks = _ONE_GRID * sizes / sizes.max()
         return self.refined(points, ranks, 1 / np.abs(eta).min())[0]
 
     @property
@@ -393,9 +387,9 @@ class GeneralOneSpeed(_Collocated, TimedRoute):
     def first_edges(self, points: Points) -> Array:
         end, kinks = self.problem.speed[0] * self.problem.t, self.profile.kinks
         ages = self.ages(end, self.slopes(points, points.kappa / self.problem.exposure))
-        carried = echoes(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), self.laws, end)
+        echoed = carried(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), self.laws, end)
         shortest = min(law.mean() or math.inf for law in self.laws)
-        edges = merged(ages, carried, geometric(min(shortest, end) / 2, end, 2))
+        edges = merged(ages, echoed, geometric(min(shortest, end) / 2, end, 2))
         edges = merged(edges, self.problem.speed[0] * self.swing.edges())
         if points.theta.any():  # the law of the state has all the singularities that the laws cause
             edges = merged(edges, self._state_law[1])

@@ -11,8 +11,9 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Stop
-from semiq._numerics.piecewise import ORDER, Piecewise, fit, merged
+from semiq._numerics.piecewise import ORDER, Piecewise, fit
 from semiq.models._resequencing._problem import DEPTH, FLOOR, ResequencingProblem
 from semiq.models._resequencing.methods._panels import FAINT_BEFORE_KINK
 

@@ -18,8 +18,9 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import EPSILON
-from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, geometric, power_law
+from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, power_law
 from semiq.models._resequencing._problem import DEPTH, FARTHEST, Traffic
 
 _FEW_ARRIVALS = 1e6  # these are followed one by one

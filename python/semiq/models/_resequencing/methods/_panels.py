@@ -5,18 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from semiq._basics.types import Array
+from semiq._numerics.edges import split
 from semiq._numerics.estimate import EPSILON
-from semiq._numerics.piecewise import Piecewise, subdivide
+from semiq._numerics.piecewise import Piecewise
 from semiq.models._resequencing._problem import FLOOR
 
-NARROWEST = 1e-10  # of the time itself; a singularity is located this closely and no closer
+SHARPEST = 1e-10  # of the time itself; a singularity is located this closely and no closer
 FAINT_BEFORE_KINK = 1e-5  # a tail that may reach 0 is held to a share of no less than this
+_GRADING = 0.5 / 3.0 ** np.arange(1, 7)  # of a panel, towards a kink
+_LEVEL_GAIN = 6  # about what each of those divides the error by
+_AFTER_KINK = 2  # levels; a tail is rough before a kink, and hardly after it
 _TAIL_SLACK = 30  # a tail's error, as a share of it, may be this many times the goal
 
 
 def wide(edges: Array) -> Array:
     """Which panels can still be split."""
-    return np.diff(edges) > NARROWEST * edges[1:]
+    return np.diff(edges) > SHARPEST * edges[1:]
 
 
 def error_scales(curve: Piecewise, last_kink: float, least: Array | float = 0.0) -> Array:
@@ -42,16 +46,11 @@ def summed_up(errors: Array, scales: Array) -> tuple[float, float]:
     return float(errors.max()), _TAIL_SLACK * float((errors / scales).max())
 
 
-def split(edges: Array, excess: Array, kinks: Array) -> Array:
-    """Split each panel whose error is `excess` > 1 times too large, and grade it towards a kink."""
-    widths, rough = np.diff(edges), excess > 1
-    points = [subdivide(edges, 1 + rough)]
+def split_rough(edges: Array, excess: Array, kinks: Array) -> Array:
+    """Halve each panel whose error is `excess` > 1 times too large, and grade it towards a kink."""
     at_kink = np.isin(edges, kinks)
-    levels = np.where(rough, np.log(np.maximum(excess, 1)) / np.log(6), 0)
-    for level in range(1, 7):
-        reach = widths / 2 / 3.0**level
-        graded = (levels >= level) & (reach > NARROWEST / 10 * edges[1:])
-        points.append((edges[1:] - reach)[graded & at_kink[1:]])
-        if level < 3:
-            points.append((edges[:-1] + reach)[graded & at_kink[:-1]])
-    return np.unique(np.concatenate(points))
+    wanted = np.floor(np.log(np.maximum(excess, 1)) / np.log(_LEVEL_GAIN))
+    possible = (np.diff(edges)[:, None] * _GRADING > SHARPEST / 10 * edges[1:, None]).sum(axis=1)
+    levels = np.minimum(wanted, possible)
+    left, right = np.minimum(levels, _AFTER_KINK) * at_kink[:-1], levels * at_kink[1:]
+    return split(edges, 1 + (excess > 1), left, right, _GRADING)

@@ -7,12 +7,16 @@ for each further arrival. These echoes become edges as far as they matter.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._numerics.piecewise import ORDER, Piecewise, gauss_nodes, merged
+from semiq._numerics.kinks import shifted
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_nodes
+from semiq._numerics.refinement import History, Policy, refine
 from semiq.laws import Law
 from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid
 from semiq.models._engine.methods import Cost, Method
@@ -22,13 +26,17 @@ from semiq.models._resequencing.methods._far_tail import TailExpansion
 from semiq.models._resequencing.methods._panels import (
     allowance,
     error_scales,
-    split,
+    split_rough,
     summed_up,
     wide,
 )
 
 _MOST_PANELS = 20_000
-_ROUNDS = 40
+# Only rounds in which every polynomial fits are judged, by the gap to a lower order.
+_POLICY = Policy(most_rounds=40, patience=2, least_gain=0.7)
+_CLOSE_ENOUGH = 4  # times the allowance, for that gap; the higher order is far better than it shows
+_MANY_TIMES = 30  # the panels that misfit within this factor of the worst are blamed for that gap
+_MANY_ROUGH = 30  # panels; with more the panels may run out, so the worst come first
 _FEW_KINKS = 400  # of the service laws; the echoes of more would use up the panels
 
 
@@ -36,6 +44,16 @@ def _main_kinks(law: Law) -> Array:
     """A law's breakpoints or, if they are too many to follow, its heavy atoms."""
     points, (values, probs) = law._breakpoints(), law._atoms()
     return points if len(points) <= 500 else values[(probs > 0.01) & (values > 0)]
+
+
+class _Fitted(NamedTuple):
+    """The tails on one mesh. Arrays are by channel and panel."""
+
+    curve: Piecewise
+    scales: Array
+    errors: Array
+    excess: Array  # by panel alone: how much it needs splitting, from 1 up
+    gap: float | None  # to a lower order, over the allowance; None while polynomials misfit
 
 
 class Collocation(Backlog):
@@ -61,7 +79,7 @@ class Collocation(Backlog):
         resolves_service = self._affordable(edges := self._balanced(edges))
         while not self._affordable(edges) and len(edges) > 2:
             edges = np.append(edges[:-1:2], last)
-        self._refine(edges)
+        self._adapt(edges)
         noise = 2 * EPSILON * float(8 + traffic.arrivals_within(last))
         found = Estimate(0.0, self.error + self.goal / 10, self.stop)
         found = found.widened(traffic.rounding_error(last), Stop.ROUNDING)
@@ -114,38 +132,41 @@ class Collocation(Backlog):
         timed = Grid(-edges[::-1], order).piecewise(traffic.without_batches(y, v)).mirrored()
         return timed, traffic.instant[:, None] * y[traffic.reads, ::order][:, ::-1]
 
-    def _refine(self, edges: Array) -> None:
+    def _fitted(self, edges: Array) -> _Fitted:
+        curve, least = self.solve(edges)
+        scales = error_scales(curve, self.traffic.kinks.max(initial=0), least)
+        allowed = allowance(curve, scales, self.goal, self.traffic.arrivals_within(edges[1:]))
+        errors = curve.misfit() * self._counted(edges)
+        if (excess := (errors / allowed).max(axis=0)).max() > 1:
+            return _Fitted(curve, scales, errors, excess, None)
+        errors = np.maximum(errors, self._gap(curve))
+        gap = float((errors / allowed).max())
+        excess *= min(gap, _MANY_TIMES) / max(excess.max(), 1e-300)
+        return _Fitted(curve, scales, errors, excess, gap)
+
+    def _next_edges(self, last: _Fitted, history: History[Array]) -> Array | Stop:
+        edges, excess = last.curve.edges, last.excess.copy()
+        if (excess > 1).sum() > _MANY_ROUGH:
+            excess[excess < min(excess.max() / 10, np.median(excess[excess > 1]) * 10)] = 0
+        if len(finer := self._finer(edges, excess)) == len(edges):
+            return Stop.STALLED
+        return finer if self._affordable(finer) else Stop.MESH_FULL
+
+    def _adapt(self, edges: Array) -> None:
         """Split where the polynomials misfit and then, while it helps, where two orders differ."""
-        gaps: list[float] = []
-        self.stop = Stop.STALLED
-        for _ in range(_ROUNDS):
-            curve, least = self.solve(edges)
-            scales = error_scales(curve, self.traffic.kinks.max(initial=0), least)
-            allowed = allowance(curve, scales, self.goal, self.traffic.arrivals_within(edges[1:]))
-            errors = curve.misfit() * self._counted(edges)
-            excess = (errors / allowed).max(axis=0)
-            if checked := excess.max() <= 1:
-                errors = np.maximum(errors, self._gap(curve))
-                gaps.append(float((errors / allowed).max()))
-                if gaps[-1] <= 4 or (len(gaps) > 2 and gaps[-1] > 0.7 * gaps[-3]):
-                    break
-                excess *= min(gaps[-1], 30) / max(excess.max(), 1e-300)
-            if (excess > 1).sum() > 30:  # the panels may run out, so the worst come first
-                excess[excess < min(excess.max() / 10, np.median(excess[excess > 1]) * 10)] = 0
-            finer = self._finer(edges, excess)
-            if len(finer) == len(edges) or not self._affordable(finer):
-                self.stop = Stop.STALLED if len(finer) == len(edges) else Stop.MESH_FULL
-                break
-            edges = finer
-        if not checked:
+        found = refine(
+            edges, self._fitted, lambda last: last.gap, self._next_edges, _CLOSE_ENOUGH, _POLICY
+        )
+        curve, scales, errors, _, gap = found.last
+        if gap is None:
             errors = 3 * np.maximum(errors, self._gap(curve))
         self._timed = curve
         # A tail depends on later ones alone.
         later = np.maximum.accumulate(2 * errors.max(axis=0)[::-1])[::-1]
-        self._panel_errors = Piecewise(edges, later[:, None])
+        self._panel_errors = Piecewise(curve.edges, later[:, None])
         self.error, self.relative_error = summed_up(2 * errors, scales)
-        if self.error <= self.tol:
-            self.stop = Stop.CONVERGED
+        missed = Stop.MESH_FULL if found.stop is Stop.MESH_FULL else Stop.STALLED
+        self.stop = Stop.CONVERGED if self.error <= self.tol else missed
 
     def _counted(self, edges: Array) -> Array:
         return wide(edges) & (edges[1:] > self.start)
@@ -159,7 +180,7 @@ class Collocation(Backlog):
 
     def _finer(self, edges: Array, excess: Array) -> Array:
         """Cut rough panels at the echoes in them, or else in half."""
-        echoes = np.empty(0)
+        echoed = np.empty(0)
         for candidates, most in self._echoes():
             panel = np.searchsorted(edges, candidates, "right") - 1
             margin = np.minimum(candidates - edges[panel], edges[panel + 1] - candidates)
@@ -167,29 +188,29 @@ class Collocation(Backlog):
             candidates, panel = candidates[inside], panel[inside]
             counts = np.bincount(panel, minlength=len(excess))
             rank = np.arange(len(panel)) - np.searchsorted(panel, panel)
-            echoes = np.append(echoes, candidates[rank % -(-counts[panel] // most) == 0])
-        echoes = np.sort(echoes)
-        echoes = echoes[np.diff(echoes, prepend=0) > 1e-11 * echoes + 1e-13 * self._last]
+            echoed = np.append(echoed, candidates[rank % -(-counts[panel] // most) == 0])
+        echoed = np.sort(echoed)
+        echoed = echoed[np.diff(echoed, prepend=0) > 1e-11 * echoed + 1e-13 * self._last]
         # A panel with a single echo in it has most likely found its trouble.
-        counts = np.bincount(np.searchsorted(edges, echoes) - 1, minlength=len(excess))
-        halves = split(edges, np.where(counts > 0, 0, excess), self._kinks)
-        self._kinks = np.union1d(self._kinks, echoes)
-        return self._balanced(np.union1d(halves, echoes))
+        counts = np.bincount(np.searchsorted(edges, echoed) - 1, minlength=len(excess))
+        halves = split_rough(edges, np.where(counts > 0, 0, excess), self._kinks)
+        self._kinks = np.union1d(self._kinks, echoed)
+        return self._balanced(np.union1d(halves, echoed))
 
     def _echoes(self) -> list[tuple[Array, int]]:
         """Where the known kinks come back, and how many of those one panel may take at once."""
         kinks, steps = self._kinks, self._steps
         if not 0 < len(kinks) * len(steps) <= 2e6:
             return []
-        found = [((kinks[:, None] - steps).ravel(), 8)]
+        found = [(shifted(kinks, -steps), 8)]
         atoms = np.intersect1d(
             np.concatenate([law._atoms()[0] for law in self.traffic.gaps]), steps
         )
         if 0 < len(atoms) <= 8:
             times = np.arange(2, 3 + 200_000 // (len(kinks) * len(atoms)))
             most = 16 if len(atoms) == 1 else 2
-            found.append(((kinks[:, None] - np.outer(atoms, times).ravel()).ravel(), most))
-        return [(merged(points[points > 0]), most) for points, most in found]
+            found.append((shifted(kinks, -np.outer(atoms, times).ravel()), most))
+        return [(points[points > 0], most) for points, most in found]
 
     def _balanced(self, edges: Array) -> Array:
         """Let panels grow gradually, in falling time, from a kink or a narrow panel.

@@ -14,8 +14,9 @@ import numpy as np
 from semiq._basics import limits
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import EPSILON
-from semiq._numerics.piecewise import ORDER, Piecewise, gauss_nodes, merged
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_nodes
 from semiq.laws import Law
 from semiq.models._engine.lattice import SLACK, Lattice, common_step, whole_steps
 from semiq.models._engine.methods import Cost, Method

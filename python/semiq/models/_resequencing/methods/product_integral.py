@@ -10,12 +10,16 @@ Where service is discrete the coefficients are constant between atoms, and the p
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import EPSILON, Stop
-from semiq._numerics.piecewise import ORDER, Piecewise, merged
+from semiq._numerics.piecewise import ORDER, Piecewise
+from semiq._numerics.refinement import History, Policy, refine
 from semiq._numerics.terms import Terms, integrate
 from semiq.models._engine.collocation import Grid
 from semiq.models._engine.methods import Cost, Method
@@ -25,12 +29,14 @@ from semiq.models._resequencing.methods._far_tail import TailExpansion
 from semiq.models._resequencing.methods._panels import (
     allowance,
     error_scales,
-    split,
+    split_rough,
     summed_up,
     wide,
 )
 
 _FEW_POINTS = 2000
+_POLICY = Policy(most_rounds=31)  # the values are exact, so splitting always helps
+_MOST_COEFFICIENTS = 5e7  # 400 MB
 _FEW_PHASES = 24  # or two a state; a stiff step costs their cube, unlike collocation
 _FEW_KINKS = 100  # more are slower still for collocation
 
@@ -118,29 +124,46 @@ class ProductIntegral(Backlog):
         edges = merged(marks.edges[marks.edges < last], np.array([last]))
         noise = 2 * EPSILON * self._pace * float(8 + traffic.arrivals_within(end))
         order = ORDER if len(edges) < 500 else 10
-        series = np.empty((len(self._readout), len(edges) - 1, order))
-        terms, fresh = self._for_tails(), np.ones(len(edges) - 1, bool)
-        for rounds_left in range(30, -1, -1):
-            grid = Grid(-edges[::-1], order)
-            wanted = np.repeat(fresh[::-1], order)
-            values = np.zeros((len(series), len(wanted)))
-            values[:, wanted] = self._integrate(
-                terms, marks, start, -grid.nodes[wanted], FLOOR / 1e3
-            )
-            series[:, fresh] = grid.piecewise(values).mirrored().coefficients[:, fresh]
-            curve = Piecewise(edges, series)
-            scales = error_scales(curve, traffic.kinks.max(initial=0))
-            misfit = curve.misfit() * wide(edges)
-            steps = self._pace * traffic.arrivals_within(edges[1:])
-            excess = (misfit / allowance(curve, scales, self.goal, steps)).max(axis=0)
-            if excess.max() <= 1 or not rounds_left or series.size > 5e7:
-                break
-            old, edges = edges, split(edges, excess, traffic.kinks)
-            parent = np.searchsorted(old, edges[:-1], "right") - 1
-            series, fresh = series[:, parent], excess[parent] > 1
+        terms = self._for_tails()
+
+        def at(t: Array) -> Array:
+            return self._integrate(terms, marks, start, t, FLOOR / 1e3)
+
+        curve, misfit, scales = self._followed(at, edges, order)
         error, relative = summed_up(misfit, scales)
         relative += self.goal + noise + (0 if far is None else far.relative_error)
         return curve, relative, error
+
+    def _followed(
+        self, at: Callable[[Array], Array], edges: Array, order: int
+    ) -> tuple[Piecewise, Array, Array]:
+        """Polynomials through the tails `at` falling times, their misfit, and its scales."""
+        traffic, series = self.traffic, np.empty((len(self._readout), len(edges) - 1, order))
+        fresh = np.ones(len(edges) - 1, bool)  # the panels whose polynomials are still to be found
+        misfit, scales, excess = np.empty((3, 0))
+
+        def solve(edges: Array) -> Piecewise:
+            nonlocal misfit, scales, excess
+            grid, wanted = Grid(-edges[::-1], order), np.repeat(fresh[::-1], order)
+            values = np.zeros((len(series), len(wanted)))
+            values[:, wanted] = at(-grid.nodes[wanted])
+            series[:, fresh] = grid.piecewise(values).mirrored().coefficients[:, fresh]
+            curve, steps = Piecewise(edges, series), self._pace * traffic.arrivals_within(edges[1:])
+            scales = error_scales(curve, traffic.kinks.max(initial=0))
+            misfit = curve.misfit() * wide(edges)
+            excess = (misfit / allowance(curve, scales, self.goal, steps)).max(axis=0)
+            return curve
+
+        def finer(curve: Piecewise, history: History[Array]) -> Array | Stop:
+            nonlocal series, fresh
+            if series.size > _MOST_COEFFICIENTS:
+                return Stop.MESH_FULL
+            edges = split_rough(curve.edges, excess, traffic.kinks)
+            parent = np.searchsorted(curve.edges, edges[:-1], "right") - 1
+            series, fresh = series[:, parent], excess[parent] > 1
+            return edges
+
+        return refine(edges, solve, lambda _: excess.max(), finer, 1, _POLICY).last, misfit, scales
 
     @property
     def timed(self) -> Piecewise:

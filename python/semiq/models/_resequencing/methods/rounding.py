@@ -9,8 +9,10 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged, subdivide
 from semiq._numerics.estimate import Stop
-from semiq._numerics.piecewise import Piecewise, merged, subdivide
+from semiq._numerics.piecewise import Piecewise
+from semiq._numerics.refinement import History, Policy, refine
 from semiq.laws import Discrete, Law
 from semiq.models._engine.lattice import Lattice
 from semiq.models._engine.methods import Cost, Method
@@ -18,6 +20,10 @@ from semiq.models._resequencing._problem import ResequencingProblem
 from semiq.models._resequencing.methods._backlog import Backlog
 from semiq.models._resequencing.methods.collocation import Collocation
 from semiq.models._resequencing.methods.lattice import MOST_NUMBERS, numbers_per_point, recur
+
+_FIRST_STEPS, _MOST_STEPS = 2**13, 2**20  # milliseconds, and seconds
+# An error that does not halve is a jump, which no lattice removes.
+_POLICY = Policy(most_rounds=10, patience=1, least_gain=0.5)
 
 
 def from_tails(above: Array, step: float) -> Law:
@@ -63,23 +69,22 @@ class Rounding(Backlog):
         super().__init__(problem)
         traffic, tol, start = problem.traffic, problem.tol, problem.since
         self._end, cut = self._extent()
-        most = max(min(2**20, MOST_NUMBERS // 10 // numbers_per_point(traffic)), 96)
-        length, before = min(2**13, most), math.inf
-        while True:
+        most = max(min(_MOST_STEPS, MOST_NUMBERS // 10 // numbers_per_point(traffic)), 96)
+
+        def error(length: int) -> float:
             self._timed, coarse = self.solve(length), self.solve(length // 3)
             edges, last = self._timed.edges, self.far.start if self.far else math.inf
             t = np.append(edges[(edges > start) & (edges < last)], start)
             gap = float(np.abs(self._timed(t) - coarse(t)).max())
-            self.error = min(
-                2 * gap + self._blur(length) + cut + traffic.rounding_error(self._end), 1
-            )
-            # An error that does not fall is a jump, which no lattice removes.
-            if self.error <= tol or length == most or self.error > before / 2:
-                gave_up = Stop.ATOMS if self.error > before / 2 else Stop.MESH_FULL
-                self.stop = Stop.CONVERGED if self.error <= tol else gave_up
-                break
-            growth = np.clip(1.3 * math.sqrt(self.error / tol), 3, 16)
-            length, before = int(min(length * growth, most)), self.error
+            return min(2 * gap + self._blur(length) + cut + traffic.rounding_error(self._end), 1)
+
+        def longer(reached: float, history: History[int]) -> int | Stop:
+            if (length := history.meshes[-1]) == most:
+                return Stop.MESH_FULL
+            return int(min(length * np.clip(1.3 * math.sqrt(reached / tol), 3, 16), most))
+
+        found = refine(min(_FIRST_STEPS, most), error, float, longer, tol, _POLICY)
+        self.error, self.stop = found.last, Stop.ATOMS if found.stop is Stop.STALLED else found.stop
 
     def _extent(self) -> tuple[float, float]:
         """Where the lattice ends, and the error that comes from beyond. This sets `far`."""

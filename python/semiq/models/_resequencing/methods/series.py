@@ -16,8 +16,9 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import EPSILON
-from semiq._numerics.piecewise import Piecewise, fit, geometric
+from semiq._numerics.piecewise import Piecewise, fit
 from semiq.models._engine.methods import Method
 from semiq.models._resequencing._problem import DEPTH, ResequencingProblem, Traffic
 from semiq.models._resequencing.methods._backlog import Backlog

@@ -12,7 +12,7 @@ from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.tolerances import UNDERFLOW
 
 
-class Mesh(NamedTuple):
+class TailMesh(NamedTuple):
     """Panels that reach to where the tails are negligible, and the atoms above 0."""
 
     edges: Array
@@ -30,7 +30,7 @@ class Tails(Protocol):
     def tails(self, x: Array) -> Estimate:
         """P(W > x, state) for x ≥ 0. The error is by x, and is the largest given any state."""
 
-    def mesh(self) -> Mesh:
+    def mesh(self) -> TailMesh:
         """Where `tails` is worth evaluating."""
 
 

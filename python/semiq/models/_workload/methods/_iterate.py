@@ -9,10 +9,10 @@ import numpy as np
 
 from semiq._basics.limits import within_limit
 from semiq._basics.types import Array
+from semiq._numerics.kinks import Kinks
 from semiq._numerics.krylov import solve_scaled
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload import _mesh
-from semiq.models._workload._measure import Kinks
 from semiq.models._workload._problem import chain_law, positive
 from semiq.models._workload.methods._galerkin import Operator, preconditioner
 from semiq.models._workload.methods._layout import Layout, is_slow

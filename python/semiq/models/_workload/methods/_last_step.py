@@ -10,7 +10,8 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import Piecewise, merged
+from semiq._numerics.edges import merged
+from semiq._numerics.piecewise import Piecewise
 from semiq.kernels._backend import active
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload._measure import Measure, convolutions, tails

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+import sys
 
 import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import Piecewise, geometric
+from semiq._numerics.edges import geometric
+from semiq._numerics.kinks import Kinks, is_near, strongest, trace
+from semiq._numerics.piecewise import Piecewise
 from semiq.models._workload import _mesh
 from semiq.models._workload._far_tail import HeavyTail
-from semiq.models._workload._measure import Kinks
 from semiq.models._workload._problem import WorkloadQuestion, positive, unit_of
 from semiq.models._workload._step import Step
 from semiq.models._workload._support import workload_range
@@ -81,7 +83,7 @@ class Layout:
     @cached_property
     def marks(self) -> Kinks:
         """Where the tails may not be smooth, after either leg."""
-        return _mesh.strongest(Kinks.join(*self._traced), 6000, self.unit)
+        return strongest(Kinks.join(*self._traced), 6000, self.unit)
 
     @cached_property
     def _traced(self) -> list[Kinks]:
@@ -93,7 +95,7 @@ class Layout:
 
         def strongest_of(stage: Stage, shares: Array) -> Kinks:
             parts = (m.marks.scaled(1, w) for m, w in zip(stage.measures, shares, strict=True))
-            return _mesh.strongest(Kinks.join(*parts), _MOST_TRACED, unit)
+            return strongest(Kinks.join(*parts), _MOST_TRACED, unit)
 
         early, late = (strongest_of(*usage) for usage in self._usage)
         passed = []
@@ -102,7 +104,7 @@ class Layout:
             between = marks.scaled(step.retention - step.slope).plus(early)
             if step.slope > 0:
                 between = Kinks.join(between, marks, early.scaled(1 / step.slope))
-            passed.append(_mesh.strongest(between.take(between.points >= 0), 300, unit))
+            passed.append(strongest(between.take(between.points >= 0), 300, unit))
             after = passed[-1].plus(late)
             return after.take(after.points > 1e-14 * unit)
 
@@ -115,7 +117,7 @@ class Layout:
             is_cycle = step.transitions.max(axis=1).min() == 1
             starts = ([] if is_cycle else starts) + tops[np.isfinite(tops)].tolist()
         seeds = Kinks.at(np.unique(starts), 0)
-        found = _mesh.spread(seeds, advance, (question.customer or 1000) - 1, unit)
+        found = trace(seeds, advance, unit, rounds=(question.customer or sys.maxsize) - 1)
         return [found, *passed]
 
     def inner_jumps(self, tails: Piecewise) -> Array:
@@ -129,7 +131,7 @@ class Layout:
             else 1.0
         )
         jumps = np.zeros(len(edges))
-        found = found.take((found.orders == 0) & ~_mesh.is_near(found.points, edges))
+        found = found.take((found.orders == 0) & ~is_near(found.points, edges))
         np.maximum.at(jumps, np.searchsorted(edges, found.points) - 1, empty * found.weights)
         jumps = jumps[:-1]
 
@@ -164,7 +166,7 @@ class Layout:
         if len(edges) > most // 2:
             edges = np.geomspace(unit / 8, horizon, most // 2)
         strong = self.marks.take(self.marks.orders <= 3).take(slice(most // 8))
-        points = strong.points[~_mesh.is_near(strong.points, np.array([initial]))]
+        points = strong.points[~is_near(strong.points, np.array([initial]))]
         # A narrow panel beside an atom tells it from a steep rise.
         if any(m.has_peak(1e-3 * unit) for m in self.first.measures + self.second.measures):
             atoms = strong.points[strong.orders == 0][:12]

@@ -10,11 +10,12 @@ from numpy.polynomial.legendre import legvander
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.kinks import NARROWEST, is_near
 from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload import _mesh
 from semiq.models._workload.methods import _iterate, _last_step
-from semiq.models._workload.methods._answers import Mesh
+from semiq.models._workload.methods._answers import TailMesh
 from semiq.models._workload.methods._galerkin import Operator
 from semiq.models._workload.methods._layout import FAR, Layout
 
@@ -120,7 +121,7 @@ class Level:
     def tails(self, x: Array) -> Estimate:
         # A point within rounding of an edge lies on it, and so to the right of an atom there.
         x = np.minimum(x, 1e300)
-        panel = np.searchsorted(self.edges, x * (1 + _mesh.NARROWEST / 4), "right") - 1
+        panel = np.searchsorted(self.edges, x * (1 + NARROWEST / 4), "right") - 1
         x = np.maximum(x, self.edges[panel])
         values, errors = self.series(x), np.append(self.errors, 0)[panel]
         unstepped = (self._series_errors + self._jumps) * self._layout.caution
@@ -136,16 +137,14 @@ class Level:
         given = np.abs(values / self._layout.sizes[:, None]).max(axis=0)
         return Estimate(values, np.maximum(errors, self.errors.max() * given) + self.leak)
 
-    def mesh(self) -> Mesh:
+    def mesh(self) -> TailMesh:
         marks, horizon = self._layout.marks, self.edges[-1]
-        atoms = self.edges[1:][
-            _mesh.is_near(self.edges[1:], np.sort(marks.points[marks.orders == 0]))
-        ]
+        atoms = self.edges[1:][is_near(self.edges[1:], np.sort(marks.points[marks.orders == 0]))]
         far = self._layout.far
         excess = horizon * far.excess(horizon, 1)
         error = self._far_share(1) * excess + self.leak * self._layout.reach * self._layout.sizes
         beyond = Estimate(excess, error, Stop.TAIL)
-        return Mesh(self.edges, atoms, self.series, beyond, self._others, self._layout.caution)
+        return TailMesh(self.edges, atoms, self.series, beyond, self._others, self._layout.caution)
 
     @property
     def _others(self) -> tuple[Piecewise, ...]:

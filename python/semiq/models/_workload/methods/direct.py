@@ -13,20 +13,24 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import geometric
+from semiq._numerics.refinement import History, Policy, refine
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._engine.methods import Method
 from semiq.models._workload import _mesh
 from semiq.models._workload._problem import WorkloadProblem, least_moments
 from semiq.models._workload._step import Step
-from semiq.models._workload.methods._answers import Mesh, relative_error
+from semiq.models._workload.methods._answers import TailMesh, relative_error
 from semiq.models._workload.methods._layout import FAR, Layout, is_slow
 from semiq.models._workload.methods._level import Level, scaled_moment
 
 _MOST_PANELS = 160
 _FEWEST_PANELS = 24  # that can span a tail and still follow the bulk
 _MOST_ENTRIES = 6e7  # in the matrices of one mesh
+_POLICY = Policy(most_rounds=31)  # errors may rise while the horizon grows, so no stall is judged
+_MOST_TIGHTENINGS = 2  # of a goal that every panel meets while the answer does not
+_FEW_NEW = 10  # panels: a full mesh that gains fewer gains nothing
 DEEPEST = 1e-21  # the least tail probability that keeps digits of its own
 
 
@@ -36,49 +40,43 @@ class _Levels:
     def __init__(self, layout: Layout, most: int, tol: float, deep: bool):
         self._layout, self._most, self._tol, self._deep = layout, most, tol, deep
         self._made: list[Level] = []
-        self._tightenings: list[bool] = []
-        self.stop = Stop.CONVERGED  # why there are no more levels, once that is known
+        self._tightenings: dict[int, bool] = {}  # by level
 
-    def best(self, error: Callable[[Level], float], goal: float) -> Level:
-        """The first level that meets the goal, or else the one that comes closest."""
-        errors: list[float] = []
-        while (level := self._level(len(errors))) is not None:
-            errors.append(error(level))
-            if errors[-1] <= goal:
-                return level
-        return self._made[int(np.argmin(np.nan_to_num(errors, nan=np.inf)))]
+    def best(self, error: Callable[[Level], float], goal: float) -> tuple[Level, Stop]:
+        """The first level that meets the goal, or else the closest and why there is no better."""
+        walked: list[Level] = []
+
+        def solve(edges: Array) -> Level:
+            if (index := len(walked)) == len(self._made):
+                level = Level(self._layout, edges, walked[-1] if walked else None, self._tol)
+                self._made[index : index + 1] = [level]  # by position, so that racing threads agree
+            walked.append(self._made[index])
+            return walked[-1]
+
+        first = self._made[0].edges if self._made else self._layout.first_mesh(self._most)
+        found = refine(first, solve, error, self._finer, goal, _POLICY)
+        if found.stop is Stop.CONVERGED:
+            return found.last, found.stop
+        return walked[np.argmin(np.nan_to_num(found.errors, nan=np.inf))], found.stop
 
     def answer(
         self, ask: Callable[[Level], Estimate], error: Callable[[Estimate], float], goal: float
     ) -> Estimate:
         """From the `best` level, with the reason why the levels end if that misses the goal."""
-        found = ask(self.best(lambda level: error(ask(level)), goal))
-        if error(found) <= goal:
-            return found._replace(stop=Stop.CONVERGED)
-        return found._replace(stop=self.stop) if found.stop is Stop.CONVERGED else found
+        level, stop = self.best(lambda level: error(ask(level)), goal)
+        found = ask(level)
+        return found._replace(stop=stop) if Stop.CONVERGED in (stop, found.stop) else found
 
-    def _level(self, index: int) -> Level | None:
-        if index < len(self._made):
-            return self._made[index]
-        coarser, tightened = self._made[index - 1] if index else None, False
-        if coarser is None:
-            edges = self._layout.first_mesh(self._most)
-        else:
-            edges, tightened = self._next_mesh(coarser)
-            gained = len(edges) - len(coarser.edges)
-            is_full = len(edges) > self._most and gained < 10 and edges[-1] == coarser.edges[-1]
-            if (
-                not gained
-                or is_full
-                or index > 30
-                or sum(self._tightenings[:index]) + tightened > 2
-            ):
-                self.stop = Stop.MESH_FULL if len(edges) >= self._most else Stop.STALLED
-                return None
-        level = Level(self._layout, edges, coarser, self._tol)
-        # Assigned by position, so that threads that race here agree.
-        self._tightenings[index : index + 1], self._made[index : index + 1] = [tightened], [level]
-        return level
+    def _finer(self, level: Level, history: History[Array]) -> Array | Stop:
+        if (index := len(history.meshes)) < len(self._made):
+            return self._made[index].edges
+        edges, self._tightenings[index] = self._next_mesh(level)
+        gained = len(edges) - len(level.edges)
+        is_full = len(edges) > self._most and gained < _FEW_NEW and edges[-1] == level.edges[-1]
+        tightenings = sum(self._tightenings[k] for k in range(1, index + 1))
+        if not gained or is_full or tightenings > _MOST_TIGHTENINGS:
+            return Stop.MESH_FULL if len(edges) >= self._most else Stop.STALLED
+        return edges
 
     def _allowance(self, level: Level) -> Array:
         """By panel, the error allowed over `tol`."""
@@ -154,22 +152,19 @@ class Direct:
         self._deep = _Levels(layout, most, min(tol, 1e-7), deep=True)
 
     @cached_property
-    def _chosen(self) -> Level:
+    def _chosen(self) -> tuple[Level, Stop]:
         return self._bulk.best(lambda level: level.error, self._tol)
 
     @cached_property
     def accuracy(self) -> Estimate:
-        level = self._chosen
-        is_met = level.error <= self._tol
-        return Estimate(
-            0.0, level.error, Stop.CONVERGED if is_met else level.reason(self._bulk.stop)
-        )
+        level, stop = self._chosen
+        return Estimate(0.0, level.error, stop if stop is Stop.CONVERGED else level.reason(stop))
 
     def tails(self, x: Array) -> Estimate:
-        return self._chosen.tails(x)._replace(stop=self.accuracy.stop)
+        return self._chosen[0].tails(x)._replace(stop=self.accuracy.stop)
 
-    def mesh(self) -> Mesh:
-        return self._chosen.mesh()
+    def mesh(self) -> TailMesh:
+        return self._chosen[0].mesh()
 
     def moment(self, order: int, goal: float) -> Estimate:
         levels = self._bulk if order <= 2 else self._deep
@@ -192,7 +187,7 @@ class Direct:
             leak = 0 if level.is_far and self._layout.far.drains else level.leak
             return float(((level.errors + leak) / np.maximum(level.least_tails, DEEPEST)).max())
 
-        return self._deep.best(relative, min(30 * self._tol, 1e-5))
+        return self._deep.best(relative, min(30 * self._tol, 1e-5))[0]
 
 
 def _obstacle(problem: WorkloadProblem) -> str | None:

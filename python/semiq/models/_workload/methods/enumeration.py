@@ -15,7 +15,7 @@ from semiq.models._engine.methods import Method, OutOfReach
 from semiq.models._workload._problem import WorkloadProblem, WorkloadQuestion
 from semiq.models._workload._step import Leg
 from semiq.models._workload._support import workload_range
-from semiq.models._workload.methods._answers import Mesh
+from semiq.models._workload.methods._answers import TailMesh
 
 _MOST_AT_ONCE = 1_000_000  # values in one step, before equal ones are joined
 _MOST_IN_ALL = 4_000_000  # about half a second, which is lost where they turn out too many
@@ -163,10 +163,10 @@ class Enumeration:
         error = self._rounding * sizes + self._cut
         return Estimate(self._joint(tails.T), error, self.accuracy.stop)
 
-    def mesh(self) -> Mesh:
+    def mesh(self) -> TailMesh:
         curve = self._atoms.survival
         series = type(curve)(curve.edges, self._joint(curve.coefficients))
-        return Mesh(self._atoms.edges(), self._atoms.atoms, series, are_steps=True)
+        return TailMesh(self._atoms.edges(), self._atoms.atoms, series, are_steps=True)
 
     def moment(self, order: int, goal: float) -> Estimate:
         atoms = self._atoms

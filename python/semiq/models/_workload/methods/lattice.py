@@ -16,7 +16,7 @@ from semiq.models._engine.methods import Method, OutOfReach
 from semiq.models._workload._moves import LawMove, SmallerMove
 from semiq.models._workload._problem import WorkloadProblem, WorkloadQuestion, positive
 from semiq.models._workload._step import Leg, Step
-from semiq.models._workload.methods._answers import Mesh
+from semiq.models._workload.methods._answers import TailMesh
 
 _MOST_ENTRIES = 4e7  # of the banded matrix
 _MOST_WORK = 3e10
@@ -156,8 +156,8 @@ class LatticeWalk:
         errors = self._error * np.minimum(100 * (values / positive(self._mass)).max(axis=1), 1)
         return Estimate(values.T, errors + 1e-29, Stop.ROUNDING)
 
-    def mesh(self) -> Mesh:
-        return Mesh(self._series.edges, self._series.edges[1:], self._series, are_steps=True)
+    def mesh(self) -> TailMesh:
+        return TailMesh(self._series.edges, self._series.edges[1:], self._series, are_steps=True)
 
     def moment(self, order: int, goal: float) -> Estimate:
         edges = self._series.edges

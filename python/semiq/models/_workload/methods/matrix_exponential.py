@@ -18,13 +18,13 @@ from scipy.linalg import lapack
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.matrix_exponential import MatrixExponential
-from semiq._numerics.piecewise import geometric
 from semiq.models._engine.methods import Method, OutOfReach
 from semiq.models._workload._moves import MOST_PHASES
 from semiq.models._workload._problem import WorkloadProblem, positive
-from semiq.models._workload.methods._answers import Mesh
+from semiq.models._workload.methods._answers import TailMesh
 
 
 def _first_return(rates: Array, null: Array, rising: int) -> Array:
@@ -127,10 +127,10 @@ class Fluid:
         errors = self.accuracy.error * np.minimum(100 * largest, 1)
         return Estimate(values, errors, Stop.ROUNDING)
 
-    def mesh(self) -> Mesh:
+    def mesh(self) -> TailMesh:
         rates = self._tails.modes[0]
         end = (700 + 3 * len(rates)) / -rates.real.max()
-        return Mesh(np.append(0, geometric(1 / np.abs(rates).max(), end, 1.5)))
+        return TailMesh(np.append(0, geometric(1 / np.abs(rates).max(), end, 1.5)))
 
     def moment(self, order: int, goal: float) -> Estimate:
         row, logs = self._tails.row, 0.0

@@ -9,14 +9,14 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.euler import Line, euler_gap, euler_mean
-from semiq._numerics.piecewise import geometric
 from semiq.models._engine.methods import Cost, Method, OutOfReach
 from semiq.models._workload._moves import LawMove, Move
 from semiq.models._workload._problem import WorkloadProblem, WorkloadQuestion
 from semiq.models._workload._step import PhaseForm, Step
-from semiq.models._workload.methods._answers import Mesh
+from semiq.models._workload.methods._answers import TailMesh
 from semiq.models._workload.methods._equation import Equation, RaySolution
 
 _WIDEST_LEEWAY = 0.6
@@ -181,7 +181,7 @@ class TransformTails:
             np.clip(x, 1e-11 / solution.equation.pace, 1e11 * solution.equation.length)
         )
 
-    def mesh(self) -> Mesh:
+    def mesh(self) -> TailMesh:
         equation = self._solution.equation
         edges = np.append(
             0, geometric(max(0.3 / equation.pace, 1e-12 * equation.length), equation.length, 2)
@@ -191,7 +191,7 @@ class TransformTails:
             if self._given(values[:, 0]) <= errors[0]:
                 break
             edges = np.append(edges, edges[-1] * np.array([2, 4]))
-        return Mesh(edges)
+        return TailMesh(edges)
 
     @cached_property
     def _near_axis(self) -> RaySolution:

@@ -1,0 +1,46 @@
+"""The edges of panels: lay them out, join them and split the panels between them."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from semiq._basics.types import Array
+
+
+def subdivide(edges: Array, parts: Array) -> Array:
+    """The edges after cutting panel k into parts[k] equal ones."""
+    ends = np.concatenate([[0], np.cumsum(parts)])
+    return np.interp(np.arange(ends[-1] + 1), ends, edges)
+
+
+def geometric(low: float, high: float, ratio: float) -> Array:
+    """Edges from `low` to `high`, each at most `ratio` times the last."""
+    if high <= low:
+        return np.array([high])
+    count = int(np.ceil((np.log(high) - np.log(low)) / np.log(ratio)))
+    edges = np.exp(np.log(low) + (np.log(high) - np.log(low)) / count * np.arange(count + 1))
+    edges[0], edges[-1] = low, high
+    return edges
+
+
+def merged(*edges: ArrayLike) -> Array:
+    """The sorted union, with points that differ only by rounding taken for one."""
+    union = np.unique(np.concatenate([np.asarray(part, float) for part in edges]))
+    apart = np.diff(union) > 1e-13 * np.maximum(np.abs(union[1:]), np.abs(union[:-1]))
+    return union[np.concatenate([[True], apart])] if len(union) else union
+
+
+def graded(ends: Array, widths: Array, levels: ArrayLike, shares: Array) -> Array:
+    """Points that close in on one end of each panel, at the first `levels` of these shares of its
+    width. A width is negative where the panel lies left of that end."""
+    is_used = np.arange(len(shares)) < np.reshape(levels, (-1, 1))
+    points = ends[:, None] + widths[:, None] * shares
+    return points[np.broadcast_to(is_used, points.shape)]
+
+
+def split(edges: Array, parts: Array, left: Array, right: Array, shares: Array) -> Array:
+    """Cut each panel into equal `parts`, and grade it by so many levels towards each end."""
+    widths = np.diff(edges)
+    near_ends = graded(edges[:-1], widths, left, shares), graded(edges[1:], -widths, right, shares)
+    return np.unique(np.concatenate([subdivide(edges, parts), *near_ends]))
