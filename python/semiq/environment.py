@@ -38,6 +38,7 @@ class Environment(Frozen):
     stationary: Array
     time_stationary: Array
     mean_sojourn: Array
+    # Solvers read `_generator`, `_sojourns` and `_recurrent` through models/_engine/sojourns.py.
     _generator: Array | None
 
     def __init__(self, transitions: ArrayLike, sojourn: Any, states: Sequence[str] | None = None):

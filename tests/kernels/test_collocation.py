@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import semiq as sq
+from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import Stop
-from semiq._numerics.piecewise import geometric
 from semiq._numerics.terms import Terms
-from semiq.models._engine.collocation import Grid, echoes, refine
+from semiq.models._engine.collocation import Collocated, Grid, adapted, carried
 
 LAWS = [
     sq.Gamma(0.5, mean=1),
@@ -46,7 +46,7 @@ def test_exponentials_are_eigenfunctions(law, backend):
 
 def test_jumps_on_edges_are_exact(backend):
     law = sq.Deterministic(0.1)
-    grid = Grid(np.append(echoes(np.zeros(1), [law], 2.05), 2.05))
+    grid = Grid(np.append(carried(np.zeros(1), [law], 2.05), 2.05))
     np.testing.assert_allclose(renewal_function(grid, law), np.floor(grid.inner_nodes / 0.1) + 1)
 
 
@@ -58,7 +58,9 @@ def test_refinement_bounds_its_error_for_a_singular_density(backend):
         y = renewal_function(grid, law)
         return y[-1:], y
 
-    grid, error, stop = refine(solve, np.append(0, geometric(0.1, 3, 4)), [law], 1e-9)
+    grid, error, stop = adapted(
+        lambda grid: Collocated(*solve(grid)), np.append(0, geometric(0.1, 3, 4)), [law], 1e-9
+    )
     assert abs(solve(grid)[0][0] - exact) <= error <= 1e-9
     assert stop is Stop.CONVERGED
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from conftest import KERNELS
 
 import semiq as sq
-from conftest import KERNELS
 from kernel_jobs import recorded_calls
 from semiq.kernels import _backend
 

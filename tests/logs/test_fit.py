@@ -1,4 +1,6 @@
+import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -223,3 +225,10 @@ def test_doubts_are_told(start, duration, message):
 def test_bad_options(options, message):
     with pytest.raises(sq.ModelError, match=message):
         sq.fit(**{"log": regime_log(1000), **options})
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="its arrays were pickled by NumPy 2")
+def test_a_fit_pickled_by_the_first_release_opens():
+    fitted = pickle.loads((Path(__file__).parent.parent / "format_1" / "fit.pickle").read_bytes())
+    assert (len(fitted.log), fitted.model.occupancy().ppf(0.99)) == (120, 6)
+    assert str(fitted.compare())

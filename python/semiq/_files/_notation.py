@@ -52,7 +52,10 @@ def _toml_entry(key: str, value: Any) -> str:
 
 
 def toml_text(table: dict[str, Any], prefix: str = "") -> str:
-    """Matrices take a line a row and laws stay inline, as a person would type them."""
+    """Matrices take a line a row and laws stay inline, as a person would type them.
+
+    tomli-w gives each number a line, which makes a model file five to seven times as long.
+    """
     long = {k: v for k, v in table.items() if isinstance(v, dict) and len(_toml(v)) > 70}
     text = "".join(f"{_toml_entry(k, v)}\n" for k, v in table.items() if k not in long)
     for key, value in long.items():

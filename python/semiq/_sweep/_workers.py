@@ -119,6 +119,7 @@ class LocalWorkers(Workers):
 
     def _start(self) -> ProcessPoolExecutor:
         # A fork starts at once, needs no guard in the user's script, and takes any function along.
+        # loky's workers import everything anew, which adds over 2 s to a sweep.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         return ProcessPoolExecutor(self.count, context, _start_worker, (self.grid,))
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -31,12 +30,9 @@ from semiq.models._claims._simulation import simulate
 from semiq.models._claims._solution import distribution
 from semiq.models._claims._view import View
 from semiq.models._claims.methods import METHODS
-from semiq.models._engine.methods import names
 from semiq.models._engine.question import Question, is_forever
 from semiq.models._engine.sojourns import checked_environment
 from semiq.results import Distribution
-
-_NAMES = names(METHODS)
 
 Lines = int | Sequence[int] | None
 
@@ -341,7 +337,11 @@ class ClaimsProcess(Model):
         """
         q = checks.number(q, "q", positive=True, high=1 - 1e-6)
         end = settling_time(self._events) if is_forever(t) else checks.number(t, "t")
-        rough = partial(self.outstanding, start=start, tol=min(1e-3, (1 - q) / 10))
+
+        def rough(time: float, line: int | None) -> View:
+            question = self._question(t=time, start=start, tol=min(1e-3, (1 - q) / 10))
+            return View(self._pose(question, self._chosen(line), "t"))
+
         return draw_build_up(rough, self.lines, end or 1.0, q, ax)
 
     def _line(self, line: Any, name: str = "line") -> int:
@@ -361,7 +361,7 @@ class ClaimsProcess(Model):
 
     def _question(self, **asked: Any) -> Question:
         environment = self.environment
-        return Question.checked(environment.states, environment.stationary, _NAMES, **asked)
+        return Question.checked(environment.states, environment.stationary, METHODS, **asked)
 
     def _shrinkage(self, t: float, discount_to: str) -> float:
         if checks.choice(discount_to, "discount_to", ("t", "start")) == "t" or not self.discount:

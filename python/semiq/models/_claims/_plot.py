@@ -10,8 +10,8 @@ import numpy as np
 from semiq._basics.errors import import_extra
 from semiq._basics.formatting import percent
 from semiq.models._claims._events import Events
-from semiq.models._claims._solution import QUANTITY
-from semiq.results import Distribution
+from semiq.models._claims._solution import QUANTITY, Amount, distribution
+from semiq.models._claims._view import View
 
 _TIMES = 16
 
@@ -23,20 +23,20 @@ def settling_time(events: Events) -> float:
 
 
 def draw_build_up(
-    outstanding: Callable[..., Distribution[Any]], lines: int, t: float, q: float, ax: Any
+    view: Callable[[float, int | None], View], lines: int, t: float, q: float, ax: Any
 ) -> Any:
-    """`outstanding(t, line=...)` gives the distributions."""
+    """`view` gives the claims at a time, in one line or in all."""
     if ax is None:
         ax = import_extra("matplotlib.pyplot", "plot").gca()
     times = t * np.linspace(0, 1, _TIMES + 1) ** 1.5
-    totals = [outstanding(time) for time in times]
-    risk = [total._solution.sketched_quantile(q) for total in totals]
-    means = [total.mean() for total in totals]
+    totals = [view(time, None) for time in times]
+    risk = [Amount(total, total.problem.tol).sketched_quantile(q) for total in totals]
+    means = [distribution(total).mean() for total in totals]
     (curve,) = ax.plot(times, means, label="reserve", linewidth=2)
     ax.plot(times, risk, "--", color=curve.get_color(), label=f"VaR {percent(q)}")
     ax.fill_between(times, means, risk, color=curve.get_color(), alpha=0.1, linewidth=0)
     for line in range(lines if 1 < lines <= 8 else 0):
-        own = [outstanding(time, line=line).mean() for time in times]
+        own = [distribution(view(time, line)).mean() for time in times]
         ax.plot(times, own, linewidth=1, label=f"reserve, line {line}")
     ax.set(xlabel="time since an empty start", ylabel=QUANTITY, xlim=(0, t), ylim=(0, None))
     ax.legend()

@@ -12,9 +12,10 @@ from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Marks, Moments, Transform
-from semiq.models._claims._problem import SWING_TOL, ClaimsProblem
+from semiq.models._claims._problem import ClaimsProblem
 from semiq.models._claims.methods import METHODS, collocation
 from semiq.models._claims.methods._route import ProductRoute, Task
 from semiq.models._claims.methods.collocation import RenewalRoute
@@ -37,7 +38,7 @@ class View:
         self.t, self.at, self.is_long_run = problem.t, problem.at, problem.is_long_run
         self._routes: dict[str, ProductRoute | None] = {}
         self._used: list[str] = []
-        if problem.question.method:
+        if problem.question.method:  # refuse it now, and not at the first question
             self._choose(self._nothing(problem.tol))
 
     def _choose(self, task: Task) -> Choice[Task, ProductRoute]:
@@ -103,7 +104,7 @@ class View:
         if self.is_long_run:
             return Estimate.rounded(self.problem.whole.long_run(self.at))
         found = self._unmarked
-        if found.error.max() > 1e3 * SWING_TOL:
+        if found.error.max() > DEFAULT_TOL:
             found = self.problem.swing.improved(found)
         seen = np.where(found.value > _NEVER, found.value, 0)
         weights = seen / seen.sum()

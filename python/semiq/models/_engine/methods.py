@@ -61,29 +61,24 @@ class Method(Generic[P, Made]):
     gives_way: bool = False  # whether others may follow it even when it is named
 
 
-def names(methods: Sequence[Method[Any, Any]]) -> list[str]:
-    """What a user may pass as `method`."""
-    return [method.name for method in methods]
-
-
 class Choice(Generic[P, Solver]):
     """The methods that apply to a problem, the cheapest first. Each solves when it is needed."""
 
     def __init__(
         self, methods: Sequence[Method[P, Solver]], problem: P, solvers: dict[str, Solver | None]
     ):
-        self._methods, self._problem, self._solvers = methods, problem, solvers
+        self._methods, self.problem, self._solvers = methods, problem, solvers
         self.named = next((m for m in methods if m.name == problem.question.method), None)
         self._reason = "none applies"
 
     def _in_order(self) -> Iterator[tuple[Method[P, Solver], Cost]]:
         named, later = self.named, []
-        if named and (not named.gives_way or named.cost(self._problem) < Cost.PROHIBITIVE):
+        if named and (not named.gives_way or named.cost(self.problem) < Cost.PROHIBITIVE):
             yield named, Cost.LEAST
         if named and not named.gives_way:
             return
         for method in (method for method in self._methods if method is not named):
-            if (cost := method.cost(self._problem)) is Cost.LEAST:
+            if (cost := method.cost(self.problem)) is Cost.LEAST:
                 yield method, cost  # the later ones need not even be looked at
             elif cost < Cost.PROHIBITIVE:
                 later.append((method, cost))
@@ -95,9 +90,9 @@ class Choice(Generic[P, Solver]):
             return None
         if method.name not in self._solvers:
             try:
-                if reason := method.obstacle(self._problem):
+                if reason := method.obstacle(self.problem):
                     raise OutOfReach(reason)
-                self._solvers[method.name] = method.solve(self._problem)
+                self._solvers[method.name] = method.solve(self.problem)
             except (OutOfReach, np.linalg.LinAlgError) as trouble:
                 if method is self.named:
                     raise _refusal(method.name, str(trouble)) from None

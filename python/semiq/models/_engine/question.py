@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from semiq._basics import checks
 from semiq._basics.errors import ModelError
@@ -15,6 +15,11 @@ from semiq._numerics.tolerances import DEFAULT_TOL
 
 T = TypeVar("T")
 Asked = TypeVar("Asked", bound="Problem")
+
+
+class Named(Protocol):
+    @property
+    def name(self) -> str: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,7 +36,7 @@ class Question:
     def checked(
         states: Sequence[str],
         stationary: Array,
-        methods: Sequence[str],
+        methods: Sequence[Named],
         *,
         at: Any = "time",
         t: Any = None,
@@ -47,7 +52,7 @@ class Question:
                 "at='transition' describes the long run; leave out t, or use at='time'"
             )
         if method is not None:
-            method = checks.choice(method, "method", ["auto", *methods])
+            method = checks.choice(method, "method", ["auto", *(m.name for m in methods)])
         return Question(
             start=start_law(start, states, stationary),
             at=at,

@@ -130,7 +130,7 @@ class Swing:
         sums, last = self._sums, len(self._sums) - 1
         found = Estimate(euler_mean(sums, last), euler_gap(sums, last), Stop.TERMS_SPENT)
         # A cycle that keeps swinging carries the rounding of each of its sojourns on to t.
-        rounding = EPSILON * np.abs(sums).max() * (1 + self._fastest_cycle)
+        rounding = EPSILON * np.abs(sums).max() * (1 + 8 * self._fastest_cycle)
         found = found.widened(math.exp(-_LINE.damping) + rounding, Stop.ROUNDING)
         found = found.widened(self._jump_near(last), Stop.JUMP)
         if self._fastest < last:

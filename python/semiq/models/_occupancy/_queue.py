@@ -15,7 +15,6 @@ from semiq.environment import Environment
 from semiq.laws import Deterministic, Law
 from semiq.laws._scipy import LawLike, as_law
 from semiq.models._base import Model
-from semiq.models._engine.methods import names
 from semiq.models._engine.question import Question
 from semiq.models._engine.sojourns import Sojourns, checked_environment
 from semiq.models._occupancy import _simulation
@@ -27,8 +26,6 @@ from semiq.models._occupancy._solution import by_transform, solve
 from semiq.models._occupancy.methods import METHODS
 from semiq.models._occupancy.methods._affine import AffineMean
 from semiq.results import ContinuousDistribution, CountDistribution
-
-_NAMES = names(METHODS)
 
 
 class InfiniteServerQueue(Model):
@@ -74,7 +71,7 @@ class InfiniteServerQueue(Model):
 
     def _question(self, **asked: Any) -> Question:
         environment = self.environment
-        return Question.checked(environment.states, environment.stationary, _NAMES, **asked)
+        return Question.checked(environment.states, environment.stationary, METHODS, **asked)
 
     def _pose(self, **asked: Any) -> OccupancyProblem:
         question, rates = self._question(**asked), (self.arrival_rate, self.speed)

@@ -85,8 +85,7 @@ class ExponentialSolution(TabulatedCount):
         if (unsure := ~inside | (found.error > MOMENT * self.tol * size).any(axis=1)).any():
             again = self._problem.shared(by_transform).pgf(z[unsure])
             values, errors = found.value.astype(complex), np.where(inside, found.error.T, np.inf).T
-            values[unsure], errors[unsure], stop = Estimate(
-                values[unsure], errors[unsure]
-            ).or_better(again)
+            own = Estimate(values[unsure], errors[unsure])
+            values[unsure], errors[unsure], stop = own.or_better(again)
             found = Estimate(values, errors, stop)
         return found

@@ -10,7 +10,7 @@ from semiq.environment import Environment
 from semiq.kernels._backend import backend_name
 from semiq.laws._table import LawTable
 from semiq.models._base import Model
-from semiq.models._engine.methods import choose, names
+from semiq.models._engine.methods import choose
 from semiq.models._engine.question import Question
 from semiq.models._engine.sojourns import checked_environment
 from semiq.models._resequencing._bounds import bounding_traffic
@@ -20,8 +20,6 @@ from semiq.models._resequencing._simulation import simulate
 from semiq.models._resequencing._solution import Delay, RemainingSojourn, Sojourn
 from semiq.models._resequencing.methods import METHODS
 from semiq.results import ContinuousDistribution
-
-_NAMES = names(METHODS)
 
 
 class ResequencingQueue(Model):
@@ -71,7 +69,7 @@ class ResequencingQueue(Model):
         The latest problem is kept, since the answers share its backlog.
         """
         traffic, states, law = self._traffic, self.environment.states, self.environment.stationary
-        question = Question.checked(states, law, _NAMES, at="transition", tol=tol, method=method)
+        question = Question.checked(states, law, METHODS, at="transition", tol=tol, method=method)
         since = traffic.shortest if since is None else since
         key = question.tol, question.method, since, backend_name()
         if (latest := self.__dict__.get("_latest")) is None or latest[0] != key:

@@ -13,7 +13,7 @@ from semiq._basics.types import Array, Values
 from semiq._basics.vectorised import elementwise
 from semiq.models._workload._problem import chain_law
 
-_NAMES = {"S": "service", "A": "interarrival"}
+METHODS = {"S": "service", "A": "interarrival"}
 
 
 def correlation(
@@ -31,7 +31,7 @@ def correlation(
         if not 1e-14 * total[2 * key] < variance < math.inf:
             size = "0" if variance < math.inf else "infinite"
             raise ModelError(
-                f"the variance of {_NAMES[key]} times is {size}, so they have no correlation"
+                f"the variance of {METHODS[key]} times is {size}, so they have no correlation"
             )
     centred = {key: moments[key] - total[key] * chain for key in pair}
 

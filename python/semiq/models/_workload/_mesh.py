@@ -9,6 +9,16 @@ from semiq._numerics.edges import graded, subdivide
 from semiq._numerics.kinks import NARROWEST, Kinks, is_near
 
 _GRADING = 0.25 ** np.arange(1, 8)  # of a panel; a root then loses a digit or more at each level
+_LEVELS_SINGULAR, _LEVELS_SMOOTH = 5, 2  # of that grading, beyond the first
+_SLOW_FALL = 0.08  # from the middle terms of a series to its last; a smooth function falls further
+_HIDDEN = 10  # times its last terms, what the series of a singularity leaves out
+_COMPARABLE = 4  # neighbours within this ratio of widths share the blame for a jump
+_THREE_PARTS, _FOUR_PARTS = 1e3, 1e6  # the excess from which halving would take too many rounds
+_MOST_PARTS = 8
+_NEW_PANELS = 40  # a round may add this many, or double the mesh
+_FROM_ZERO = 16  # a panel that ends this many times as far out as it starts is graded
+_OFF_MIDDLE, _NEAR_CUT = 0.3, 0.4  # of a panel's or a part's width: how far a kink may move a cut
+_FEW_KINKS = 8  # in a singular panel, which may then be all of its trouble
 
 
 def with_points(edges: Array, points: Array) -> Array:
@@ -22,30 +32,30 @@ def with_points(edges: Array, points: Array) -> Array:
 def is_singular(series: Array) -> Array:
     """Whether Legendre coefficients fall as slowly as those of a jump, a kink or a root."""
     size = np.abs(series)
-    return size[..., -1] + size[..., -2] > 0.08 * (size[..., 5] + size[..., 6])
+    return size[..., -1] + size[..., -2] > _SLOW_FALL * (size[..., 5] + size[..., 6])
 
 
 def misfit(series: Array) -> Array:
     """An estimate of the largest error of each series."""
     last = np.abs(series[..., -1]) + np.abs(series[..., -2])
-    return np.where(is_singular(series), 10 * last, last)
+    return np.where(is_singular(series), _HIDDEN * last, last)
 
 
-def gaps(edges: Array, series: Array, marks: Kinks) -> Array:
-    """By panel, the jumps at its edges that no mark explains. They betray what a panel is too wide
+def gaps(edges: Array, series: Array, kinks: Kinks) -> Array:
+    """By panel, the jumps at its edges that no kink explains. They betray what a panel is too wide
     to see, so the wider panel answers for them."""
     signs = (-1.0) ** np.arange(series.shape[-1])
     jumps = np.abs(series[..., :-1, :].sum(axis=-1) - series[..., 1:, :] @ signs)
-    jumps = jumps * ~is_near(edges[1:-1], np.sort(marks.points[marks.orders == 0]))
+    jumps = jumps * ~is_near(edges[1:-1], np.sort(kinks.points[kinks.orders == 0]))
     widths = np.diff(edges)
     blame = np.zeros(series.shape[:-1])
-    blame[..., :-1] = jumps * (4 * widths[:-1] > widths[1:])
-    blame[..., 1:] = np.maximum(blame[..., 1:], jumps * (4 * widths[1:] > widths[:-1]))
+    blame[..., :-1] = jumps * (_COMPARABLE * widths[:-1] > widths[1:])
+    blame[..., 1:] = np.maximum(blame[..., 1:], jumps * (_COMPARABLE * widths[1:] > widths[:-1]))
     return blame
 
 
 def refined(
-    edges: Array, misfit: Array, allowed: Array, series: Array, marks: Kinks, most: int, unit: float
+    edges: Array, misfit: Array, allowed: Array, series: Array, kinks: Kinks, most: int, unit: float
 ) -> Array:
     """A mesh of at most `most` panels in which those with too large a `misfit` are split.
 
@@ -54,38 +64,39 @@ def refined(
     widths, excess = np.diff(edges), misfit / allowed
     floors = np.maximum(NARROWEST * np.maximum(np.abs(edges[1:]), np.abs(edges[:-1])), 1e-22 * unit)
     rough = np.flatnonzero((excess > 1) & (widths > 4 * floors))
-    marks = marks.take(np.argsort(marks.points))
+    kinks = kinks.take(np.argsort(kinks.points))
     first, last = (
-        np.searchsorted(marks.points, x) for x in (edges[:-1] + floors, edges[1:] - floors)
+        np.searchsorted(kinks.points, x) for x in (edges[:-1] + floors, edges[1:] - floors)
     )
-    marked = is_near(edges, marks.points) | (edges == 0)
-    room = min(most - len(widths), max(len(widths), 40))
+    marked = is_near(edges, kinks.points) | (edges == 0)
+    room = min(most - len(widths), max(len(widths), _NEW_PANELS))
 
-    parts = 2 + (excess > 1e3) + (excess > 1e6)
+    parts = 2 + (excess > _THREE_PARTS) + (excess > _FOUR_PARTS)
+    # Where panels run out, absolute errors count for more than relative ones. An error falls about
+    # as the 2.5th to 3rd power of the cuts at kinks.
     urgency = misfit / allowed**0.25
     wanted = np.minimum(last - first, excess**0.3)[rough].sum()
     if is_scarce := wanted > 2 * (most - len(widths)) > 0:
-        # There are more marks than edges to be had: spread the edges so that the errors are alike.
+        # There are more kinks than edges to be had: spread the edges so that the errors are alike.
         shares = urgency**0.4 / (urgency[rough] ** 0.4).sum()
-        parts = np.clip(np.ceil(shares * room * 1.5), 1, 8).astype(int)
+        parts = np.clip(np.ceil(shares * room * 1.5), 1, _MOST_PARTS).astype(int)
 
     cuts = [edges]
     for k in rough[np.argsort(-urgency[rough])]:
-        low, high, inside = edges[k], edges[k + 1], marks.take(slice(first[k], last[k]))
+        low, high, inside = edges[k], edges[k + 1], kinks.take(slice(first[k], last[k]))
         singular = bool(is_singular(series[k]))
-        levels = 1 + min(np.log10(excess[k]), 5 if singular else 2)
+        levels = 1 + min(np.log10(excess[k]), _LEVELS_SINGULAR if singular else _LEVELS_SMOOTH)
         # The last coefficients alternate if the trouble is at the left end.
         at_left = (series[k, -1] * np.conj(series[k, -2])).real < 0
         from_low = graded(edges[[k]], widths[[k]], levels, _GRADING)
         if is_scarce and len(inside.points):
             new = _even_cuts(low, high, parts[k], inside)
-        elif 0 <= 16 * low < high:
+        elif 0 <= _FROM_ZERO * low < high:
             new = np.append(inside.points[np.argsort(-inside.strengths)[:2]], from_low)
         elif len(inside.points):
             new = inside.points[np.argsort(-inside.strengths)[: parts[k] - 1]]
-            if np.abs(new - (low + high) / 2).min() > 0.3 * widths[k] and (
-                not singular or len(inside.points) > 8
-            ):
+            is_lopsided = np.abs(new - (low + high) / 2).min() > _OFF_MIDDLE * widths[k]
+            if is_lopsided and (not singular or len(inside.points) > _FEW_KINKS):
                 new = np.append(new, _even_cuts(low, high, 2, inside))
         elif singular and marked[k if at_left else k + 1] and _is_endpoint_root(series[k]):
             new = from_low if at_left else graded(edges[[k + 1]], -widths[[k]], levels, _GRADING)
@@ -96,11 +107,11 @@ def refined(
     return np.unique(np.concatenate(cuts))
 
 
-def _even_cuts(low: float, high: float, parts: int, marks: Kinks) -> Array:
-    """Cuts into about equal parts, each moved to the strongest mark near it."""
+def _even_cuts(low: float, high: float, parts: int, kinks: Kinks) -> Array:
+    """Cuts into about equal parts, each moved to the strongest kink near it."""
     cuts = subdivide(np.array([low, high]), np.array([parts]))[1:-1]
     for k, cut in enumerate(cuts):
-        near = marks.take(np.abs(marks.points - cut) < 0.4 * (high - low) / parts)
+        near = kinks.take(np.abs(kinks.points - cut) < _NEAR_CUT * (high - low) / parts)
         if len(near.points):
             cuts[k] = near.points[near.strengths.argmax()]
     return cuts

@@ -23,7 +23,6 @@ from semiq.kernels._interface import Recursion
 from semiq.laws import Deterministic, Law
 from semiq.laws._table import LawTable, law_list
 from semiq.models._base import Model
-from semiq.models._engine.methods import names
 from semiq.models._engine.question import Question, is_forever
 from semiq.models._workload import _simulation
 from semiq.models._workload._arrivals import ModulatedArrivals, TabledArrivals
@@ -31,13 +30,11 @@ from semiq.models._workload._correlation import correlation
 from semiq.models._workload._dependence import FGM, Dependence
 from semiq.models._workload._inputs import Increments, Times
 from semiq.models._workload._problem import WorkloadProblem, WorkloadQuestion, chain_law
-from semiq.models._workload._solution import WorkloadSolution, transform_of
+from semiq.models._workload._solution import WorkloadSolution, choose_for, transform_of
 from semiq.models._workload._step import Step
 from semiq.models._workload._steps import shot_noise_step
 from semiq.models._workload.methods import METHODS
 from semiq.results import ContinuousDistribution
-
-_NAMES = names(METHODS)
 
 
 class WorkloadModel(Model):
@@ -104,7 +101,7 @@ class WorkloadModel(Model):
         return ContinuousDistribution(self._solution(question, question.tol))
 
     def _question(self, initial: float, **asked: Any) -> WorkloadQuestion:
-        plain = Question.checked(self.states, self.stationary, _NAMES, at="transition", **asked)
+        plain = Question.checked(self.states, self.stationary, METHODS, at="transition", **asked)
         initial = checks.number(initial, "initial")
         return WorkloadQuestion(**vars(plain), mass=self.stationary, initial=initial)
 
@@ -234,7 +231,7 @@ class AutoregressiveQueue(WorkloadModel):
                 mass = np.linalg.solve(np.eye(size) - ratio * step.transitions.T, ratio * first)
                 problem = WorkloadProblem(replace(question, mass=mass, ratio=ratio), step)
                 chosen = (ratios == ratio) & (discounts == discount)
-                found = transform_of(problem, points[chosen])
+                found = transform_of(choose_for(problem), points[chosen])
                 values[chosen] = reported("the transient transform", found, MOMENT * tol).T
         return values if any(map(np.iscomplexobj, (ratios, points, discounts))) else values.real
 

@@ -29,18 +29,20 @@ from semiq.results._solution import variance_from
 _WIDE = 5  # a variance that is this many times below the second moment needs more digits of it
 
 
-def transform_of(problem: WorkloadProblem, s: Array) -> Estimate:
+def transform_of(choice: Choice[WorkloadProblem, Answers], s: Array) -> Estimate:
     """By state, and joint with it."""
     if s.real.min() < 0:
         raise ModelError(f"s needs a real part of at least 0, but has {s.real.min():g}")
-    question = problem.question
+    question = choice.problem.question
     sizes = positive(question.mass)[:, None] if question.ratio is None else 1
-    return problem.shared(_choose).best(
-        lambda answers: answers.transform(s), lambda found: np.max(found.error / sizes), problem.tol
+    return choice.best(
+        lambda answers: answers.transform(s),
+        lambda found: np.max(found.error / sizes),
+        question.tol,
     )
 
 
-def _choose(problem: WorkloadProblem) -> Choice[WorkloadProblem, Answers]:
+def choose_for(problem: WorkloadProblem) -> Choice[WorkloadProblem, Answers]:
     """Each quantity comes from the first method that meets the tolerance, or else from the best."""
     choice = choose(METHODS, problem)
     if choice.named:  # some obstacles show only while solving
@@ -149,7 +151,7 @@ class WorkloadSolution(ContinuousSolution):
     ):
         self.states, self.tol = states, problem.tol
         self.chances = Estimate.rounded(problem.question.mass)
-        self._problem, self._choice, self._with_tol = problem, problem.shared(_choose), with_tol
+        self._problem, self._choice, self._with_tol = problem, choose_for(problem), with_tol
         self._moments: dict[tuple[int, float], Estimate] = {}
 
     def with_tol(self, tol: float) -> WorkloadSolution:
@@ -300,4 +302,4 @@ class WorkloadSolution(ContinuousSolution):
         return self._moments[order, goal]
 
     def lst(self, s: Array) -> Estimate:
-        return transform_of(self._problem, s).mapped(self.given_state)
+        return transform_of(self._choice, s).mapped(self.given_state)

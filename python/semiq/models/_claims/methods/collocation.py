@@ -39,6 +39,10 @@ _SLACK = 30  # other points may err by this many times what the probes do
 _CHECKED = 6  # neighbouring points err alike, so only one in so many is run at the lower order
 _MOST_PANELS = 3200
 _MOST_WEIGHTS = 10_000_000  # a law takes several grids, each of a few seconds at this size
+_WEIGHTS_A_POINT = 5e7  # that one of many points may multiply by: 20 ms
+_FEW_WEIGHTS = 2e6  # which any grid may have, however many states there are
+# Seconds, as measured: for a weight and a panel in one function, and for a panel's elimination.
+_A_WEIGHT, _A_PANEL, _A_SOLVE = 4e-10, 7e-6, 3e-7
 
 
 class _KeptGrids(NamedTuple):
@@ -198,7 +202,7 @@ class RenewalRoute(EquationRoute):
         scaled = _Scaled(solve, marks)
         lanes = len(equations.laws) * (len(self.environment) if end > 0 else 1)
         # Many points cannot each afford the finest grid.
-        most = int(np.clip(5e7 * len(self.laws) / lanes, 2e6, _MOST_WEIGHTS))
+        most = int(np.clip(_WEIGHTS_A_POINT * len(self.laws) / lanes, _FEW_WEIGHTS, _MOST_WEIGHTS))
         most = most if len(marks) > 1 else _MOST_WEIGHTS
         key = (end, most, marks.breakpoints().tobytes())
         failed, kept = np.arange(len(marks)), self._meshes.get(key)
@@ -227,7 +231,7 @@ class RenewalRoute(EquationRoute):
         mesh = refine(mesh, checked, lambda _: len(failed), for_the_worst, 0, _PROBING).last
         self._meshes = {**dict(list(self._meshes.items())[-2:]), key: mesh}
         band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)
-        work = 4e-10 * band * lanes + panels * (7e-6 * lanes + 3e-7 * equations.size**3)
+        work = _A_WEIGHT * band * lanes + panels * (_A_PANEL * lanes + _A_SOLVE * equations.size**3)
         is_met = (errors <= _SLACK * tol * scaled.sizes(values)).all()
         stop = mesh.stop if mesh.error or is_met else Stop.STALLED
         return Answer(values, errors, work + marks.work(len(mesh.grid.nodes)), stop)

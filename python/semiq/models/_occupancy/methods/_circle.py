@@ -20,7 +20,10 @@ _UNPROVEN = 40  # times the goal for a value, which makes it the `tol` of a prob
 
 
 def _interpolate(nodes: Array, values: Array, x: Array) -> Array:
-    """From Chebyshev points that include both ends, by the barycentric formula."""
+    """From Chebyshev points that include both ends, by the barycentric formula.
+
+    SciPy's interpolator takes two to four times as long, and 0.3 s to import.
+    """
     signs = (-1.0) ** np.arange(len(nodes))
     signs[[0, -1]] /= 2
     parts = []

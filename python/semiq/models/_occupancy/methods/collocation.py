@@ -43,7 +43,7 @@ _PROBES = 4  # the points that a grid is found on
 _MOST_TERMS = 1000  # of the inversion in time: about half a minute
 
 
-class _Collocated(Route):
+class _OnPanels(Route):
     """Finds a grid on a few of the points, then solves all on it."""
 
     name = NAME
@@ -142,7 +142,7 @@ class _Collocated(Route):
         return 2 * len(self.laws)
 
 
-class _LookingBack(_Collocated):
+class _LookingBack(_OnPanels):
     """The unknown is the transform of the past beyond the age u = -x, on entering each state."""
 
     def stop_argument(self, points: Points, ages: Array, state: int) -> Array:
@@ -377,7 +377,7 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
         return values, y * np.exp(eta.real[:, None] * grid.nodes / problem.speed.max()) * problem.t
 
 
-class GeneralOneSpeed(_Collocated, TimedRoute):
+class GeneralOneSpeed(_OnPanels, TimedRoute):
     """The backward equation in the age x, with a column for each state at time t."""
 
     @property

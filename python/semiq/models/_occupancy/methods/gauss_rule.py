@@ -28,6 +28,12 @@ from semiq.models._occupancy.methods._exponential import (
 )
 
 _HEAVY = 300  # means: a stop that can last longer gives a tail that no polynomial rule follows
+# The first rule has these nodes, and as many again for each unit of Λ's variance over its mean.
+_FIRST_NODES, _NODES_BY_DISPERSION = 24, 25
+_FIRST_UNBOUNDED = 100  # at most, where a stop leaves no bound to say how many are enough
+_GROWTH, _LATE_GROWTH = 1.7, 1.25  # of the rule, below and above the nodes that should be enough
+_FOR_TAILS = 1.5  # times those: the most that are spent on the far tails alone
+_ROUNDING = 2e-15  # in a sum of probabilities, for each node
 
 
 class GaussTable(LongRunTable):
@@ -52,13 +58,8 @@ class GaussTable(LongRunTable):
         affine, enough = self._problem.shared(AffineMean), enough_nodes(self._problem)
         mean, variance = affine.mean_and_variance
         dispersion = float((variance / np.maximum(mean, 1)).max())
-        size = int(
-            min(
-                enough,
-                24 + 25 * dispersion,
-                MOST_NODES if self._problem.bounded else 100,
-            )
-        )
+        size = int(min(enough, _FIRST_NODES + _NODES_BY_DISPERSION * dispersion))
+        size = size if self._problem.bounded else min(size, _FIRST_UNBOUNDED)
         while True:
             diagonal, beside = affine.jacobi(size)
             first, pmf = self._mixture(diagonal, beside)
@@ -67,15 +68,15 @@ class GaussTable(LongRunTable):
             offset, skipped = max(start - first, 0), max(first - start, 0)
             overlap = coarse[skipped : skipped + len(pmf) - offset]
             gap[offset : offset + len(overlap)] -= overlap
-            error = 2 * np.abs(gap.cumsum(axis=0)).max(axis=0) + 2e-15 * size
+            error = 2 * np.abs(gap.cumsum(axis=0)).max(axis=0) + _ROUNDING * size
             sharp = bool((np.abs(gap) <= FOUR_DIGITS * np.maximum(pmf, SHARP_DOWN_TO / 100)).all())
-            accurate = error.max() <= max(self.tol, 4e-15 * size)
-            if (accurate and (sharp or size > 1.5 * enough)) or size == MOST_NODES:
-                stop = Stop.ROUNDING if error.max() <= 4e-15 * size else Stop.CONVERGED
+            accurate = error.max() <= max(self.tol, 2 * _ROUNDING * size)
+            if (accurate and (sharp or size > _FOR_TAILS * enough)) or size == MOST_NODES:
+                stop = Stop.ROUNDING if error.max() <= 2 * _ROUNDING * size else Stop.CONVERGED
                 share = FOUR_DIGITS if sharp else math.inf
                 return CountTable(first, pmf, error, stop if accurate else Stop.LOAD, share), gap
             limit = enough if size < enough else MOST_NODES
-            size = min(int(size * (1.7 if size < enough else 1.25)), limit)
+            size = min(int(size * (_GROWTH if size < enough else _LATE_GROWTH)), limit)
 
     def pgf(self, z: Array) -> Estimate:
         """The rule is far better for a smooth function than for each count."""

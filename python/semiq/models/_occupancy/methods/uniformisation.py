@@ -21,6 +21,7 @@ from semiq.results._tables import TabulatedCount
 
 NAME = "uniformisation"
 _DEPTH = 60  # counts left out have a probability below exp(-60) = 1e-26
+_RAREST = 1e-35  # numbers of steps less likely than this are in no digit of a tail of 1e-26
 _MOST_CELLS = 1e6  # of levels by phases
 _FEW_UPDATES = 3e9  # a few seconds
 _MOST_UPDATES = 1e11  # a few minutes
@@ -57,7 +58,7 @@ class Uniformised(TransformSolution):
     def tabulate(self) -> CountTable:
         route, problem = self.route, self.route.problem
         phases, (birth, death, pace) = problem.sojourns.timed_phases, _chain(problem)
-        first, chances = mixture_table(np.array([[pace * problem.t]]), np.ones((1, 1)), 1e-35)
+        first, chances = mixture_table(np.array([[pace * problem.t]]), np.ones((1, 1)), _RAREST)
         moves = (phases.generator - np.diag(phases.generator.diagonal())) / pace
         stays = np.maximum(1 - (birth + death - phases.generator.diagonal()) / pace, 0)
         law, total = np.zeros((2, *death.shape))

@@ -44,7 +44,7 @@ class Backlog(ABC):
     sojourn: Piecewise | None = None  # the sojourn's tails by state, if the method has them exactly
 
     def __init__(self, problem: ResequencingProblem):
-        self.problem, self.traffic = problem, problem.traffic
+        self.question, self.traffic = problem.question, problem.traffic
         self.tol, self.start = problem.tol, problem.since
         self.goal = max(min(self.tol, 1e-4) / 10, 1e-14)
 

@@ -16,7 +16,8 @@ from semiq._numerics.refinement import History, Policy, refine
 from semiq.laws import Discrete, Law
 from semiq.models._engine.lattice import Lattice
 from semiq.models._engine.methods import Cost, Method
-from semiq.models._resequencing._problem import ResequencingProblem
+from semiq.models._engine.question import Question
+from semiq.models._resequencing._problem import ResequencingProblem, Traffic
 from semiq.models._resequencing.methods._backlog import Backlog
 from semiq.models._resequencing.methods.collocation import Collocation
 from semiq.models._resequencing.methods.lattice import MOST_NUMBERS, numbers_per_point, recur
@@ -45,9 +46,9 @@ def _mean_tails(law: Law, lattice: Lattice) -> Array:
 class _SmoothPart:
     """The tails beyond the service laws' last kink, where collocation has no trouble."""
 
-    def __init__(self, problem: ResequencingProblem):
-        self.start = float(problem.traffic.kinks[-1])
-        backlog = Collocation(replace(problem.asking(tol=problem.tol / 3), since=self.start))
+    def __init__(self, question: Question, traffic: Traffic):
+        self.start, finer = float(traffic.kinks[-1]), replace(question, tol=question.tol / 3)
+        backlog = Collocation(ResequencingProblem(finer, traffic, self.start))
         self.tails, self.error = backlog.tails, backlog.error
         self.relative_error = backlog.relative_error
         edges = backlog.edges[backlog.edges >= self.start]
@@ -93,7 +94,7 @@ class Rounding(Backlog):
         end = min(traffic.horizon(self.goal / 10), 1e11 / traffic.rate)
         if not len(traffic.kinks) or end < 3 * traffic.kinks[-1]:
             return end, float(traffic.envelope(np.array([end]))[0])
-        self.far = far = _SmoothPart(self.problem)
+        self.far = far = _SmoothPart(self.question, traffic)
         reach = far.start * np.geomspace(0.01, 30, 24)
         leaps = np.max([law._sf(reach) for law in traffic.gaps], axis=0)
         lost = (

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import semiq as sq
+from semiq.kernels._backend import active
 from semiq.laws._scipy import as_law
 
 COXIAN = sq.PhaseType([0.6, 0.4, 0], [[-3, 1, 1], [0, -2, 2], [0.5, 0, -1]])
@@ -110,6 +111,19 @@ def test_scaling_and_pickling(law):
     assert pickle.loads(pickle.dumps(law)) == law
     with pytest.raises(AttributeError):
         law.rate = 1
+
+
+def test_the_samplers_own_exponential_keeps_fourteen_digits(backend):
+    def draws(mu, sigma):
+        return active().draw([(1.0, "lognormal", np.array([mu, sigma], float))], 100_000, 1)
+
+    # One seed gives the same normal values. So wide a law takes them through the C library's exp.
+    normals = np.log(draws(0, 32)) / 32
+    for mu, sigma in [(0, 1), (0, 16), (-600, 2), (600, 2)]:
+        exponents = mu + sigma * normals
+        misses = draws(mu, sigma) / np.exp(exponents) - 1
+        assert np.all(np.abs(misses) <= 1e-14 + 5e-16 * np.abs(exponents))
+    assert "draw" in backend.ran
 
 
 def test_medians():

@@ -10,7 +10,7 @@ from scipy import stats
 import semiq as sq
 from semiq._files._read import tomllib
 
-SAVED = sorted((Path(__file__).parent / "format_1").glob("*.toml"))
+SAVED = sorted((Path(__file__).parent.parent / "format_1").glob("*.toml"))
 TYPED = """\
 model = "infinite_server"
 arrival_rate = [1, 4]

@@ -50,8 +50,8 @@ def test_one_place_warns_of_accuracy():
         )
 
     # Besides, a simulator may warn of its warm-up, and a sweep counts its points' warnings.
-    sources = [p for p in Path(sq.__file__).parent.rglob("*.py") if "_simulat" not in p.name]
-    assert {path.name for path in sources if warns(path)} == {"estimate.py", "_run.py"}
+    sources = Path(sq.__file__).parent.rglob("*.py")
+    assert {p.name for p in sources if warns(p)} == {"estimate.py", "simulation.py", "_run.py"}
 
 
 def test_ripples_are_flattened_whichever_points_are_asked():

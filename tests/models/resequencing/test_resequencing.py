@@ -268,11 +268,11 @@ def test_orders_of_convergence(backend):
     t = np.linspace(0, 5, 1003)
     exact = model.remaining_sojourn(method="series").sf(t)
 
-    rounding = Rounding(model._traffic, 1e-3, 0.0)
+    rounding = Rounding(model._pose(1e-3, None, 0.0))
     coarse, fine = (np.abs(rounding.solve(n)(t)[0] - exact).max() for n in (500, 2000))
     assert np.log2(coarse / fine) / 2 == pytest.approx(2, abs=0.2)
 
-    collocation = Collocation(model._traffic, 1e-10, 0.0)
+    collocation = Collocation(model._pose(1e-10, None, 0.0))
     curves = (collocation.solve(np.linspace(0, 25, n + 1), order=4)[0] for n in (100, 200))
     coarse, fine = (np.abs(curve(t)[0] - exact).max() for curve in curves)
     assert np.log2(coarse / fine) > 3.5
