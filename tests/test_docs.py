@@ -77,6 +77,24 @@ def test_page(page, capsys, monkeypatch):
         assert (page.parent / target).exists(), f"broken link to {target}"
 
 
+@pytest.mark.parametrize("title", ["An occupancy question", "A claims question"])
+def test_a_question_takes_the_path_that_the_page_gives(title):
+    page = ROOT / "docs" / "architecture.md"
+    section = page.read_text(encoding="utf-8").split(f"## {title}")[1].split("\n## ")[0]
+    steps = re.findall(r"^\| \d+ \| `(.*?)` \| `(.*?)` \|", section, re.M)
+    called = []
+    with sq.backend("numpy"):
+        sys.setprofile(lambda frame, event, _: event == "call" and called.append(frame.f_code))
+        try:
+            run_python(re.search(r"```python\n(.*?)```", section, re.S)[1], page, {})
+        finally:
+            sys.setprofile(None)
+    calls = ((code.co_filename, code.co_name) for code in called)
+    assert len(steps) >= 10
+    for file, function in steps:  # each search goes on from the last, which tests the order
+        assert (str(Path(sq.__file__).parent / file), function) in calls
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda p: p.name)
 def test_example_model_solves(path, capsys):
     assert main(["solve", str(path)]) == 0
