@@ -4,11 +4,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import semiq as sq
+from kernel_jobs import KERNELS
 from semiq.kernels import _backend, reference
-
-KERNELS = [
-    name for name, value in vars(reference).items() if callable(value) and not name.startswith("_")
-]
 
 
 def pytest_addoption(parser):

@@ -1,11 +1,13 @@
 """Run the examples in the README, in docs/ and in examples/."""
 
 import doctest
+import importlib
 import re
 import runpy
 import shlex
 import shutil
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -92,7 +94,9 @@ def test_a_question_takes_the_path_that_the_page_gives(title):
     calls = ((code.co_filename, code.co_name) for code in called)
     assert len(steps) >= 10
     for file, function in steps:  # each search goes on from the last, which tests the order
-        assert (str(Path(sq.__file__).parent / file), function) in calls
+        module = importlib.import_module("semiq." + file.removesuffix(".py").replace("/", "."))
+        assert attrgetter(function)(module)
+        assert (module.__file__, function.split(".")[-1]) in calls
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda p: p.name)

@@ -7,8 +7,11 @@ from unittest import mock
 import numpy as np
 
 import semiq as sq
-from semiq.kernels import _backend
+from semiq.kernels import _backend, reference
 
+KERNELS = [
+    name for name, value in vars(reference).items() if callable(value) and not name.startswith("_")
+]
 UNIT = sq.Exponential(rate=1)
 SMOOTH = sq.LogNormal(mean=1, cv=1)
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from conftest import KERNELS
 
 import semiq as sq
-from kernel_jobs import recorded_calls
+from kernel_jobs import KERNELS, recorded_calls
 from semiq.kernels import _backend
 
 

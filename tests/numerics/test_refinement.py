@@ -19,7 +19,7 @@ from semiq._numerics.tilting import sharp_table, untilted
         ([1, None, 0.5, 1e-3, 0], (3, 1e-3, Stop.CONVERGED)),
         ([1, 0.7, 0.6, 0], (2, 0.7, Stop.STALLED)),
         ([1, 0.1, None], (2, np.inf, Stop.MESH_FULL)),
-        ([1, 0.4, 0.2, 0.1, 0.05, 0], (4, 0.05, Stop.STALLED)),
+        ([1, 0.4, 0.2, 0.1, 0.05, 0], (4, 0.05, Stop.ROUNDS_SPENT)),
     ],
     ids=["met", "no gain", "no finer mesh", "no more rounds"],
 )

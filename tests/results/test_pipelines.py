@@ -127,6 +127,21 @@ def test_threads_may_share_a_result():
     assert_same(together, answers(RESULTS["count of claims"]()))
 
 
+def test_a_result_pickles_while_another_thread_asks():
+    class Intruder:
+        """Once, it adds to the work done while that is being read, as another thread would."""
+
+        def __reduce__(self):
+            vars(result._solution).setdefault("later", 1)
+            return int, ()
+
+    result = sq.InfiniteServerQueue(sq.Environment(FLIP, BOX), [1, 9], BOX).occupancy()
+    result._solution.intruder, mean = Intruder(), result.mean()
+    with ThreadPoolExecutor(1) as pool:
+        assert pickle.loads(pool.submit(pickle.dumps, result).result()).mean() == mean
+    assert result._solution.later
+
+
 def test_threads_leave_the_warning_filters_alone():
     law, before = sq.Mixture([1], [stats.invgauss(0.5)]), list(warnings.filters)
     with ThreadPoolExecutor(4) as threads:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value")
@@ -29,3 +31,16 @@ class cached_property(Generic[Value]):
         # An override may have read its parent's value, which is then kept under the same name.
         value = instance.__dict__[self._name] = self._compute(instance)
         return value
+
+
+class Lazy:
+    """An object that keeps the work done so far, and pickles while other threads add to it."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        while threading.active_count() > 1:
+            try:
+                return deepcopy(self.__dict__)
+            except RuntimeError as error:
+                if "during iteration" not in str(error):
+                    raise
+        return self.__dict__

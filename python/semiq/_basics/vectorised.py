@@ -12,6 +12,8 @@ from semiq._basics.checks import numbers, shown, whole_number
 from semiq._basics.errors import ModelError
 from semiq._basics.types import Array, Values
 
+_CHUNK = 2**21  # numbers in one array: enough to hide a call's overhead, and only 16 or 32 MB
+
 
 def elementwise(
     function: Callable[[Array], Array],
@@ -28,6 +30,11 @@ def elementwise(
     if np.count_nonzero(np.isnan(flat)):
         raise ModelError(f"{name} holds NaN; pass numbers")
     return function(flat).reshape(values.shape)[()]
+
+
+def chunks(values: Array, cells: float) -> list[Array]:
+    """`values` in parts that can be worked on at once, if each takes so many numbers."""
+    return np.array_split(values, max(min(1 + int(len(values) * cells // _CHUNK), len(values)), 1))
 
 
 def on_half_line(

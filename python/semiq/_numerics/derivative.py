@@ -41,7 +41,18 @@ def _windows(function: Callable[[Array], Estimate], x: Array, widths: Array) -> 
 
 
 def _best(slopes: Array, own: Array, whole: Array) -> tuple[Array, Array]:
-    """The smoothest window gives the slope, and any that agrees with it can vouch for it."""
+    """The smoothest window gives the slope, and any that agrees with it can vouch for it.
+
+    One that spans a kink next to its start looks smooth, and has the slope beyond the kink. So a
+    window does not count if a narrower one contradicts it.
+    """
+    # What the narrower windows, which come later, show the slope to be at least and at most.
+    least, most = (
+        reduce.accumulate(bound[:, ::-1], axis=1)[:, ::-1]
+        for reduce, bound in ((np.maximum, slopes - own), (np.minimum, slopes + own))
+    )
+    is_refuted = (slopes + whole < least) | (slopes - whole > most)
+    own, whole = (np.where(is_refuted, np.inf, error) for error in (own, whole))
     value = np.take_along_axis(slopes, own.argmin(axis=1)[:, None], axis=1)
     return value[:, 0], (np.abs(slopes - value) + whole).min(axis=1)
 

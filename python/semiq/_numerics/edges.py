@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -29,6 +31,13 @@ def merged(*edges: ArrayLike) -> Array:
     union = np.unique(np.concatenate([np.asarray(part, float) for part in edges]))
     apart = np.diff(union) > 1e-13 * np.maximum(np.abs(union[1:]), np.abs(union[:-1]))
     return union[np.concatenate([[True], apart])] if len(union) else union
+
+
+def thinned(edges: Array, is_affordable: Callable[[Array], bool], kept: int = 1) -> Array:
+    """Drop every other edge until they are affordable, but for the first and the last `kept`."""
+    while len(edges) > kept + 1 and not is_affordable(edges):
+        edges = np.append(edges[:-kept:2], edges[-kept:])
+    return edges
 
 
 def graded(ends: Array, widths: Array, levels: ArrayLike, shares: Array) -> Array:

@@ -22,6 +22,7 @@ class Stop(Enum):
     ROUNDING = "rounding errors allow no more"
     STALLED = "finer panels had stopped helping"
     MESH_FULL = "the mesh reached its limit of size"
+    ROUNDS_SPENT = "refinement reached its limit of rounds"
     TERMS_SPENT = "a series reached its limit of terms"
     ATOMS = "there are more atoms than can be followed; round the laws or sizes to a common step"
     JUMP = "the law jumps at or next to t, where an inversion in time cannot follow it"
@@ -37,7 +38,7 @@ class Stop(Enum):
         "it is discrete with a tail that falls as a power, which had to be cut off; bound it, as "
         "scipy.stats.zipfian does, or use a continuous law such as Lomax"
     )
-    SEARCH = "there are too many paths to search"
+    SEARCH = "it is only a bound, as not every path can be searched"
     OVERFLOW = "it overflows; use log_factorial_moment for a count, or a larger unit"
 
 

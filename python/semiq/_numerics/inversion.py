@@ -17,6 +17,7 @@ from semiq._numerics.estimate import Estimate, Stop
 OnCircle = Callable[[Array], Estimate]
 
 _LIGHT_TAIL = 0.1  # the last quarter of a light tail holds less than this share of the third
+_FAR_OFF = 1e3  # times `tol`: with so much beyond the range, one doubling will not do
 
 
 def fold(on_circle: OnCircle, first: int, count: int, at_one: Array | float = 1.0) -> CountTable:
@@ -47,4 +48,4 @@ def invert(on_circle: OnCircle, first: int, count: int, tol: float, most: int) -
             whole = whole.widened(beyond, Stop.TAIL if beyond.max() > tol / 4 else table.stop)
             is_cut = bool(((ratio > _LIGHT_TAIL) & (last > table.error)).any())
             return CountTable(first, *whole, is_cut=is_cut)
-        count = size * (2 if beyond.max() < 1e3 * tol or 4 * size > most else 4)
+        count = size * (2 if beyond.max() < _FAR_OFF * tol or 4 * size > most else 4)

@@ -12,8 +12,10 @@ from scipy import special
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import graded
 
+_FEW_POINTS = 1000  # take little memory however many the functions, so they are not split
 ORDER = 16
 _AT_ZERO = 0.5 ** np.arange(2, 6)  # of a panel: five halvings in one round
 
@@ -99,6 +101,11 @@ class Piecewise:
         """Values of shape (..., len(x)); beyond the edges, those at the edges."""
         if self.coefficients.shape[-1] == 1:
             return self.coefficients[..., 0].take(np.searchsorted(self.edges[1:-1], x, "right"), -1)
+        if len(x) > _FEW_POINTS and len(parts := chunks(x, self.coefficients[..., 0, :].size)) > 1:
+            return np.concatenate([self._at(part) for part in parts], axis=-1)
+        return self._at(x)
+
+    def _at(self, x: Array) -> Array:
         panel, s = self._locate(x)
         basis = legendre.legvander(s, self.coefficients.shape[-1] - 1)
         return np.einsum("...nk,nk->...n", self.coefficients[..., panel, :], basis)

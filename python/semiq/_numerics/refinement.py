@@ -68,7 +68,7 @@ def refine(
             if history.has_stalled(policy):  # errors that wander are as large as the worse of two
                 return Refined(solved, max(history.errors[-2:]), Stop.STALLED, history.errors)
         is_last = len(history.meshes) >= policy.most_rounds
-        following = Stop.STALLED if is_last else finer(solved, history)
+        following = Stop.ROUNDS_SPENT if is_last else finer(solved, history)
         if isinstance(following, Stop):
             reached = math.inf if latest is None else latest
             return Refined(solved, reached, following, history.errors)

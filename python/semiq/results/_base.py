@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from semiq._basics import limits
 from semiq._basics.checks import choice, numbers, shown
 from semiq._basics.errors import ModelError
-from semiq._basics.lazy import cached_property
+from semiq._basics.lazy import Lazy, cached_property
 from semiq._basics.states import state_index
 from semiq._basics.types import Array, Values
 from semiq._basics.vectorised import draws, elementwise, on_levels, on_orders, random_generator
@@ -30,7 +30,7 @@ SolutionType = TypeVar("SolutionType", bound=Solution)
 Self = TypeVar("Self", bound="Distribution[Any]")
 
 
-class Distribution(Generic[SolutionType]):
+class Distribution(Lazy, Generic[SolutionType]):
     """A computed distribution. It is read-only and lazy, and works as SciPy's frozen ones do."""
 
     _solution: SolutionType

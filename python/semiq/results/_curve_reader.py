@@ -10,7 +10,8 @@ import numpy as np
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.derivative import slope
-from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.edges import subdivide
+from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.monotone import in_order
 from semiq._numerics.piecewise import ORDER, Piecewise, fit, gauss_nodes
 from semiq._numerics.tolerances import QUANTILE
@@ -24,6 +25,10 @@ _BEFORE_ATOM = 1 - 1e-11  # further from an atom than any solver takes for round
 _FINEST_SEARCH = 2e-11  # so that a bracket around an atom is closed already
 _STEEP = 100  # times its error: a fall that ends at a kink, and does not just fade
 _SEARCH_FOR_DRAWS = 1e-9
+_MOST_PANELS = 2000  # that the fit of a user's function may add
+_PANELS_A_FEATURE = 150  # two jumps, each halved down to 1e-11 of its place
+_SCAN = 10_000  # points, of about equal probability, at which that fit is checked
+_CLEAR_MISS = 1000  # times a panel's misfit
 
 
 class CurveReader(Reader):
@@ -211,7 +216,25 @@ def _between_edges(
 ) -> tuple[Array, Array, float]:
     """Nodes and masses on panels that follow both a tail and the function, and what they miss."""
     edges = np.union1d(curve.edges, cuts[(cuts > 0) & (cuts < curve.edges[-1])])
-    fitted = fit(lambda x: np.nan_to_num(function(x)), edges, most=2000, guard_edges=True)
+
+    def finite(x: Array) -> Array:
+        return np.nan_to_num(function(x))
+
+    fitted = fit(finite, edges, most=_MOST_PANELS, guard_edges=True)
+    if len(missed := _missed(finite, fitted, curve)):
+        fitted = fit(finite, np.union1d(edges, missed), most=_MOST_PANELS, guard_edges=True)
     nodes, widths = gauss_nodes(fitted.edges[:-1], fitted.edges[1:], ORDER)
     masses = -curve.derivative()(nodes.ravel()).reshape(nodes.shape) * widths
     return nodes.ravel(), masses.ravel(), float(np.abs(masses).sum(axis=1) @ fitted.misfit())
+
+
+def _missed(function: Callable[[Array], Array], fitted: Piecewise, tail: Piecewise) -> Array:
+    """A point in each narrow feature of the function that fell between the nodes of its fit."""
+    falls = np.abs(np.diff(tail(fitted.edges)))
+    x = subdivide(fitted.edges, 1 + (_SCAN * falls / (falls.sum() or 1)).astype(int))
+    x = (x[:-1] + x[1:]) / 2
+    panel = np.searchsorted(fitted.edges[1:-1], x)
+    sizes = np.abs(fitted.coefficients).sum(axis=-1)
+    allowed = _CLEAR_MISS * (fitted.misfit() + EPSILON * ORDER * sizes)
+    is_off = np.abs(function(x) - fitted(x)) > allowed[panel]
+    return x[is_off & ~np.append(False, is_off[:-1])][: _MOST_PANELS // _PANELS_A_FEATURE]

@@ -14,6 +14,8 @@ from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 
 _LAST_STRETCH = 100  # the tail falls by this factor over the stretch that shows how a sum goes on
+# Beyond the last node a function is looked at in these multiples, and at so many points nearby.
+_BEYOND, _NEAR = 2.0 ** np.arange(128), 65
 
 
 class Rule(NamedTuple):
@@ -60,6 +62,15 @@ def _remainder(rule: Rule, sizes: Array) -> float:
         return math.inf if late > 0 else 0.0
     # In the logarithm of the tail, the terms fall geometrically.
     return 2 * late * math.log(tails[first] / tails[last]) / math.log(early / late) if late else 0.0
+
+
+def unseen(rule: Rule, function: Callable[[Array], Array], ends: Array) -> float:
+    """For a function that is 0 at every node, and outside `ends`: infinite if it is not 0 beyond
+    the nodes, since nothing then shows how large its mean is."""
+    start = max(rule.nodes[-1], ends[0]) or 1.0
+    with np.errstate(over="ignore"):
+        probes = np.append(start * _BEYOND, np.linspace(start, min(ends[1], 2 * start), _NEAR))
+    return math.inf if np.nan_to_num(function(probes[np.isfinite(probes)])).any() else 0.0
 
 
 def expectation(rule: Rule, values: Array, is_whole: bool) -> tuple[Estimate, float]:

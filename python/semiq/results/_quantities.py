@@ -21,7 +21,7 @@ from semiq._numerics.tolerances import (
     UNDERFLOW,
     half_digits,
 )
-from semiq.results._expectation import expectation
+from semiq.results._expectation import expectation, unseen
 from semiq.results._solution import Mix, Reader, Solution
 
 # An estimate, and the error that each of its entries is allowed.
@@ -119,7 +119,11 @@ class Quantities:
     def _support(self) -> Estimate:
         ends, used = self.solution.support(), np.flatnonzero(self.mix.weights)
         columns = used[[ends.value[0, used].argmin(), ends.value[1, used].argmax()]]
-        return Estimate(ends.value[[0, 1], columns], ends.errors[:, used].max(axis=1), ends.stop)
+        found = Estimate(ends.value[[0, 1], columns], ends.errors[:, used].max(axis=1), ends.stop)
+        if self._state is None and self.solution.hides_states:
+            low, high = found.value
+            return found.widened(np.array([low, math.inf if high < math.inf else 0]), Stop.ROUNDING)
+        return found
 
     def support(self) -> Judged:
         return self._support, QUANTILE * self.tol * finite_size(self._support.value).max()
@@ -230,10 +234,8 @@ class Quantities:
         allowed = QUANTILE * self.tol * finite_size(found.value)
         if is_within(found, allowed):
             return found, allowed
-        if np.isinf(found.error).any():  # the support may end what the tail's error does not
-            largest = self._support.value[1] + self._support.error[1]
-            room = np.maximum(largest - finite_size(found.value), finite_size(found.value))
-            found = found._replace(error=np.minimum(found.error, room))
+        if np.isinf(found.error).any() or not self.reader.is_discrete:
+            found = found.replaced(found.errors > allowed, self._within_support(found))
         if not (inner := (below > 0) & (above > 0)).any():
             return found, allowed
         if self.reader.is_discrete:
@@ -243,6 +245,13 @@ class Quantities:
         if found.stop is Stop.ROUNDING:
             found = found._replace(stop=Stop.FLAT)
         return found, np.maximum(allowed, QUANTILE * self.tol * self.reader.scale)
+
+    def _within_support(self, quantiles: Estimate) -> Estimate:
+        """The support may end what the error of the tail does not."""
+        low, high = np.maximum(self._support.value + [-1, 1] * self._support.errors, 0)
+        value = np.clip(quantiles.value, low, high)
+        room = np.maximum(high - finite_size(value), finite_size(value) - low)
+        return Estimate(value, np.minimum(quantiles.error, room), quantiles.stop)
 
     def tvar(self, q: Array) -> Judged:
         """x + E (X - x)⁺ / (1 - q) is least at the quantile, so an error in x hardly counts."""
@@ -295,9 +304,12 @@ class Quantities:
                 1 + QUANTILE * self.tol
             )
             found, size = expectation(rule, within(rule.nodes), is_whole)
+            if not (size or is_whole):
+                found = found.widened(unseen(rule, within, ends), Stop.TAIL)
             if not conditional:
                 return found, QUANTILE * self.tol * size
-            chance, _ = expectation(rule, within(rule.nodes, np.ones_like), is_whole)
+            ones = within(rule.nodes, np.ones_like)
+            chance, _ = expectation(rule._replace(misfit=0.0), ones, is_whole)
             if not chance.value > 0:
                 return Estimate(math.nan, math.inf, chance.stop), 0.0
             found, size = found.mapped(lambda value: value / chance.value), size / chance.value

@@ -184,7 +184,7 @@ class _SampleReader(Reader):
         if len(values) < 2:
             return super().density(x)
         rank, reach = np.searchsorted(values, x), math.ceil(len(values) ** 0.7 / 2)
-        low, high = np.maximum(rank - reach, 0), np.minimum(rank + reach, len(values) - 1)
+        low, high = (rank - reach).clip(0, len(values) - 2), (rank + reach).clip(1, len(values) - 1)
         density = (high - low) / (values[high] - values[low]) / len(self._sample)
         margin = (values[high] - values[low]) / (high - low) * math.log(len(values))
         inside = (x >= np.maximum(values[0] - margin, 0)) & (x <= values[-1])

@@ -53,6 +53,11 @@ class Solution(ABC):
         ends = np.repeat([[0.0], [math.inf]], np.count_nonzero(self.weights), axis=1)
         return Estimate(ends, 0.0)
 
+    @property
+    def hides_states(self) -> bool:
+        """Whether a state that can occur is too rare to have a column."""
+        return False
+
     def negligible(self, orders: Array) -> Array | float:
         """Moments this small are made of tails too faint to have digits of their own."""
         return 0.0

@@ -130,3 +130,12 @@ def test_a_generating_function_that_runs_away_is_refused():
     busy = sq.InfiniteServerQueue(MARKOV, [1e3, 5e3], sq.Uniform(0, 2)).occupancy()
     with pytest.raises(sq.ModelError, match="overflows"):
         busy.pgf(1e6)
+
+
+def test_a_simulated_workload_that_is_still_building_up(backend, monkeypatch):
+    monkeypatch.setattr("semiq.models._workload._simulation._CHEAP_CUSTOMERS", 10**5)
+    queue = sq.AutoregressiveQueue([[1]], sq.Deterministic(2), sq.Deterministic(1), 1 - 1e-5)
+    with pytest.warns(sq.AccuracyWarning, match="may lack 37%"):
+        assert queue.simulate(1000, seed=1).mean() == pytest.approx(0.634e5, rel=1e-3)
+    assert queue.replace(service=sq.Deterministic(0.5)).simulate(1000, seed=1).mean() == 0
+    assert "workload_path" in backend.ran

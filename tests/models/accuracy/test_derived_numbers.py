@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, special, stats
 
 import semiq as sq
 
@@ -156,3 +156,103 @@ def test_errors_of_the_joint_law():
     kinds = sq.InfiniteServerQueue(env, [2, 6], service).occupancy_by_phase()
     assert np.all(np.abs(kinds.mean() - [2, 8]) <= kinds.error_of("mean"))
     assert 0 < kinds.error_of("cov").max() < 1e-6
+
+
+def in_order(service):
+    return sq.ResequencingQueue(sq.Environment([[1]], ONE), service)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_an_expectation_counts_the_atoms_of_a_service_time(unit):
+    steps = in_order(sq.Discrete(np.array([1, 2.5, 7]) * unit, [0.5, 0.3, 0.2])).service_time()
+    assert steps.expect(np.square) == pytest.approx(12.175 * unit**2, rel=1e-10, abs=0)
+    assert steps.expect(lb=unit, ub=unit) == pytest.approx(0.5 * unit, rel=1e-10, abs=0)
+    mixed = sq.Mixture([0.6, 0.4], [sq.Deterministic(unit), sq.Exponential(mean=unit)])
+    square = in_order(mixed).service_time().expect(np.square)
+    assert square == pytest.approx(1.4 * unit**2, rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_an_expectation_given_an_event_is_silent_in_any_unit(unit):
+    wait = single_server(sq.Exponential(mean=unit), 2 * unit).workload()
+    assert wait.expect(lb=2 * unit, conditional=True) == pytest.approx(4 * unit, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("low", [0.2, 1, 3.3])
+def test_an_expectation_finds_a_narrow_band(low):
+    found = single_server(ONE).workload().expect(lambda x: (x > low) & (x < low + 0.01))
+    assert found == pytest.approx(np.exp(-low / 2) * -np.expm1(-0.005) / 2, rel=1e-7)
+
+
+@pytest.mark.parametrize("options", [{"lb": 1e12}, {"func": lambda x: np.maximum(x - 1e12, 0)}])
+def test_an_expectation_beyond_the_range_is_not_taken_for_0(options):
+    wait = single_server(sq.Lomax(2.5, 1)).workload()
+    with pytest.warns(sq.AccuracyWarning, match="beyond the range"):
+        wait.expect(**options)
+    assert wait.error_of("expect", **options) > 1e-6  # the tail is about 0.5 x^-1.5
+    assert wait.expect(np.zeros_like) == 0
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7])
+def test_a_density_just_before_its_jump(gap):
+    box = sq.AutoregressiveQueue([[1]], sq.Uniform(1, 2), sq.Deterministic(0), 0).workload()
+    for result in box, in_order(sq.Uniform(1, 2)).sojourn():
+        assert_allclose(result.pdf([2 - gap, 2]), [1, 0], atol=2 * gap + 1e-4)
+    # A Poisson number of claims, each uniform on (0, 1).
+    events, x = sq.Environment([[1]], sq.Exponential(rate=12)), 1 - gap
+    amount = sq.ClaimsProcess(events, 1, ONE, discount=1).outstanding()
+    exact = np.exp(-12) * np.sqrt(12 / x) * special.i1(2 * np.sqrt(12 * x))
+    assert abs(amount.pdf(x) - exact) <= amount.error_of("pdf", x) < 1e-5
+
+
+def test_a_simulated_density_is_0_beyond_a_few_values():
+    service = [sq.Deterministic(0.1), sq.Deterministic(0.4)]
+    queue = sq.WaitDependentQueue([[0.3, 0.7], [0.6, 0.4]], service, sq.Deterministic(0.3), 0.5)
+    assert queue.simulate(20_000, 1).pdf([0.2, 1, 5]).tolist() == [0, 0, 0]
+
+
+def test_a_quantile_that_misses_lies_in_the_support():
+    wait = sq.AutoregressiveQueue([[1]], sq.Uniform(1000, 1000.001), sq.Deterministic(1), 0.5)
+    assert wait.workload().median() == pytest.approx(1998.001, abs=0.0011)
+
+
+@pytest.mark.filterwarnings("ignore::semiq.AccuracyWarning")
+@pytest.mark.parametrize(("shape", "t"), [(10, 4), (4, 0.01), (1, 1e-6)])
+def test_a_mean_that_a_rare_state_holds(shape, t):
+    """Nobody leaves by t, so it is the arrivals since the one switch."""
+    sojourns = [sq.Gamma(shape, mean=10), sq.Exponential(mean=10)]
+    env = sq.Environment([[0, 1], [0, 1]], sojourns)
+    count = sq.InfiniteServerQueue(env, [0, 5], sq.Uniform(100, 200), [1, 2]).occupancy(
+        t=t, start=0
+    )
+    exact = 5 * integrate.quad(stats.gamma(shape, scale=10 / shape).cdf, 0, t, epsabs=0)[0]
+    assert abs(count.mean() - exact) <= count.mean_error < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::semiq.AccuracyWarning")
+def test_a_mean_given_a_state_that_is_all_but_empty():
+    env = sq.Environment.from_generator([[-1, 1, 0], [0, -1, 1], [1, 0, -1]])
+    queue = sq.InfiniteServerQueue(env, [0, 5, 30], sq.Uniform(1, 2), [1, 0.5, 2])
+    count = queue.occupancy(t=1e-3, start=0).given(0)
+    assert abs(count.mean() - 35e-12 / 24) <= count.mean_error < 1e-12  # after one whole tour
+
+
+def test_claims_that_are_paid_at_once():
+    env = sq.Environment([[0.3, 0.7], [0.6, 0.4]], [sq.Deterministic(1), sq.Deterministic(0.5)])
+    assert sq.ClaimsProcess(env, 1, sq.Deterministic(0)).outstanding(1).sf(0) == 0
+
+
+@pytest.mark.filterwarnings("ignore::semiq.AccuracyWarning")
+def test_the_mean_of_a_staircase_on_which_two_orders_agree_by_chance():
+    chain, rare = [[0.3, 0.7], [0.99, 0.01]], 1 / 7_000_002
+    services = [{382: rare, 266: 1 - 2 * rare, 288: rare}, {170: 0.5, 24: 0.5}]
+    gaps = [dict.fromkeys([112, 172, 273], 1 / 3), {95: 1}]
+    service, gap = (
+        [sq.Discrete(np.array([*law]) / 300, [*law.values()]) for law in laws]
+        for laws in (services, gaps)
+    )
+    queue = sq.WaitDependentQueue(chain, service, gap, 1.6)
+    exact, found = (
+        queue.workload(4, 0.33, 0, method=method).given(0) for method in ("enumeration", "direct")
+    )
+    assert abs(found.mean() - exact.mean()) <= found.mean_error < 1e-8

@@ -11,26 +11,19 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg, special, stats
 
 import semiq as sq
+from claims_models import (
+    BATCHES,
+    BY_TRANSITION,
+    CHAIN,
+    DELAYS,
+    MEMORYLESS,
+    POISSON,
+    SIZE,
+    STEPS,
+    claims,
+    modulated,
+)
 from semiq._cli import main
-
-CHAIN = np.array([[0.7, 0.2, 0.1], [0.1, 0.5, 0.4], [0.5, 0, 0.5]])  # not reversible
-SIZE = np.array([[1, 0], [2, 1], [4, 3]])
-DELAYS = [sq.LogNormal(mean=1, cv=0.8), sq.Gamma(2, mean=1.5)]
-MEMORYLESS = [sq.Exponential(rate=1.5), sq.Exponential(rate=0.9)]
-BY_TRANSITION = [
-    [sq.Deterministic(0) if i == j else sq.Gamma(i + 1, mean=j + 0.5) for j in range(3)]
-    for i in range(3)
-]
-BATCHES = sq.Mixture([0.3, 0.7], [sq.Deterministic(0), sq.Exponential(mean=0.4)])
-POISSON = sq.Exponential(rate=4)
-
-
-def claims(sojourn=POISSON, delay=DELAYS, size=SIZE, discount=0.1, chain=CHAIN):
-    return sq.ClaimsProcess(sq.Environment(chain, sojourn), size, delay, discount=discount)
-
-
-def modulated(sojourn=POISSON, delay=BY_TRANSITION):
-    return sq.ClaimsProcess(sq.Environment(CHAIN, sojourn), transition_delay=delay, discount=0.1)
 
 
 def test_transform_solves_the_differential_equation(backend):
@@ -57,7 +50,6 @@ def test_transform_solves_the_differential_equation(backend):
 
 WHENS = [{}, {"at": "transition"}, {"t": 1.3}]
 TABLE = [[sq.Erlang(1 + (i + j) % 2, mean=0.2 + 0.1 * j) for j in range(3)] for i in range(3)]
-STEPS = [sq.Deterministic(0.25), sq.Discrete([0, 0.5], [0.3, 0.7]), sq.Deterministic(0.5)]
 PAIRS = {
     "closed forms": (claims(sq.Gamma(2.5, mean=0.3), MEMORYLESS), "auto"),
     "phases by transition": (claims(TABLE), "product-integral"),

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from test_claims import BATCHES, CHAIN, DELAYS, MEMORYLESS, SIZE, STEPS, claims, modulated
 
 import semiq as sq
+from claims_models import BATCHES, CHAIN, DELAYS, MEMORYLESS, SIZE, STEPS, claims, modulated
 
 
 def poisson(rate, delay, size=1, discount=0.0):

@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import semiq as sq
-from semiq.models._engine.sojourns import Sojourns, age_cuts, age_rule
+from semiq.models._engine.ages import age_cuts, age_rule
+from semiq.models._engine.sojourns import Sojourns
 
 ONE, BOX = sq.Exponential(mean=1), sq.Uniform(1, 3)
 CHAIN = [[0.5, 0.5, 0], [0, 0.25, 0.75], [0, 1, 0]]

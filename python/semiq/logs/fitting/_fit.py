@@ -11,7 +11,7 @@ import numpy as np
 from semiq._basics.checks import shown, whole_number
 from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
 from semiq._basics.formatting import LEVELS, figure
-from semiq._basics.lazy import cached_property
+from semiq._basics.lazy import Lazy, cached_property
 from semiq._basics.types import Array
 from semiq._files._units import interval
 from semiq.laws import Law
@@ -29,7 +29,7 @@ _TOL = 1e-5  # finer than a log can tell a probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Lazy):
     """A model fitted to a log.
 
     Attributes:

@@ -28,12 +28,16 @@ _MOST_OBSERVATIONS = 2**24
 _LOOKS = 8  # at a claim while it is outstanding, on average
 # A warm-up may be as long as what is observed, or this many lives of a claim, or this many events.
 _LIVES, _CHEAP_EVENTS = 30, 1e4
+_TRIAL_TIMES = np.geomspace(1e-3, 1e12, 300)  # for the warm-up, in spans of the longest delay
+_NOTICED = 0.5  # of a standard error
+# Events are random, so a warm-up is this much longer than at their mean rate, and so many more.
+_LATER, _SPARE_EVENTS = 1.2, 10
 
 
 def _warm_up(events: Events, n: int) -> float:
     """A time after which the claims that an empty start lacks are few beside the standard error."""
     rate, number = events.environment.jump_rate, events.numbers(math.inf).sum()
-    times = np.geomspace(1e-3, 1e12, 300) * max(worth.span(math.inf) for worth in events.used)
+    times = _TRIAL_TIMES * max(worth.span(math.inf) for worth in events.used)
     lacking = np.zeros(len(times))
     for worth in events.used:
         area = worth.law._stop_loss(times)
@@ -42,7 +46,9 @@ def _warm_up(events: Events, n: int) -> float:
         lacking = np.maximum(lacking, area / worth.area)
     longest = max(n / BATCHES, _LIVES * number, _CHEAP_EVENTS) / rate
     plan = Plan.of(time_to_forget(times, lacking, n), longest)
-    if plan.is_cut_short and (missed := np.interp(longest, times, lacking)) > 0.5 / math.sqrt(n):
+    if plan.is_cut_short and (missed := np.interp(longest, times, lacking)) > _NOTICED / math.sqrt(
+        n
+    ):
         message = f"the delays' tail is so heavy that the simulation lacks {missed:.1e} of the mean"
         warn_of_start(f"{message}, which its standard error does not show")
     return plan.warm_up
@@ -61,7 +67,7 @@ def _schedule(problem: ClaimsProblem, n: int) -> tuple[float, float, int, int]:
     numbers = events.numbers(math.inf)
     claims = events.rates @ (events.sizes > 0).sum(axis=1)
     spacing = max(rate * numbers.sum() / (claims or 1) / _LOOKS, 1, n / _MOST_OBSERVATIONS)
-    first = 10 + 1.2 * rate * _warm_up(events, n) if events.used else 0
+    first = _SPARE_EVENTS + _LATER * rate * _warm_up(events, n) if events.used else 0
     unit = 1 if problem.at == "transition" else 1 / rate
     if problem.at == "transition":
         first, spacing = math.ceil(first), round(spacing)

@@ -50,6 +50,10 @@ class Amount(ContinuousSolution, CountSolution):
         self._is_whole = is_count(view.events.sizes, view.events.discount)
         self._known: dict[tuple[int, bool], tuple[Estimate, float]] = {}
 
+    @property
+    def hides_states(self) -> bool:
+        return self._view.hides_states
+
     def with_tol(self, tol: float) -> Amount:
         return Amount(self._view, tol)
 

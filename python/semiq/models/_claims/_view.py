@@ -103,12 +103,14 @@ class View:
         """The probability of each state, over the starts."""
         if self.is_long_run:
             return Estimate.rounded(self.problem.whole.long_run(self.at))
-        found = self._unmarked
-        if found.error.max() > DEFAULT_TOL:
-            found = self.problem.swing.improved(found)
-        seen = np.where(found.value > _NEVER, found.value, 0)
-        weights = seen / seen.sum()
-        return Estimate(weights, found.error + np.abs(weights - found.value), found.stop)
+        return self.problem.swing.seen(self._unmarked, DEFAULT_TOL, lambda error: _NEVER)
+
+    @property
+    def hides_states(self) -> bool:
+        """As for a `Solution`."""
+        if self.is_long_run:
+            return False
+        return self.problem.swing.is_reached((self.weights == 0) & (self._unmarked.value != 0))
 
     @property
     def weights(self) -> Array:

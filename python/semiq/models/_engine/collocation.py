@@ -175,6 +175,11 @@ def carried(points: Array, laws: Sequence[Law], end: float, most: int = MOST_ECH
     return echoes(points, merged(np.empty(0), *(law._breakpoints() for law in laws)), end, most)
 
 
+def ending_after(edges: Array, t: float) -> Array:
+    """The edges up to t, and one more panel, whose first node counts a jump at exactly t."""
+    return np.append(edges[edges < t * (1 - _NARROWEST / 100)], [t, t * (1 + _NARROWEST)])
+
+
 class Collocated(NamedTuple):
     """What is found on a grid."""
 

@@ -1,4 +1,4 @@
-"""An environment in the forms that methods need. No other solver code looks inside one."""
+"""An environment in the forms that methods need. Only this module reads its private members."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from semiq._basics import checks, limits
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.piecewise import ORDER, gauss_nodes
 from semiq.environment import Environment
 from semiq.laws import Exponential, Law
 from semiq.laws._table import LawTable
@@ -128,15 +127,3 @@ def checked_environment(value: object) -> Environment:
             "for a generator matrix use Environment.from_generator"
         )
     return value
-
-
-def age_cuts(law: Law, edges: Array) -> Array:
-    """These rising ages, and those before the last at which P(T > age) is not smooth."""
-    own = np.union1d(law._survival.edges if len(law._edges) else [], law._breakpoints())
-    return np.union1d(edges, own[own < edges[-1]])
-
-
-def age_rule(law: Law, cuts: Array, order: int = ORDER) -> tuple[Array, Array]:
-    """Nodes and weights (panels, order) for ∫ f(age) P(T > age) d age between the cuts."""
-    ages, widths = gauss_nodes(cuts[:-1], cuts[1:], order)
-    return ages, widths * law._sf(ages.ravel()).reshape(ages.shape)

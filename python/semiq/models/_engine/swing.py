@@ -8,12 +8,15 @@ invert with any number of terms, so it tells the solvers what they must follow, 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
+from semiq._numerics.chains import shortest_paths
 from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
@@ -36,9 +39,11 @@ _TERM_RANGE = 300, 100_000
 
 def entries(sojourns: Sojourns, start: Array, eta: Array) -> tuple[Array, Array]:
     """The Laplace transforms of the rate of entering each state, and of its probability."""
-    if len(eta) > 1 and len(eta) * len(start) ** 2 > 2**22:
-        halves = [entries(sojourns, start, half) for half in np.array_split(eta, 2)]
-        return np.vstack([half[0] for half in halves]), np.vstack([half[1] for half in halves])
+    parts = [_entries(sojourns, start, part) for part in chunks(eta, len(start) ** 2)]
+    return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+
+
+def _entries(sojourns: Sojourns, start: Array, eta: Array) -> tuple[Array, Array]:
     chain = sojourns.environment.transitions
     stays = chain * sojourns.by_transition(lambda law: law._tail_transform(eta))
     system = np.eye(len(start)) - chain + eta[:, None, None] * stays
@@ -85,7 +90,7 @@ class Swing:
         repeated = environment.transitions * (means < t / 2)
         growth = repeated * np.exp(-math.log(self._tol) * np.minimum(means / t, 1))
         lasts = []
-        for s in np.array_split(1j * frequencies, 1 + len(frequencies) * means.size // 2**22):
+        for s in chunks(1j * frequencies, means.size):
             kept = self._sojourns.by_transition(partial(_modulus, s))
             # The sum over all paths is positive if and only if it converges.
             sums = np.linalg.solve(
@@ -153,7 +158,7 @@ class Swing:
             return 0.0
         total, (scaled, weights) = 0.0, _LINE.points(0, _WINDOW_TERMS * count)
         size = len(environment) ** 2 + max(map(len, atoms))
-        for part in np.array_split(np.arange(len(scaled)), 1 + len(scaled) * size // 2**22):
+        for part in chunks(np.arange(len(scaled)), size):
             kept = self._sojourns.by_transition(partial(_atoms_transform, scaled[part] / t))
             steps = environment.transitions * kept
             visits = np.linalg.solve(np.eye(len(environment)) - steps, steps.sum(axis=2)[..., None])
@@ -217,6 +222,22 @@ class Swing:
             law = law.widened(own.error, Stop.PERIODIC)
         return law
 
-    def improved(self, law: Estimate) -> Estimate:
-        """The better of a solver's law of the state and the one here."""
-        return law.or_better(self._state_law._replace(value=self._state_law.value.clip(0, 1)))
+    def seen(self, law: Estimate, goal: float, least: Callable[[Array], Array | float]) -> Estimate:
+        """A solver's law of the state or, if that misses `goal`, the better of it and the one here.
+
+        A state gets the chance 0 if its own is at most the `least` for its error.
+        """
+        if law.error.max() > goal:
+            law = law.or_better(self._state_law._replace(value=self._state_law.value.clip(0, 1)))
+        kept = np.where(law.value > least(law.error), law.value, 0)
+        weights = kept / kept.sum()
+        return Estimate(weights, law.error + np.abs(weights - law.value), law.stop)
+
+    def is_reached(self, states: Array) -> bool:
+        """Whether there is time to get to any of these states, given as a mask."""
+        if not states.any():
+            return False
+        left, entered = np.nonzero(self._environment.transitions)
+        least = self._sojourns.by_transition(lambda law: law._support()[0])[left, entered]
+        soonest = shortest_paths(np.where(self._start > 0, 0, np.inf), left, entered, least)
+        return bool((soonest[states] <= self._t).any())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from semiq._basics import checks
 from semiq._basics.errors import ModelError
+from semiq._basics.lazy import Lazy
 from semiq._basics.states import state_index
 from semiq._basics.types import Array, Values
 from semiq._numerics.estimate import Estimate, finite_size, reported
@@ -26,7 +26,7 @@ from semiq.results._solution import Mix
 from semiq.results._tables import from_logarithms
 
 
-class JointOccupancy:
+class JointOccupancy(Lazy):
     """The joint law of the counts N_0, N_1, ... of each kind of customer. `len()` is their number.
 
     `InfiniteServerQueue.occupancy_by_phase` builds it.
@@ -70,7 +70,7 @@ class JointOccupancy:
 
     def error_of(self, name: str, *arguments: Any) -> Any:
         """The errors of what the method `name` returns for these arguments, in the same shape."""
-        twin = copy(self)
+        twin = JointOccupancy(self._route, self._state)
         twin._gives_errors = True
         names = ("pgf", "factorial_moment", "moment", "mean", "cov")
         return getattr(twin, checks.choice(name, "name", names))(*arguments)

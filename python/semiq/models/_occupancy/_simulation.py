@@ -23,6 +23,8 @@ from semiq.results._simulated import BATCHES, simulated_counts
 
 _WARM_UP_SPANS = 4  # a warm-up may be this many times as long as what is observed
 _CHEAP_EVENTS = 6e7  # or take this many events in all runs, which is about a second
+_TRIAL_AGES = 2 ** np.arange(0, 60, 0.5)  # for the warm-up, in mean service times
+_STOPS = 20  # mean stops of service, so that one under way at the start has ended
 
 
 def _warm_up(problem: OccupancyProblem, n: int) -> float:
@@ -30,12 +32,12 @@ def _warm_up(problem: OccupancyProblem, n: int) -> float:
     law, environment = problem.service, problem.environment
     if not problem.rate.any():
         return 0.0
-    ages = law.mean() * 2 ** np.arange(0, 60, 0.5)
+    ages = law.mean() * _TRIAL_AGES
     work = time_to_forget(ages, law.stop_loss(ages) / law.mean(), max(n, problem.typical))
     work = min(work, ages[-1], law._support()[1])
     stops = 1 / (environment.time_stationary @ (problem.speed > 0))
     stopped = environment.mean_sojourn[problem.speed == 0].max(initial=0)
-    return stops * (work / problem.speed[problem.speed > 0].min() + 20 * stopped)
+    return stops * (work / problem.speed[problem.speed > 0].min() + _STOPS * stopped)
 
 
 def simulate(problem: OccupancyProblem, n: Any, seed: Any) -> CountDistribution:

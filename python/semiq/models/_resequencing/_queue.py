@@ -30,9 +30,9 @@ class ResequencingQueue(Model):
     transition. A customer with service time B, who comes A after the one before, stays for
     S = max(B, S_before - A). See Huisman and Boucherie (2002).
 
-    The solving methods describe the long run. Their `method` is "series", "product-integral",
-    "lattice", "collocation" or "rounding"; by default it is chosen to suit the laws. The series
-    gives way to another method where it would cancel, and a result's `method` tells which ran.
+    The solving methods describe the long run. Their `method` is "closed form", "series",
+    "product-integral", "lattice", "collocation" or "rounding"; by default it is chosen to suit the
+    laws. The series gives way where it would cancel, and a result's `method` tells which ran.
     """
 
     _name = "resequencing"

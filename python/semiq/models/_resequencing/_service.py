@@ -12,6 +12,7 @@ from semiq.models._resequencing._problem import DEPTH, Traffic
 from semiq.results._curve_reader import ContinuousSolution
 
 _QUADRATURE = 1e-12  # the share that a law's own integrals may miss
+_FIRST_EDGE = 1e-6  # mean service times; a density may be singular at 0
 
 
 class ServiceTime(ContinuousSolution):
@@ -82,7 +83,8 @@ class ServiceTime(ContinuousSolution):
 
     def edges(self) -> Array:
         scale = self._traffic.scale or 1.0
-        return np.append(0, geometric(scale / 1e6, self._traffic.horizon(DEPTH) or scale, 2))
+        ladder = geometric(scale * _FIRST_EDGE, self._traffic.horizon(DEPTH) or scale, 2)
+        return np.union1d(np.append(0, ladder), self._traffic.kinks)
 
     def atoms(self) -> Array:
         return self._traffic.kinks

@@ -19,13 +19,17 @@ from semiq.results import ContinuousDistribution
 from semiq.results._simulated import simulated_values
 
 _CHEAP = 4_000_000  # customers that may always be spent on forgetting the empty start
+_SPARE = 100  # customers, as the number that come in a time is random
+_UNNOTICED = 0.1  # of a standard error
+_FEWEST_STRETCHES = 4  # of that memory in a run, below which the spread of batches shows nothing
 
 
 def _warm_up(traffic: Traffic, count: int) -> float:
     """Enough customers for those before them to matter less than the sampling error."""
     if traffic.scale == 0:
         return 0
-    return 100 + 2 * float(traffic.arrivals_within(traffic.horizon(0.1 / math.sqrt(count))))
+    horizon = traffic.horizon(_UNNOTICED / math.sqrt(count))
+    return _SPARE + 2 * float(traffic.arrivals_within(horizon))
 
 
 def simulate(traffic: Traffic, n: int, seed: Any) -> ContinuousDistribution:
@@ -33,7 +37,7 @@ def simulate(traffic: Traffic, n: int, seed: Any) -> ContinuousDistribution:
     count = checked_size(n, keeps_each=True)
     needed = _warm_up(traffic, count)
     plan = Plan.sharing(needed, max(count, _CHEAP))
-    if plan.runs == 1 and needed > count / 4:
+    if plan.runs == 1 and needed > count / _FEWEST_STRETCHES:
         warn_of_start(
             f"one customer can hold up the next {needed:.1g} or so, and n = {count:,} is too few "
             "for the standard error to be trusted; simulate more"

@@ -9,6 +9,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import subdivide
 from semiq._numerics.kinks import Kinks
 from semiq._numerics.piecewise import ORDER as DENSITY_ORDER
@@ -94,7 +95,7 @@ class Measure:
         )
 
     def transform(self, s: Array) -> Array:
-        pieces = np.array_split(s, 1 + len(s) * len(self.atoms) // 2**20)
+        pieces = chunks(s, len(self.atoms))
         with np.errstate(under="ignore"):
             lumps = np.concatenate([np.exp(-p[:, None] * self.atoms) @ self.masses for p in pieces])
         return lumps + self.density.laplace(s) if len(self.density.widths) else lumps

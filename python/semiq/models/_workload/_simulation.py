@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from semiq._basics.vectorised import kernel_seed, random_generator
 from semiq.kernels._backend import active
 from semiq.kernels._interface import Recursion
 from semiq.laws import Law
-from semiq.models._engine.simulation import Plan, checked_size, cumulative
+from semiq.models._engine.simulation import Plan, checked_size, cumulative, warn_of_start
 from semiq.results import ContinuousDistribution
 from semiq.results._simulated import simulated_values
 
@@ -60,10 +61,18 @@ def simulate(
     count = checked_size(n, keeps_each=True)
     forgetting = 1 - recursion.retention + min(recursion.slope, 1)
     needed = _FORGOTTEN / forgetting if forgetting else _WITHOUT_FORGETTING
-    skipped = max(count // 10, int(Plan.of(needed, _CHEAP_CUSTOMERS, runs=1).warm_up))
+    plan = Plan.of(needed, max(count // 10, _CHEAP_CUSTOMERS), runs=1)
+    skipped = max(count // 10, int(plan.warm_up))
     rng = random_generator(seed)
     start = int(rng.choice(len(states), p=stationary))
     values, visited = active().workload_path(recursion, start, skipped, count, kernel_seed(rng))
+    # A queue that empties forgets its start then, whatever its retention.
+    left = math.exp(-forgetting * skipped)
+    if plan.is_cut_short and values.all() and left > 1 / math.sqrt(count):
+        warn_of_start(
+            f"the workload is still building up from an empty start, and may lack {left:.0%} of "
+            "its long-run level; use a larger n"
+        )
     # The parameters of a discrete sampler are its values, and then as many probabilities.
     parts = (part for law in recursion.laws for part in law)
     atoms = (np.split(table, 2)[0] for _, kind, table in parts if kind == "discrete")

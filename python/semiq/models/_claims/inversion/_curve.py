@@ -37,8 +37,7 @@ class Curve:
         return Estimate.rounded(np.array([low, (falls * edges[1:]).max(axis=1)]), (TIE - 1) / 100)
 
     def sf(self, x: Array) -> Array:
-        parts = np.array_split(x * TIE if len(self.atoms) else x, 1 + len(x) // 2**14)
-        inside = np.hstack([self.shape(part) for part in parts]).T.clip(0, 1 - self.atom)
+        inside = self.shape(x * TIE if len(self.atoms) else x).T.clip(0, 1 - self.atom)
         before = x <= max(self.shape.edges[0], 0)
         return np.where(
             before[:, None], 1 - self.atom, inside * (x < self.shape.edges[-1])[:, None]

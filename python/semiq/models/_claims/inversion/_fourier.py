@@ -12,16 +12,42 @@ from semiq._basics.types import Array
 from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes
+from semiq._numerics.refinement import History, Policy, refine
 from semiq.models._claims.inversion._curve import Curve
 from semiq.models._claims.inversion._kinks import KinkTerms, Places
-from semiq.models._claims.inversion._spectrum import Spectrum
+from semiq.models._claims.inversion._spectrum import FIRST_BAND, OnWindow, Spectrum
 
 _MARGIN = 0.04  # of the window, at each end; it must come out empty
 _SECONDS = 8.0  # of estimated work, after which a warning is better than more terms
 _MOST_TERMS = 2**16
-_MOST_WINDOWS = 12
 _FAR_TERM = 2**30  # tells atoms apart down to 1e-9 of the window, and has seven digits of phase
 _DEVIATIONS = 4  # standard ones, which the worst of a thousand masses hardly passes
+_FIRST_TERMS = 128  # enough to resolve the margins
+_MOST_CELLS = 2**19  # terms by columns; the curve takes 16 complex numbers for each
+_GAUSSIAN = 28  # blurs the first terms, the last of which it leaves at 1e-12
+_MOST_KINKS = 1000  # their fit takes the cube of their number
+_TERMS_AN_ATOM = 8  # so that the fit of the heaviest atoms costs less than the series
+_BLUR_ERROR = 0.6  # of the mass within a wavelength: half of a jump, and Gibbs's overshoot
+_NO_ATOM = 1e-12  # if so little lies at 0, claims are too many for any atom to be heavy
+_PROVEN_TERMS = 4  # times those affordable, as a proof spares all the sampling
+# Below this many terms more are cheap, and the aim is a tenth of `tol` rather than two thirds.
+_CHEAP_TERMS, _CHEAP_AIM, _DEAR_AIM = 2048, 10, 1.5
+_POLICY = Policy(most_rounds=20)  # it is `_MOST_TERMS` that ends the doubling
+# A series has stalled if, with so many terms, two doublings have not halved its error.
+_STALLED_TERMS = 4096
+# Or if, with so many, this share of the error lies beyond the sample and a doubling gained little:
+# more terms do nothing for a singularity that is rougher than any term sampled.
+_ROUGH_TERMS, _FAR_SHARE = 1024, 0.3
+# Or if it has spent this part of `_SECONDS`. Where a delay has kinks the next terms cost far more.
+_SMOOTH_PART, _KINKED_PART = 1.5, 4
+# The octaves sampled: for smooth delays without and with kinks taken out, and for other delays.
+_PLAIN_OCTAVES, _KINK_OCTAVES, _DEAR_OCTAVES = 5, 7, 3
+_FAR_WORK = 1500  # terms that must be affordable before the far octaves are searched
+# The terms sampled in the first octaves; the last is for all later ones. Half fit the kinks.
+_SAMPLES, _SAMPLES_WITH_KINKS = [32, 32, 16, 8], [64, 48, 32, 16]
+_LATER_OCTAVES, _LATER_SAMPLE = 12, 24  # on which the fitted kinks must not outgrow the transform
+_MANY_CLAIMS = 30  # with more, the transform's returns are too narrow to be sampled
+_SKETCH_TERMS, _SKETCH_POINTS = 96, 2000  # resolve a hundredth of the range
 _NO_KINKS = KinkTerms(*np.empty((3, 0)))
 
 
@@ -64,15 +90,15 @@ class _Window:
         return terms, 4 / math.pi / k @ errors + 2 * self.spectrum.at_zero[1] + 1e-14
 
     def _affordable(self) -> float:
-        return min(_SECONDS / self.spectrum.work, _MOST_TERMS, 2**19 / len(self.atom))
+        return min(_SECONDS / self.spectrum.work, _MOST_TERMS, _MOST_CELLS / len(self.atom))
 
     def series(self, last_try: bool) -> _FourierSeries | None:
         """None if the first terms show that the law goes on beyond the window."""
         if proven := self._proven():
             return proven
-        k = np.arange(1, 129)
+        k = np.arange(1, _FIRST_TERMS + 1)
         terms, noise = self._terms(k)
-        blurred = np.exp(-28 * (k / len(k)) ** 2 - 1j * k * self.unit * self.high) @ terms
+        blurred = np.exp(-_GAUSSIAN * (k / len(k)) ** 2 - 1j * k * self.unit * self.high) @ terms
         leak = np.abs(1 - self.atom + 2 * blurred.real) * _MARGIN
         if (leak > np.maximum(self.tol / 10, 3 * noise)).any() and not last_try:
             return None
@@ -80,14 +106,14 @@ class _Window:
 
     def _smoothed(self) -> _FourierSeries:
         """For a law of too many atoms: the heaviest are taken out, and the others blurred."""
-        k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), 128) + 1)
+        k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), _FIRST_TERMS) + 1)
         terms, noise = self._terms(k)
         kinks, masses, misfit = _NO_KINKS, np.zeros((0, len(noise))), np.zeros(len(noise))
-        if self.start < 0 and self._mixed(self.atom) > 1e-12:
-            kinks = self._places().atoms(min(len(k) // 8, 1000))
+        if self.start < 0 and self._mixed(self.atom) > _NO_ATOM:
+            kinks = self._places().atoms(min(len(k) // _TERMS_AN_ATOM, _MOST_KINKS))
             masses, misfit = self._masses(kinks)
         terms = terms - kinks.sum(k * self.unit, masses)
-        error = 0.6 * _peak(terms) + misfit
+        error = _BLUR_ERROR * _peak(terms) + misfit
         return _FourierSeries(terms, error, 0 * noise, noise, kinks, masses, Stop.ATOMS)
 
     def _masses(self, atoms: KinkTerms) -> tuple[Array, Array]:
@@ -113,55 +139,73 @@ class _Window:
         ):
             return None
         # From here on no claim's transform recovers, so the last bound holds for ever.
-        top = max(int(min(1.5 / least / self.unit, self._top / 2.1, 2**40)), 64)
+        top = max(int(min(1.5 / least / self.unit, self._top / 2.1, 2**40)), 2 * FIRST_BAND)
         ends = np.array([top, 2 * top]) * self.unit
         last, error = self.spectrum.bound(ends[:1], ends[1:])
         if (last > np.maximum(self.spectrum.tol, 2 * error)).any():
             return None
-        found = self.spectrum.needed(self.period, top, 4 * self._affordable())
-        if found is None or found[0][-1] > 2**19 / len(self.atom):
+        found = self.spectrum.needed(self.period, top, _PROVEN_TERMS * self._affordable())
+        if found is None or found[0][-1] > _MOST_CELLS / len(self.atom):
             return None
         needed, rest = found
         terms = np.zeros((needed[-1], len(self.atom)), complex)
         terms[needed - 1], noise = self._terms(needed)
         far = 2 * (np.abs(last[0]) + error[0])
         return _FourierSeries(
-            terms, math.log(top / 32) * rest + far, far, noise, stop=self.spectrum.worst.stop
+            terms,
+            math.log(top / FIRST_BAND) * rest + far,
+            far,
+            noise,
+            stop=self.spectrum.worst.stop,
         )
 
     def _sampled(self) -> _FourierSeries:
         """Double the terms until a sample of the later ones is small, with the kinks taken out."""
-        places, count, history = self._places(), 128, list[_FourierSeries]()
-        while True:
+        places, tried = self._places(), list[_FourierSeries]()
+
+        def solve(count: int) -> tuple[_FourierSeries, Array]:
             terms, noise = self._terms(np.arange(1, count + 1))
-            cheap = count < min(2048, self._affordable() / 8)
-            aim = np.maximum(self.tol / (10 if cheap else 1.5), noise)
-            history.append(self._best(terms, noise, places, aim))
-            if (history[-1].error <= aim).all():
-                return history[-1]
-            errors = [self._mixed(series.error) for series in history]
-            stalled = count >= 4096 and errors[-1] > errors[-3] / 2
-            # More terms do nothing for a singularity that is rougher than any term sampled.
-            stalled |= (
-                count >= 1024 and self._mixed(history[-1].far) > 0.3 * errors[-1] > errors[-2] / 5
-            )
-            stalled |= self.spectrum.spent - self._spent > _SECONDS / (1.5 if places.smooth else 4)
-            if stalled or 2 * count > min(self._affordable(), self._top / 2):
-                best = history[int(np.argmin(errors))]
-                return replace(best, stop=Stop.KINKS if stalled else Stop.TERMS_SPENT)
-            count *= 2
+            is_cheap = count < min(_CHEAP_TERMS, self._affordable() / 8)
+            aim = np.maximum(self.tol / (_CHEAP_AIM if is_cheap else _DEAR_AIM), noise)
+            tried.append(self._best(terms, noise, places, aim))
+            return tried[-1], aim
+
+        def doubled(last: object, history: History[int]) -> int | Stop:
+            if self._has_stalled(tried, places):
+                return Stop.KINKS
+            count = 2 * history.meshes[-1]
+            return Stop.TERMS_SPENT if count > min(self._affordable(), self._top / 2) else count
+
+        found = refine(
+            _FIRST_TERMS, solve, lambda last: (last[0].error / last[1]).max(), doubled, 1, _POLICY
+        )
+        if found.stop is Stop.CONVERGED:
+            return tried[-1]
+        return replace(min(tried, key=lambda series: self._mixed(series.error)), stop=found.stop)
+
+    def _has_stalled(self, tried: list[_FourierSeries], places: Places) -> bool:
+        count, errors = len(tried[-1].terms), [self._mixed(series.error) for series in tried]
+        if count >= _STALLED_TERMS and errors[-1] > errors[-3] / 2:
+            return True
+        far = self._mixed(tried[-1].far)
+        if count >= _ROUGH_TERMS and far > _FAR_SHARE * errors[-1] > errors[-2] / 5:
+            return True
+        part = _SMOOTH_PART if places.smooth else _KINKED_PART
+        return self.spectrum.spent - self._spent > _SECONDS / part
 
     def _best(self, terms: Array, noise: Array, places: Places, aim: Array) -> _FourierSeries:
         """Try no kinks, then kinks, then kinks that reach far up if the error lies there."""
         count = len(terms)
-        band, most = count * self.unit, min(count // 2 + 150, 1000)
+        band, most = count * self.unit, min(count // 2 + 150, _MOST_KINKS)
         # Where a delay has kinks, a term costs in proportion to its frequency squared.
-        tried = [self._checked(terms, noise, _NO_KINKS, 5 if places.smooth else 3)]
+        plain, kinked = (_PLAIN_OCTAVES, _KINK_OCTAVES) if places.smooth else (_DEAR_OCTAVES,) * 2
+        tried = [self._checked(terms, noise, _NO_KINKS, plain)]
         if (tried[0].error > aim).any() and self.start < 0 and self._affordable() > count:
-            kinks = places.kinks(band, most, 32 * band if places.smooth else 0)
-            tried.append(self._checked(terms, noise, kinks, 7 if places.smooth else 3))
+            kinks = places.kinks(band, most, band * 2 ** (kinked - 2) if places.smooth else 0)
+            tried.append(self._checked(terms, noise, kinks, kinked))
             far = self._mixed(tried[1].far) > self._mixed(tried[1].error) / 8
-            if (tried[1].error > aim).any() and far and places.smooth and self._affordable() > 1500:
+            is_affordable = places.smooth and self._affordable() > _FAR_WORK
+            if (tried[1].error > aim).any() and far and is_affordable:
                 octaves = self._octaves_that_matter(count)
                 kinks = places.kinks(band, most, band * 2.0 ** (octaves - 2), both_sides=True)
                 tried.append(self._checked(terms, noise, kinks, octaves))
@@ -180,15 +224,15 @@ class _Window:
         return first + 1 + (rng.random(count) * first).astype(np.int64)
 
     def _octaves_that_matter(self, count: int) -> int:
-        firsts = [count << j for j in range(6, 40) if count << j <= self._top / 2]
+        firsts = [count << j for j in range(_KINK_OCTAVES - 1, 40) if count << j <= self._top / 2]
         if not firsts:
-            return 6
+            return _KINK_OCTAVES - 1
         values = self[np.concatenate([self._octave(first, 4) for first in firsts])]
         sizes = np.abs(values).reshape(len(firsts), 4, -1).max(axis=1)
         large = (
             sizes > self.tol / 20 / self.spectrum.view.weights[self.spectrum.view.weights > 0]
         ).any(axis=1)
-        return 7 + int(np.flatnonzero(large).max(initial=0))
+        return _KINK_OCTAVES + int(np.flatnonzero(large).max(initial=0))
 
     def _checked(
         self, terms: Array, noise: Array, kinks: KinkTerms, octaves: int
@@ -198,14 +242,16 @@ class _Window:
         firsts = [count << j for j in range(octaves) if j == 0 or count << j <= self._top / 2]
         # An octave needs more terms than it has kinks to tell apart.
         own = np.histogram(np.abs(kinks.rates) / self.unit, [*firsts, math.inf])[0]
-        least = [64, 48, 32, 16] if len(kinks) else [32, 32, 16, 8]
+        least = _SAMPLES_WITH_KINKS if len(kinks) else _SAMPLES
         sizes = np.pad(least, (0, len(firsts)), "edge")[: len(firsts)] + 2 * own
         sizes = np.maximum(sizes, len(kinks) // 2 ** np.arange(len(firsts)))
         samples = [self._octave(first, size) for first, size in zip(firsts, sizes, strict=True)]
         self[np.concatenate(samples)]
         masses = np.zeros((0, terms.shape[1]))
         if len(kinks):
-            dense = np.random.default_rng(0).permutation(np.arange(count // 2, count) + 1)[:1000]
+            dense = np.random.default_rng(0).permutation(np.arange(count // 2, count) + 1)[
+                :_MOST_KINKS
+            ]
             k = np.concatenate([dense, *(sample[::2] for sample in samples)])
             masses = kinks.fitted(k * self.unit, self[k], np.minimum(k / count, 1.5) ** 3)
             samples = [sample[1::2] for sample in samples]
@@ -217,12 +263,13 @@ class _Window:
         error += (far := 2 * np.sqrt((left**2).mean(axis=0)))
         # The transform does not grow beyond the sample, so kinks that do are wrong there.
         allowed = 1.5 * np.abs(self[k]).mean(axis=0)
-        for octave in range(1, 13 if len(kinks) else 0):
-            later = np.abs(kinks.sum(self._octave(firsts[-1] << octave, 24) * self.unit, masses))
+        for octave in range(1, _LATER_OCTAVES + 1 if len(kinks) else 0):
+            k = self._octave(firsts[-1] << octave, _LATER_SAMPLE)
+            later = np.abs(kinks.sum(k * self.unit, masses))
             error += np.maximum(later.mean(axis=0) - allowed, 0)
         # The transform of a law that is nearly on a lattice comes back, in peaks that may be too
         # narrow to be sampled. They cannot add more than the mass within one wavelength.
-        if self.spectrum.events.numbers(self.spectrum.view.t).sum() > 30:
+        if self.spectrum.events.numbers(self.spectrum.view.t).sum() > _MANY_CLAIMS:
             error += _peak(terms) * math.exp(
                 -((count * self.unit * self.spectrum.blur[0]) ** 2) / 4
             )
@@ -246,7 +293,7 @@ class _Window:
         values, end = values.reshape(len(values), -1), waves.sum(axis=0).real
         if len(kinks) and series.masses is not None:
             above = kinks.above(np.append(x, edges[-1]), series.masses, self.period)
-            values = np.hstack([shape(part) for part in np.array_split(x, 1 + len(x) // 2**14)])
+            values = shape(x)
             values += above[:-1].T
             level, end = level - series.masses.sum(axis=0), end + above[-1]
         values += np.outer(level, (edges[-1] - x) / self.period) - end[:, None]
@@ -264,27 +311,26 @@ def _peak(terms: Array) -> Array:
 def sketch(spectrum: Spectrum, level: float) -> float:
     """A quantile to about 1% of the law's range, for a picture: the law is blurred that much."""
     low, high, _ = next(spectrum.windows())
-    window, k = _Window(spectrum, low - (high - low) / 20, high, spectrum.tol), np.arange(1, 97)
+    window = _Window(spectrum, low - (high - low) / 20, high, spectrum.tol)
+    k = np.arange(1, _SKETCH_TERMS + 1)
     terms, none = window[k] * np.exp(-8 * (k[:, None] / len(k)) ** 4), 0 * window.atom
-    x, weights = np.linspace(low, high, 2000), spectrum.view.weights
+    x, weights = np.linspace(low, high, _SKETCH_POINTS), spectrum.view.weights
     tails = window.curve(_FourierSeries(terms, none, none, none)).sf(x) @ weights[weights > 0]
     return float(x[np.argmax(tails <= 1 - level)])
 
 
 def invert(spectrum: Spectrum, tol: float) -> Curve:
-    """Widen the window until its margins are empty and the law on it has the right mean."""
-    for attempt, (low, high, mean) in enumerate(spectrum.windows()):
+    """The law, within `tol` if that can be afforded."""
+
+    def on_window(low: float, high: float, is_last: bool) -> OnWindow[Curve] | None:
         window = _Window(spectrum, low, high, tol)
-        if (series := window.series(attempt >= _MOST_WINDOWS)) is None:
-            continue
+        if (series := window.series(is_last)) is None:
+            return None
         curve = window.curve(series)
         ends = curve.shape(np.array([low - _MARGIN * window.period / 4, high]))
-        shift = curve.survival.integral() - mean
-        stray = np.maximum(np.abs(ends[:, 0] - 1 + window.atom), np.abs(ends[:, 1]))
-        stray = np.maximum(stray, (np.abs(shift) - spectrum.tol * mean) / window.period)
-        is_inside = (stray <= np.maximum(tol / 10, curve.error)).all()
-        if is_inside or attempt >= _MOST_WINDOWS:
-            break
-    whole = Estimate(curve, curve.error, curve.stop)
-    whole = whole.widened(2 * stray, curve.stop if is_inside else Stop.TAIL)
-    return replace(curve, error=np.minimum(whole.error, 1), stop=whole.stop)
+        at_ends = np.maximum(np.abs(ends[:, 0] - 1 + window.atom), np.abs(ends[:, 1]))
+        mean = curve.survival.integral()
+        return OnWindow(curve, curve.error, curve.stop, at_ends, mean, window.period)
+
+    curve, error, stop = spectrum.enclosed(on_window, tol)
+    return replace(curve, error=np.minimum(error, 1), stop=stop)

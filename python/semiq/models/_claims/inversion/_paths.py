@@ -35,7 +35,7 @@ def _only(paths: Array, *columns: int) -> Array:
 
 def _merged(paths: Array, span: float, largest: float) -> Array:
     """Join the paths that differ only in their chances, or by rounding."""
-    keys = np.rint(paths[:, :CHANCE] / [span * 1e-12, 1, 1, 1, largest * 1e-13])
+    keys = np.rint(paths[:, :CHANCE] / [span * 1e-12, 1, 1, 1, (largest or 1.0) * 1e-13])
     rank = np.lexsort(keys.T)
     firsts = np.flatnonzero(np.append(True, np.diff(keys[rank], axis=0).any(axis=1)))
     joined = paths[rank[firsts]]

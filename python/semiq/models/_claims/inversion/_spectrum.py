@@ -3,18 +3,45 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.estimate import Estimate
+from semiq._numerics.estimate import Estimate, Stop
 from semiq.models._claims._marks import Modulus, Transform
 from semiq.models._claims._view import View
 from semiq.models._claims._worth import Worth
 
 FIRST_BAND = 32  # frequencies that are always computed
+_MOST_WINDOWS = 12  # widenings, after which a window is over a thousand times the first
+_ROUGHEST_TOL = 1e-4  # a first window for a rougher one would only have to be widened
+_LOWER, _HIGHER = 0.5, 0.8  # the shares of its width that a window gains at each end
+_NOBODY = -1e3  # exp(-1000 N) is 1 if N = 0, and else underflows
+_SHORT, _PARTS = (
+    48,
+    6,
+)  # a range of fewer frequencies is computed, and a longer one is cut and tried
+_FAINT_ATOM = 1e-3  # of a delay; a heavier one makes a claim's transform turn with its age
+_TRIAL_TAILS = np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01])  # the delay's, at the ages sampled
+_GAPS = 8  # between the frequencies sampled in a range
+
+Found = TypeVar("Found")
+
+
+@dataclass(frozen=True)
+class OnWindow(Generic[Found]):
+    """A law as it came out on one window. Arrays are by column."""
+
+    law: Found
+    error: Array | float
+    stop: Stop
+    at_ends: Array  # the probability found in the margins, which should be empty
+    mean: Array
+    width: float
 
 
 class Spectrum:
@@ -47,7 +74,7 @@ class Spectrum:
             none = np.zeros(np.count_nonzero(self.view.weights))
             return none, none
         counted = self.events.undiscounted(np.sign(self.events.sizes))
-        values, error = self._given_state(Transform(counted, np.array([-1e3])))
+        values, error = self._given_state(Transform(counted, np.array([_NOBODY])))
         return values[0].clip(0, 1), error[0]
 
     def windows(self) -> Iterator[tuple[float, float, Array]]:
@@ -57,18 +84,36 @@ class Spectrum:
         mean, variance = moments[1], np.maximum(moments[2] - moments[1] ** 2, 0)
         lean = (moments[3] - 3 * mean * variance - mean**3) / np.maximum(variance, 1e-300)
         # Cornish and Fisher's first correction to a normal quantile.
-        z, spread = 1 + math.sqrt(-2 * math.log(min(self.tol, 1e-4))), np.sqrt(variance)
+        z, spread = 1 + math.sqrt(-2 * math.log(min(self.tol, _ROUGHEST_TOL))), np.sqrt(variance)
         low = (mean - z * spread + np.clip(z * z / 6 * lean, -z * spread, 0)).min() * marks.unit
         high = (mean + z * spread + np.clip(z * z / 6 * lean, 0, 2 * z * spread)).max() * marks.unit
         low, high = low - 2 * self.events.largest, high + 2 * self.events.largest
         while True:
             yield max(low, 0), high, mean * marks.unit
-            low, high = low - (high - low) / 2, high + 0.8 * (high - max(low, 0))
+            low, high = low - _LOWER * (high - low), high + _HIGHER * (high - max(low, 0))
+
+    def enclosed(
+        self, on_window: Callable[[float, float, bool], OnWindow[Found] | None], tol: float
+    ) -> Estimate:
+        """The law on the first window whose margins are empty, and on which it has the right mean.
+
+        `on_window(low, high, is_last)` may give None for one that is plainly too narrow.
+        """
+        for attempt, (low, high, mean) in enumerate(self.windows()):
+            if (found := on_window(low, high, is_last := attempt >= _MOST_WINDOWS)) is None:
+                continue
+            shift = (np.abs(found.mean - mean) - self.tol * mean) / found.width
+            stray = np.maximum(found.at_ends, shift)
+            if (is_inside := (stray <= np.maximum(tol / 10, found.error)).all()) or is_last:
+                break
+        assert found is not None
+        whole = Estimate(found.law, found.error, found.stop)
+        return whole.widened(2 * stray, found.stop if is_inside else Stop.TAIL)
 
     def needed(self, period: float, top: int, most: float) -> tuple[Array, Array] | None:
         """The k in [1, top] at which the value at 2πk / period may matter, and a bound on the rest.
 
-        Ranges of k are halved and halved again until `Modulus` proves them negligible. Returns None
+        Ranges of k are cut and cut again until `Modulus` proves them negligible. Returns None
         if that leaves more than `most`.
         """
         edges = np.append(FIRST_BAND * 2 ** np.arange(max(math.log2(top / FIRST_BAND), 0)), top)
@@ -83,9 +128,10 @@ class Spectrum:
             idle = (bounds <= np.maximum(self.tol / 2, 2 * error)).all(axis=1)
             rest = np.maximum(rest, (np.abs(bounds) + error)[idle].max(axis=0, initial=0))
             lows, highs = lows[~idle], highs[~idle]
-            short = highs - lows < 48
+            short = highs - lows < _SHORT
             found += map(np.arange, lows[short], highs[short] + 1)
-            cuts = lows[~short, None] + (highs - lows + 1)[~short, None] * np.arange(7) // 6
+            steps = (highs - lows + 1)[~short, None] * np.arange(_PARTS + 1) // _PARTS
+            cuts = lows[~short, None] + steps
             lows, highs = cuts[:, :-1].ravel(), cuts[:, 1:].ravel() - 1
         needed = np.sort(np.concatenate(found))
         return (needed, rest) if len(needed) <= most else None
@@ -125,15 +171,13 @@ def _brackets(worth: Worth, lows: Array, highs: Array) -> Array:
         return np.array([np.where(revives, 0, turn), np.zeros_like(lows)])
     law = worth.law
     values, probs = law._atoms()
-    if probs[values > 0].max(initial=0) > 1e-3 or highs.max() > worth.reach:
+    if probs[values > 0].max(initial=0) > _FAINT_ATOM or highs.max() > worth.reach:
         return np.zeros((2, *lows.shape))  # χ may turn too fast with the age to be sampled
     ages = np.zeros(1)
     if worth.rate is None:
-        ages = np.append(
-            ages, law.isf(law.sf(0) * np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01]))
-        )
-    z = np.linspace(lows, highs, 9, axis=-1)
+        ages = np.append(ages, law.isf(law.sf(0) * _TRIAL_TAILS))
+    z = np.linspace(lows, highs, _GAPS + 1, axis=-1)
     chi = 1 + (worth.transform(1j * z.ravel(), ages) / law._sf(ages)).reshape(*lows.shape, -1)
     # Between two samples Re χ exceeds both by at most gap² / 8, as |χ''| ≤ 1.
-    modulus, slack = np.abs(chi).max(axis=-1).clip(max=1), ((highs - lows) / 8) ** 2 / 8
+    modulus, slack = np.abs(chi).max(axis=-1).clip(max=1), ((highs - lows) / _GAPS) ** 2 / 8
     return np.array([1 - np.minimum(chi.real.max(axis=-1) + slack, modulus), 1 - modulus**2])

@@ -9,16 +9,23 @@ import numpy as np
 from semiq._basics import limits
 from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
-from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.estimate import Estimate
 from semiq._numerics.inversion import fold
 from semiq.laws import Empirical
 from semiq.models._claims._view import View
-from semiq.models._claims.inversion._spectrum import Spectrum
+from semiq.models._claims.inversion._spectrum import OnWindow, Spectrum
 from semiq.models._engine.atoms import Atoms
 from semiq.models._engine.lattice import common_step
 
 _SECONDS = 40.0  # of estimated work, after which a smoothed law and a warning are better
 _LARGEST_DENSE_SIZE = 200  # steps; a table of larger sizes is mostly zeros where claims are few
+_MARGIN, _RIMS = 0.04, 30  # a table is this much wider than its window; so its last 30th is empty
+_SHARE = 40  # a probability adds up the errors of all the angles, so each gets this part of `tol`
+_FEW_ANGLES = 128  # cost less than the proof that some can be skipped
+_CHEAP_ANGLES = 512  # are computed however long they take
+_DEVIATIONS, _CLAIMS = 12, 4  # a count spans so many standard deviations, and so many large claims
+_FEW_SIZES = 30  # more would make too many families
+_IN_FAMILY = 30  # steps, that the largest size of a family may have
 
 
 class _TooFineError(Exception):
@@ -26,7 +33,7 @@ class _TooFineError(Exception):
 
 
 def _spectrum(view: View, sizes: Array, tol: float) -> Spectrum:
-    return Spectrum(view.of(view.events.undiscounted(sizes)), tol / 40)
+    return Spectrum(view.of(view.events.undiscounted(sizes)), tol / _SHARE)
 
 
 def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
@@ -37,9 +44,9 @@ def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
 
     def on_circle(angles: Array) -> Estimate:
         found: tuple[Array, Array] | None = np.arange(len(angles)) + 1, np.zeros(len(atom))
-        if len(angles) > 128 and (atom <= np.maximum(spectrum.tol / 2, 2 * noise)).all():
+        if len(angles) > _FEW_ANGLES and (atom <= np.maximum(spectrum.tol / 2, 2 * noise)).all():
             found = spectrum.needed(2 * len(angles), len(angles), most)
-        if found is None or len(found[0]) > max(most, 512):
+        if found is None or len(found[0]) > max(most, _CHEAP_ANGLES):
             raise _TooFineError
         values = np.zeros((len(angles), len(atom)), complex)
         values[found[0] - 1], error = spectrum(angles[found[0] - 1])
@@ -49,20 +56,18 @@ def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
 
 
 def _count(spectrum: Spectrum, tol: float) -> CountTable:
-    """For whole sizes. The range grows until its ends are empty and the mean is right."""
-    for attempt, (low, high, mean) in enumerate(spectrum.windows()):
-        table = _fold(spectrum, int(low), math.ceil(1.04 * (high - low)) + 2)
+    """For whole sizes."""
+
+    def on_window(low: float, high: float, is_last: bool) -> OnWindow[CountTable]:
+        table = _fold(spectrum, int(low), math.ceil((1 + _MARGIN) * (high - low)) + 2)
         size = len(table.pmf)
-        rim = max(size // 30, int(spectrum.events.largest))
-        stray = table.pmf[-rim:].sum(axis=0) + table.pmf[: rim if table.first else 0].sum(axis=0)
-        shift = table.first + np.arange(size) @ table.pmf - mean
-        stray = np.maximum(stray, (np.abs(shift) - spectrum.tol * mean) / size)
-        if (is_inside := (stray <= np.maximum(tol / 10, table.error)).all()) or attempt == 12:
-            break
-    whole = Estimate(table.pmf, table.error, table.stop)
-    return CountTable(
-        table.first, *whole.widened(2 * stray, table.stop if is_inside else Stop.TAIL)
-    )
+        rim = max(size // _RIMS, int(spectrum.events.largest))
+        at_ends = table.pmf[-rim:].sum(axis=0) + table.pmf[: rim if table.first else 0].sum(axis=0)
+        mean = table.first + np.arange(size) @ table.pmf
+        return OnWindow(table, table.error, table.stop, at_ends, mean, size)
+
+    table, error, stop = spectrum.enclosed(on_window, tol)
+    return CountTable(table.first, table.pmf, error, stop)
 
 
 def _step(sizes: Array, most: float) -> float | None:
@@ -90,7 +95,9 @@ def _families(sizes: Array, most: float) -> list[tuple[float, Array]]:
 def _log_points(view: View, families: list[tuple[float, Array]]) -> float:
     """About how many values the families' counts take together."""
     numbers = view.events.numbers(view.t)
-    spans = (12 * math.sqrt((numbers * w**2).sum()) + 4 * w.max() for _, w in families)
+    spans = (
+        _DEVIATIONS * math.sqrt((numbers * w**2).sum()) + _CLAIMS * w.max() for _, w in families
+    )
     return sum(map(math.log, spans))
 
 
@@ -136,8 +143,8 @@ def exact_law(view: View, tol: float) -> Atoms | None:
     distinct, plans = np.unique(sizes[sizes > 0]), []
     if step := _step(distinct, limits.LATTICE_POINTS):
         plans.append([(step, np.rint(sizes / step))])
-    if len(distinct) <= 30 and not (step and distinct[-1] <= 30 * step):
-        plans += [plan for most in (1, 30) if len(plan := _families(sizes, most)) > 1]
+    if len(distinct) <= _FEW_SIZES and not (step and distinct[-1] <= _IN_FAMILY * step):
+        plans += [plan for most in (1, _IN_FAMILY) if len(plan := _families(sizes, most)) > 1]
     for plan in sorted(plans, key=lambda plan: _log_points(view, plan))[:2]:
         if _log_points(view, plan) < math.log(limits.LATTICE_POINTS):
             try:

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from semiq._basics.types import Array
-from semiq._numerics.edges import geometric, merged
+from semiq._basics.vectorised import chunks
+from semiq._numerics.edges import geometric, merged, thinned
 from semiq._numerics.estimate import Stop
 from semiq._numerics.refinement import History, Policy, refine
 from semiq.models._claims._marks import Answer, Marks
 from semiq.models._claims.methods._ages import Horizon, first_edges, fitted
 from semiq.models._claims.methods._equations import Equations, from_the_past
 from semiq.models._claims.methods._route import EquationRoute, Task
+from semiq.models._engine.ages import node_weights
 from semiq.models._engine.collocation import (
     CHECK_ORDER,
     MOST_ECHOES,
@@ -24,10 +26,10 @@ from semiq.models._engine.collocation import (
     adapted,
     blame,
     carried,
+    ending_after,
     error_from,
 )
-from semiq.models._engine.methods import Method
-from semiq.models._engine.sojourns import age_cuts, age_rule
+from semiq.models._engine.methods import Cost, Method
 
 # On a grid and for some points: the answer (points, blocks, starts, states), and the functions
 # (points, blocks, columns, rows, nodes) that it came from.
@@ -38,6 +40,8 @@ _PROBING = Policy(most_rounds=3)  # a grid is refined for the points that it fai
 _SLACK = 30  # other points may err by this many times what the probes do
 _CHECKED = 6  # neighbouring points err alike, so only one in so many is run at the lower order
 _MOST_PANELS = 3200
+_MOST_ATOMS = 256  # of a delay, whose echoes must fit among those panels; many points get half
+_DAMPED, _A_POWER = 40, 3  # a Laplace transform ends at exp(-40), and later for each power of t
 _MOST_WEIGHTS = 10_000_000  # a law takes several grids, each of a few seconds at this size
 _WEIGHTS_A_POINT = 5e7  # that one of many points may multiply by: 20 ms
 _FEW_WEIGHTS = 2e6  # which any grid may have, however many states there are
@@ -72,6 +76,37 @@ class _Scaled:
         return Collocated(answer, functions, self.sizes(answer)[..., None, None])
 
 
+class _AllPoints:
+    """The answers for all the points. A finer grid is tried only on those that have `failed`."""
+
+    values: Array
+    errors: Array
+
+    def __init__(
+        self,
+        count: int,
+        solve: Callable[[_KeptGrids, Array], tuple[Array, Array]],
+        scaled: _Scaled,
+        tol: float,
+    ):
+        self._solve, self._sizes, self._tol = solve, scaled.sizes, tol
+        self.failed, self._reached = np.arange(count), np.empty(0)
+
+    def update(self, mesh: _KeptGrids) -> _KeptGrids:
+        if len(self._reached):
+            self.values[self.failed], self.errors[self.failed] = self._solve(mesh, self.failed)
+        else:
+            self.values, self.errors = self._solve(mesh, self.failed)
+        self._reached = (self.errors / self._sizes(self.values)).max(axis=1)
+        self.failed = np.flatnonzero(self._reached > max(self._tol, _SLACK * mesh.error))
+        return mesh
+
+    def probes(self) -> Array:
+        """The worst of those that failed, and a spread of the others."""
+        worst = self.failed[np.argsort(-self._reached[self.failed])[: _PROBES // 2]]
+        return np.union1d(worst, _spread(self.failed))
+
+
 class RenewalRoute(EquationRoute):
     name = "collocation"
 
@@ -88,7 +123,7 @@ class RenewalRoute(EquationRoute):
 
     def most_atoms(self, marks: Marks) -> int:
         """In a delay law, each of which takes a panel."""
-        return 128 if len(marks) > 1 else 256
+        return _MOST_ATOMS // (2 if len(marks) > 1 else 1)
 
     def long_run(self, marks: Marks, at: str, horizon: Horizon, tol: float) -> Answer:
         """Given each state that can be seen. The grid runs over x = -age."""
@@ -100,7 +135,7 @@ class RenewalRoute(EquationRoute):
             y = self._past.solve(grid, chosen, chosen(ages))[0]
             if at == "transition":
                 return y[..., -1], y
-            weights, beyond = self._stay_weights(grid)
+            weights, beyond = node_weights(self.events.sojourns, grid)
             values = np.einsum("...jn,jn->...j", y, weights)
             values[:, 0] += beyond
             return values[..., stays > 0] / stays[stays > 0], y
@@ -115,13 +150,13 @@ class RenewalRoute(EquationRoute):
         Summed over t with the weight exp(-ht), the start is an event of every age, so the equation
         is that of the long run with the chain running forward, and is as smooth.
         """
-        chain, horizon = self.environment.transitions, (40 + 3 * marks.blocks) / h.real
+        chain, horizon = self.environment.transitions, (_DAMPED + _A_POWER * marks.blocks) / h.real
         equations = from_the_past(self.events, chain.T)
 
         def solve(grid: Grid, points: Array) -> tuple[Array, Array]:
             inflow = np.eye(len(chain))[None, :, :, None] * np.exp(h * grid.nodes)
             y = equations.solve(grid, marks, marks(-grid.inner_nodes), inflow=inflow)[0]
-            weights = self._stay_weights(grid)[0]
+            weights = node_weights(self.events.sojourns, grid)[0]
             return np.einsum("...jn,jn->...j", y, weights), y * weights.sum(axis=1).max()
 
         ladder = geometric(min(4 / abs(h), horizon), horizon, 2)
@@ -143,7 +178,6 @@ class RenewalRoute(EquationRoute):
             return starts @ seen[..., -starts.shape[1] :, just_after].swapaxes(2, 3), y
 
         def edges(most_echoes: int) -> Array:
-            """With a last panel beyond t, whose first node counts an event at t itself."""
             if t == 0:
                 return np.array([0, 1e-30 / self.environment.jump_rate])
             kinks = carried(np.append(0, marks.breakpoints()), self.laws, t, most_echoes)
@@ -152,7 +186,7 @@ class RenewalRoute(EquationRoute):
             inner = merged(
                 self._mark_edges(marks, t, tol), kinks, settling, self.problem.swing.edges()
             )
-            return np.append(inner[inner < t * (1 - 1e-11)], [t, t * (1 + 1e-9)])
+            return ending_after(inner, t)
 
         return self._refined(solve, marks, equations, t, edges, tol)
 
@@ -168,23 +202,6 @@ class RenewalRoute(EquationRoute):
             -marks.breakpoints()[marks.breakpoints() <= horizon], self.laws, 0, most_echoes
         )
         return -merged(self._mark_edges(marks, horizon, tol), kinks)[::-1]
-
-    def _stay_weights(self, grid: Grid) -> tuple[Array, Array]:
-        """By state, weights on the nodes for ∫ y(-age) P(sojourn > age) d age, and the rest of that
-        integral for y = 1 before the grid."""
-        sojourns, states = self.events.sojourns, len(self.environment)
-        edges, order = -grid.edges[::-1], grid.order
-        nodal = Grid(np.array([0.0, 1.0]), order).piecewise(np.eye(order)).coefficients[:, 0]
-        weights, beyond = np.zeros((states, len(grid.nodes))), np.zeros(states)
-        for law, share in zip(sojourns.laws, sojourns.shares.T, strict=True):
-            ages, masses = age_rule(law, cuts := age_cuts(law, edges))
-            panel = np.searchsorted(edges, cuts[:-1], "right") - 1
-            s = 1 - 2 * (ages - edges[panel, None]) / np.diff(edges)[panel, None]
-            pieces = np.einsum("pq,pqn->pn", masses, np.polynomial.legendre.legvander(s, order - 1))
-            moments = np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]))
-            weights += np.outer(share, (moments[::-1] @ nodal.T).ravel())
-            beyond += share * law.stop_loss(edges[-1])
-        return weights, beyond
 
     def _refined(
         self,
@@ -205,30 +222,23 @@ class RenewalRoute(EquationRoute):
         most = int(np.clip(_WEIGHTS_A_POINT * len(self.laws) / lanes, _FEW_WEIGHTS, _MOST_WEIGHTS))
         most = most if len(marks) > 1 else _MOST_WEIGHTS
         key = (end, most, marks.breakpoints().tobytes())
-        failed, kept = np.arange(len(marks)), self._meshes.get(key)
-        values, errors, reached = np.empty((3, 0))
-
-        def checked(mesh: _KeptGrids) -> _KeptGrids:
-            nonlocal values, errors, reached, failed
-            if len(values):
-                values[failed], errors[failed] = self._on(mesh, scaled, failed, len(equations.rows))
-            else:
-                values, errors = self._on(mesh, scaled, failed, len(equations.rows))
-            reached = (errors / scaled.sizes(values)).max(axis=1)
-            failed = np.flatnonzero(reached > max(tol, _SLACK * mesh.error))
-            return mesh
+        kept, slots = self._meshes.get(key), len(equations.rows)
+        found = _AllPoints(len(marks), partial(self._on, scaled=scaled, slots=slots), scaled, tol)
 
         def for_the_worst(mesh: _KeptGrids, history: History[_KeptGrids]) -> _KeptGrids | Stop:
             # A grid that could grow no more may have spent its panels on earlier marks.
             if mesh.error and (mesh is not kept or len(marks) > 1):
                 return mesh.stop
             edges = self._first(first_grid, most) if mesh.error else mesh.grid.edges
-            worst = failed[np.argsort(-reached[failed])[: _PROBES // 2]]
-            return self._adapted(scaled, np.union1d(worst, _spread(failed)), edges, most, tol)
+            return self._adapted(scaled, found.probes(), edges, most, tol)
 
         if (mesh := kept) is None:
-            mesh = self._adapted(scaled, _spread(failed), self._first(first_grid, most), most, tol)
-        mesh = refine(mesh, checked, lambda _: len(failed), for_the_worst, 0, _PROBING).last
+            probes = _spread(found.failed)
+            mesh = self._adapted(scaled, probes, self._first(first_grid, most), most, tol)
+        mesh = refine(
+            mesh, found.update, lambda _: len(found.failed), for_the_worst, 0, _PROBING
+        ).last
+        values, errors = found.values, found.errors
         self._meshes = {**dict(list(self._meshes.items())[-2:]), key: mesh}
         band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)
         work = _A_WEIGHT * band * lanes + panels * (_A_PANEL * lanes + _A_SOLVE * equations.size**3)
@@ -252,21 +262,20 @@ class RenewalRoute(EquationRoute):
             grids[grid.order] = grid
             return scaled(grid, probes)
 
-        while len(edges) > 3 and (
-            len(edges) > _MOST_PANELS or Grid(edges).weight_count(self.laws) > most
-        ):
-            edges = np.append(edges[:-2:2], edges[-2:])
+        def is_affordable(edges: Array) -> bool:
+            return len(edges) <= _MOST_PANELS and Grid(edges).weight_count(self.laws) <= most
+
+        edges = thinned(edges, is_affordable, kept=2)
         grid, error, stop = adapted(for_probes, edges, self.laws, tol / 2, most_weights=most)
         return _KeptGrids(grids[grid.order], grids[CHECK_ORDER], error * (error > tol), stop)
 
     def _on(
-        self, mesh: _KeptGrids, scaled: _Scaled, points: Array, slots: int
+        self, mesh: _KeptGrids, points: Array, scaled: _Scaled, slots: int
     ) -> tuple[Array, Array]:
         """The answer and its error, estimated as `adapted` does."""
         grid = mesh.grid
-        numbers = len(points) * slots * len(self.environment) * len(grid.nodes)
         answers, errors = [], []
-        for part in np.array_split(points, min(1 + numbers // 2**21, len(points))):
+        for part in chunks(points, slots * len(self.environment) * len(grid.nodes)):
             answer, functions, _ = scaled(grid, part)
             sizes = scaled.sizes(answer)
             blames = blame(grid.piecewise(functions), self.laws).max(axis=(2, 3))
@@ -286,4 +295,4 @@ def _spread(points: Array) -> Array:
     return points[np.unique(np.rint(ranks).astype(int) - 1)]
 
 
-METHOD = Method(RenewalRoute.name, RenewalRoute)
+METHOD = Method(RenewalRoute.name, RenewalRoute, cost=lambda task: Cost.USUAL)

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.piecewise import ORDER, fit
@@ -47,8 +48,7 @@ class LatticeRoute(EquationRoute):
         return sys.maxsize
 
     def _chunks(self, marks: Marks, lattice: Lattice, lanes: int) -> list[Marks]:
-        count = min(1 + len(marks) * lattice.length * lanes // 2**21, len(marks))
-        return [marks.at(part) for part in np.array_split(np.arange(len(marks)), count)]
+        return [marks.at(part) for part in chunks(np.arange(len(marks)), lattice.length * lanes)]
 
     def _answer(
         self,

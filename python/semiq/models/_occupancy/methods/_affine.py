@@ -16,7 +16,7 @@ from semiq._basics.types import Array
 from semiq._numerics.edges import geometric
 from semiq.kernels._backend import active
 from semiq.laws import Law
-from semiq.models._engine.sojourns import age_rule
+from semiq.models._engine.ages import age_rule
 from semiq.models._occupancy._problem import OccupancyProblem
 
 Rule = tuple[Array, Array]

@@ -12,11 +12,22 @@ import math
 import numpy as np
 
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
 from semiq._numerics.estimate import Estimate, Stop
 from semiq.models._occupancy._problem import count_range
 from semiq.models._occupancy.methods._route import Points, Route
 
 _UNPROVEN = 40  # times the goal for a value, which makes it the `tol` of a probability
+_SILENCED = 12  # a damping of exp(-12) leaves the bulk of Λ too faint to set the turning
+_MOST_LIFT = 30  # of the exponent by κ; a value damped by more is below any `tol` in any case
+_TRIALS, _WORTH_TRYING = (
+    8,
+    60,
+)  # real θ that may bound the function, if they can save so many angles
+_STRETCH, _LEAST_STRETCH = 1.5, 48  # the ratio of angles that one polynomial spans; and how many
+# A function that turns this often needs as many Chebyshev nodes, and a margin that grows as the
+# cube root, over which its Bessel coefficients die out. That must save a fifth of the angles.
+_MARGIN, _SPARE_NODES, _WORTH_INTERPOLATING = 7, 8, 0.8
 
 
 def _interpolate(nodes: Array, values: Array, x: Array) -> Array:
@@ -27,7 +38,7 @@ def _interpolate(nodes: Array, values: Array, x: Array) -> Array:
     signs = (-1.0) ** np.arange(len(nodes))
     signs[[0, -1]] /= 2
     parts = []
-    for piece in np.array_split(x, 1 + len(x) * len(nodes) // 2**20):
+    for piece in chunks(x, len(nodes)):
         gaps = piece[:, None] - nodes
         weights = signs / np.where(gaps == 0, 1e-200, gaps)
         parts.append(
@@ -59,10 +70,10 @@ class Circle:
         turning = 0 if modulus else -self._radius * np.sin(angles)
         theta = (1 - self._radius) + damping + 1j * turning
         # Once the damping has silenced the bulk of Λ, what is left turns with its least value.
-        centre = np.where(damping * (self._centre - low) < 12, self._centre, low)
+        centre = np.where(damping * (self._centre - low) < _SILENCED, self._centre, low)
         if self._route.reach < math.inf:
             centre = np.full(len(angles), self._centre)
-        kappa = np.minimum(damping * low, 30) + 1j * turning * centre
+        kappa = np.minimum(damping * low, _MOST_LIFT) + 1j * turning * centre
         gains = np.exp(-kappa)[:, None]
         if self._route.problem.t < math.inf and not self._route.problem.one_speed:
             kappa, gains = 0 * kappa, np.ones_like(gains)
@@ -83,8 +94,8 @@ class Circle:
         first = math.sqrt(
             -2 * math.log(small) / (self._radius * self._route.problem.typical or 1e-300)
         )
-        if np.count_nonzero((angles > first) & (angles < last)) > 60:
-            trials = np.geomspace(first, last, 8, endpoint=False)
+        if np.count_nonzero((angles > first) & (angles < last)) > _WORTH_TRYING:
+            trials = np.geomspace(first, last, _TRIALS, endpoint=False)
             # A real θ has no oscillation, but still needs a grid where the route has one.
             trials = trials[trials**2 < self._route.reach]
             if len(trials):
@@ -103,14 +114,16 @@ class Circle:
         count = max(int(np.searchsorted(angles, last * (1 + 1e-9))), 1)  # π itself, if rounded up
         depth, stretches, begin = -math.log(small / 10), [], 0
         while begin < count:
-            stop = min(max(int(np.searchsorted(angles, angles[begin] * 1.5)), begin + 48), count)
+            stop = int(np.searchsorted(angles, angles[begin] * _STRETCH))
+            stop = min(max(stop, begin + _LEAST_STRETCH), count)
             first, final = angles[begin], angles[stop - 1]
             top = min(high, depth / (2 * math.sin(first / 2) ** 2)) if self._radius == 1 else high
             stretch = (begin, stop, angles[begin:stop], 0.0)
             if top < math.inf:
                 least, most = count_range(min(low, top) * self._radius, top * self._radius, depth)
                 turns = (most - least) * (final - first) / 4
-                if (nodes := int(turns + 7 * turns ** (1 / 3) + 8)) < 0.8 * (stop - begin):
+                nodes = int(turns + _MARGIN * turns ** (1 / 3) + _SPARE_NODES)
+                if nodes < _WORTH_INTERPOLATING * (stop - begin):
                     chebyshev = (1 - np.cos(np.linspace(0, math.pi, nodes))) / 2
                     stretch = (begin, stop, first + (final - first) * chebyshev, (least + most) / 2)
             stretches.append(stretch)

@@ -24,6 +24,7 @@ _DAMPING = 16, 25  # less would let later times in, and more would leave only ro
 _DENSEST = 4  # points for each term, which magnify rounding about 20 times
 _MOST_GROWTH = 8  # of an exponent by t; the inversion also sees the time 3t
 _VALUE_GROWTH = 5  # the same where the value is wanted, and not a Taylor term
+_NOISE = 0.02  # of an error: rounding, which differs at every θ however flat the transform is
 
 
 class InvertedRoute(TimedRoute):
@@ -63,9 +64,13 @@ class InvertedRoute(TimedRoute):
     def steepest(self) -> float:
         return self._lasting_growth or _VALUE_GROWTH / self.problem.bounds[1]
 
+    def varying(self, change: Array) -> Array:
+        """The inversion also sees the time 3t, and magnifies rounding."""
+        return 3 * change + _NOISE
+
     def window(self, points: Points) -> float:
         """The work beyond which the past leaves no mark on these points."""
-        return window(self.problem, points.tol / (10 * max(points.reach, 1e-100)))
+        return window(self.problem, points.shift / 10)
 
     def _rounding(self, points: Points) -> float:
         """The share of a resolvent that is lost to rounding: a little at each jump followed."""

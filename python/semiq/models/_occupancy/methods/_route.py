@@ -14,7 +14,11 @@ from semiq._numerics.estimate import Estimate
 from semiq.models._engine.swing import Swing
 from semiq.models._occupancy._problem import OccupancyProblem
 
-_SURELY_SEEN = 1e-9  # a state this likely keeps its column, whatever the error
+_ROOM = 2**22  # complex numbers in one array: 64 MB
+_LANES = 8  # kernels take points side by side, so a part should fill their vectors
+_SMALL_SHARE = 200  # the law of the state gets this part of `tol`, as every value is divided by it
+_CLEAR = 4  # a state has a column if its chance is this many times its error
+_SURELY_SEEN = 1e-9  # or is this large, whatever the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +46,14 @@ class Points:
         """The largest |θ|."""
         return float(np.abs(self.theta).max())
 
-    def chunks(self, cells: float, room: float = 2**22) -> list[Points]:
-        """Parts within `room` numbers an array, by default 60 MB, if a point takes these cells."""
-        step = max(int(room / cells) // 8 * 8, 1)
+    @property
+    def shift(self) -> float:
+        """The error in Λ that moves a value by `tol`."""
+        return self.tol / max(self.reach, 1e-100)
+
+    def chunks(self, cells: float, room: float = _ROOM) -> list[Points]:
+        """Parts within `room` numbers an array, if a point takes these cells."""
+        step = max(int(room / cells) // _LANES * _LANES, 1)
         return [self[k : k + step] for k in range(0, len(self), step)]
 
 
@@ -69,6 +78,11 @@ class Route(ABC):
     @property
     def weights(self) -> Array:
         return self.chances.value
+
+    @property
+    def hides_states(self) -> bool:
+        """As for a `Solution`."""
+        return False
 
     @property
     def centre(self) -> float:
@@ -113,12 +127,14 @@ class TimedRoute(Route):
     @cached_property
     def swing(self) -> Swing:
         problem = self.problem
-        return Swing(problem.sojourns, problem.question.start, problem.t, problem.tol / 200)
+        return Swing(
+            problem.sojourns, problem.question.start, problem.t, problem.tol / _SMALL_SHARE
+        )
 
     def nothing(self) -> Points:
         """The point θ = 0."""
         kinds = len(self.profile.present(np.zeros(1)))
-        return Points(np.zeros((1, kinds), complex), np.zeros(1), self.problem.tol / 200)
+        return Points(np.zeros((1, kinds), complex), np.zeros(1), self.problem.tol / _SMALL_SHARE)
 
     def unmarked(self) -> Estimate:
         """The law of the state, as this route finds it."""
@@ -130,20 +146,28 @@ class TimedRoute(Route):
 
     @cached_property
     def chances(self) -> Estimate:
-        found = self._unmarked
-        if found.error.max() > self.problem.tol:
-            found = self.swing.improved(found)
-        seen = found.value * (found.value > np.minimum(4 * found.error, _SURELY_SEEN))
-        weights = seen / seen.sum()
-        return Estimate(weights, found.error + np.abs(weights - found.value), found.stop)
+        return self.swing.seen(
+            self._unmarked, self.problem.tol, lambda error: np.minimum(_CLEAR * error, _SURELY_SEEN)
+        )
+
+    @property
+    def hides_states(self) -> bool:
+        return self.swing.is_reached((self.weights == 0) & (self._unmarked.value != 0))
+
+    def varying(self, change: Array) -> Array:
+        """The share of an error that varies with θ, where the transform changes by this much."""
+        return change
 
     def transform(self, points: Points) -> Estimate:
         live, own = self.weights > 0, self._unmarked
         # Dividing by the route's own law of the state cancels the errors that the two share.
         chances = np.where(own.value > 0, own.value, self.weights)[live]
-        given = self.joint(points).mapped(lambda rows: rows[:, live] / chances)
+        joint = self.joint(points)
+        given = joint.mapped(lambda rows: rows[:, live] / chances)
         given = given.widened(own.error[live] / chances * np.abs(given.value), own.stop)
         errors = given.error
         if points.order:  # the part of an error that does not vary with θ is in no Taylor term
-            errors = errors * np.minimum(np.abs(given.value - 1).max(axis=0), 1)
+            errors = errors * np.minimum(self.varying(np.abs(given.value - 1).max(axis=0)), 1)
+            # A state that is too rare for a column may still hold much of a moment.
+            errors = errors + np.abs(joint.value[:, ~live]).sum(axis=1, keepdims=True)
         return Estimate(given.value - points.unit, errors, given.stop)

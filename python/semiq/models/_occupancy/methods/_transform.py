@@ -59,6 +59,10 @@ class TransformSolution(TabulatedCount):
     def chances(self) -> Estimate:  # type: ignore[override]
         return self.route.chances
 
+    @property
+    def hides_states(self) -> bool:
+        return self.route.hides_states
+
     def with_tol(self, tol: float) -> TransformSolution | None:
         finer = type(self.route)(self.route.problem.asking(tol=tol))
         return TransformSolution(finer, self._direction)

@@ -18,12 +18,19 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.estimate import Estimate
-from semiq._numerics.piecewise import Piecewise
+from semiq._numerics.piecewise import ORDER, Piecewise
 from semiq._numerics.terms import Terms
 from semiq.laws import Deterministic, Law
-from semiq.models._engine.collocation import MOST_WEIGHTS, Collocated, Grid, adapted, carried
-from semiq.models._engine.methods import Method
-from semiq.models._engine.sojourns import age_cuts, age_rule
+from semiq.models._engine.ages import over_the_age
+from semiq.models._engine.collocation import (
+    MOST_WEIGHTS,
+    Collocated,
+    Grid,
+    adapted,
+    carried,
+    ending_after,
+)
+from semiq.models._engine.methods import Cost, Method
 from semiq.models._engine.swing import entries
 from semiq.models._occupancy._problem import OccupancyProblem
 from semiq.models._occupancy._profile import FEW_KINKS
@@ -37,10 +44,18 @@ NAME = "collocation"
 _TURN = 5.0  # the most that an exponent may change over one panel
 _EASE = 1.4  # a discount on time turns evenly, so a panel can take this much more of it
 _MOST_TURNS = 250 * _TURN  # of that discount over a grid, each of whose panels costs every point
-_ENDED = 1e-30  # sojourns less likely to last this long add nothing, even to a high moment
 _ONE_GRID = 20 * _TURN  # points that turn less share a grid; beyond, each doubling has its own
 _PROBES = 4  # the points that a grid is found on
 _MOST_TERMS = 1000  # of the inversion in time: about half a minute
+_FIRST_SHARE = 0.85  # of the panels that the weights allow; the rest are left for refining
+_AGE_RATIO = 2.5  # between the first edges, where the profile is smooth
+_SLACK = 1.2  # times `_TURN`, so that a panel that was just cut to it is not cut again
+_CUTTING_ROUNDS = 6  # equal parts do not turn equally, so panels are cut more than once
+_HOPELESS_TURNS = 2000 * _TURN  # beyond any affordable grid, so cutting would only waste memory
+_SMOOTHING = 5  # degrees that a smoothed profile lacks, so that its exponential still fits a panel
+_SHRINK = 0.9  # a step in the search for a radius, which then wastes at most a tenth
+_FINEST_RESOLVENT = 1e-11  # rounding in the weights allows no more
+_WHOLE_PAST = 2.5  # times t; the inversion damps what takes longer below its own error
 
 
 class _OnPanels(Route):
@@ -70,7 +85,7 @@ class _OnPanels(Route):
 
     @cached_property
     def reach(self) -> float:
-        panels = 0.85 * math.sqrt(2 * MOST_WEIGHTS / len(set(self.laws))) / 16
+        panels = _FIRST_SHARE * math.sqrt(2 * MOST_WEIGHTS / len(set(self.laws))) / ORDER
         spread = np.ptp(self.problem.levels) / 2 * self.problem.exposure
         # κ halves the oscillation but not the damping, so |θ| (1 + |θ| / 2) counts the turns.
         return math.sqrt(1 + 2 * _TURN * panels / spread) - 1 if spread else math.inf
@@ -79,7 +94,7 @@ class _OnPanels(Route):
         """The integrated profile, for a grid with edges at these rising ages."""
         if len(self.profile.kinks) <= FEW_KINKS:
             return self.profile.beyond
-        return self.profile.smoothed_beyond(ages, order - 5)
+        return self.profile.smoothed_beyond(ages, order - _SMOOTHING)
 
     def slopes(self, points: Points, spread: Array) -> Array:
         """(points, states, kinds): the exponent is these times the integrals of the profile."""
@@ -88,13 +103,13 @@ class _OnPanels(Route):
     def ages(self, end: float, slopes: Array, pace: float = 0.0) -> Array:
         """Edges from 0 to `end`, close enough for the exponent and for `pace` times the age."""
         steepest = np.abs(slopes[:, self.problem.speed > 0]).max(axis=(0, 1))
-        ages = self.profile.edges(end, 2.5)
-        for _ in range(6):
+        ages = self.profile.edges(end, _AGE_RATIO)
+        for _ in range(_CUTTING_ROUNDS):
             turns = -steepest @ np.diff(self.profile.beyond(ages)) + pace * np.diff(ages)
-            if turns.max() <= 1.2 * _TURN or turns.sum() > 2000 * _TURN:
+            if turns.max() <= _SLACK * _TURN or turns.sum() > _HOPELESS_TURNS:
                 break
             ages = subdivide(
-                ages, np.where(turns > 1.2 * _TURN, np.ceil(turns / _TURN), 1).astype(int)
+                ages, np.where(turns > _SLACK * _TURN, np.ceil(turns / _TURN), 1).astype(int)
             )
         return ages
 
@@ -155,15 +170,6 @@ class _LookingBack(_OnPanels):
             ages = merged(ages, echoed[echoed < ages[-1]])
         return 0.0 - ages[::-1]
 
-    def during(
-        self, law: Law, past: Piecewise, change: Callable[[Array], Array], unit: float
-    ) -> Array:
-        """∫ P(T > a) ((1 + change(a)) (unit + past(-a)) - unit) da over the grid's ages."""
-        cuts = age_cuts(law, -past.edges[::-1])
-        ages, weights = age_rule(law, cuts[: 1 + np.count_nonzero(law._sf(cuts[:-1]) > _ENDED)])
-        y = past.on_panels(-ages)
-        return (y + change(ages.ravel()) * (unit + y)) @ weights.ravel()
-
 
 class GeneralLongRun(_LookingBack):
     def radius(self, order: int) -> float:
@@ -180,10 +186,10 @@ class GeneralLongRun(_LookingBack):
                 growth[b] = 1 + stop_mark(branches.laws[b], -radius * rates[b, None], order)[0]
             if np.abs(np.linalg.eigvals(branches.follows * growth)).max() <= 1 - loss / (order + 1):
                 return radius
-            radius *= 0.9
+            radius *= _SHRINK
 
     def first_edges(self, points: Points) -> Array:
-        end, _ = horizon(self.problem, points.tol / (4 * max(points.reach, 1e-100)))
+        end, _ = horizon(self.problem, points.shift / 4)
         return self.edges_from(
             self.ages(end, self.slopes(points, points.kappa / self.problem.exposure))
         )
@@ -191,7 +197,7 @@ class GeneralLongRun(_LookingBack):
     def transform(self, points: Points) -> Estimate:
         size = min(1.0, points.reach * self.problem.typical) * points.unit or 1e-300
         found, _ = self.refined(points, self.turns(points), size)
-        cut = horizon(self.problem, points.tol / (4 * max(points.reach, 1e-100)))[1] * points.reach
+        cut = horizon(self.problem, points.shift / 4)[1] * points.reach
         shift = max(cut, points.tol / 4) * np.maximum(np.abs(found.value), points.unit)
         return found.widened(shift, cut_reason(cut, points.tol))
 
@@ -242,7 +248,7 @@ class GeneralLongRun(_LookingBack):
             def since(ages: Array, slope: Array = slope) -> Array:
                 return np.expm1(slope @ (now - beyond(ages)))
 
-            within = self.during(law, grid.piecewise(y[:, i]), since, unit)
+            within = over_the_age(law, grid.piecewise(y[:, i]), since, unit)
             older = far + np.expm1(slope @ (now[:, 0] - tail)) * (unit + far)
             values[:, b] = (within + older * law.stop_loss(-grid.edges[0])) / law.mean()
         return values @ current.T, y
@@ -263,13 +269,16 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
     @cached_property
     def most_terms(self) -> int:
         """Term k turns k π / t in a unit of time, which the panels must follow over the window."""
-        problem, unit_circle = self.problem, Points(np.full((1, 1), 2), np.zeros(1), 1e-11)
+        problem, unit_circle = (
+            self.problem,
+            Points(np.full((1, 1), 2), np.zeros(1), _FINEST_RESOLVENT),
+        )
         slowest = problem.speed[problem.speed > 0].min()
         turns = math.pi / problem.t * self._end(unit_circle) / slowest / _EASE
         return int(np.clip(_MOST_TURNS / turns, self.usual_terms, _MOST_TERMS))
 
     def resolvent(self, theta: Array, eta: Array, tol: float) -> Estimate:
-        points = Points(theta, eta, max(tol, 1e-11), unit=0)
+        points = Points(theta, eta, max(tol, _FINEST_RESOLVENT), unit=0)
         sizes = self.turns(points) + np.abs(eta) * self.problem.t
         # One grid serves all, and is found on the slowest and the fastest among others.
         ranks = _ONE_GRID * sizes / sizes.max()
@@ -278,7 +287,7 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
     @property
     def _whole_past(self) -> float:
         """Paths that have done more work take too long to matter at t."""
-        return 2.5 * self.problem.speed.max() * self.problem.t
+        return _WHOLE_PAST * self.problem.speed.max() * self.problem.t
 
     def _end(self, points: Points) -> float:
         return min(self._whole_past, max(self.window(points), self.problem.service.mean()))
@@ -313,7 +322,7 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
         for b, (law, pace) in enumerate(zip(self.laws, paces.T[state], strict=True)):
             whole[:, b] = law._lst(pace)
             if law.mean() > 0:
-                inside = self.during(law, one, partial(_discount_change, pace), 0)
+                inside = over_the_age(law, one, partial(_discount_change, pace), 0)
                 lasting[:, b] = law._tail_transform(pace) - inside
         entering = entries(problem.sojourns, problem.question.start, etas)[0][:, state]
         return (entering[..., None] * (whole[..., None] - within))[where], (entering * lasting)[
@@ -371,7 +380,7 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
                     return marks[same.ravel()] * discounts[alike] - 1
 
                 values[:, i] += (
-                    chance * slowness[i] * self.during(work, grid.piecewise(y[:, i]), since, 0)
+                    chance * slowness[i] * over_the_age(work, grid.piecewise(y[:, i]), since, 0)
                 )
         # What an error at the age u does to the answer fades as the discount on the time it takes.
         return values, y * np.exp(eta.real[:, None] * grid.nodes / problem.speed.max()) * problem.t
@@ -393,8 +402,7 @@ class GeneralOneSpeed(_OnPanels, TimedRoute):
         edges = merged(edges, self.problem.speed[0] * self.swing.edges())
         if points.theta.any():  # the law of the state has all the singularities that the laws cause
             edges = merged(edges, self._state_law[1])
-        # A jump at exactly t counts, so the answer is read at the start of one more panel.
-        return np.concatenate([edges[edges < end * (1 - 1e-11)], [end, end * (1 + 1e-9)]])
+        return ending_after(edges, end)
 
     @cached_property
     def _state_law(self) -> tuple[Estimate, Array]:
@@ -432,4 +440,4 @@ def _solve(problem: OccupancyProblem) -> TransformSolution:
     return TransformSolution((GeneralLongRun if problem.is_long_run else timed)(problem))
 
 
-METHOD = Method(NAME, _solve)
+METHOD = Method(NAME, _solve, cost=lambda problem: Cost.USUAL)

@@ -24,6 +24,13 @@ from semiq.models._occupancy.methods._transform import TransformSolution
 
 NAME = "product-integral"
 _FEW_PHASES, _PHASES_A_STATE = 100, 8  # beyond both, collocation is the faster
+_MISFIT_SHARE = 1 / 20  # of `tol`, for the polynomials through the service law's tail
+# The steps' errors add up, so each gets its part of `tol`. They are taken to be so many in the long
+# run, and one more for each such turn of the exponent; or so many at a finite t.
+_FEW_STEPS, _TURN, _TIMED_STEPS = 30, 30, 300
+_FLOOR = 1e-3  # a value below this share of the largest is not held to digits of its own
+# An inversion in time magnifies errors. Those of implicit steps are far below their estimate.
+_EXPLICIT_TOL, _IMPLICIT_TOL = 1e-14, 1e-10
 
 
 class OnPhases(Route):
@@ -41,7 +48,7 @@ class OnPhases(Route):
         level = max(problem.levels.max(), problem.mean_level, 1e-100 / end)
         if problem.t < math.inf:
             level = max(level, problem.bounds[1] / problem.exposure)
-        fitted = self.profile.fitted(end, points.tol / (20 * level * max(points.reach, 1e-100)))
+        fitted = self.profile.fitted(end, _MISFIT_SHARE * points.shift / level)
         misfit = fitted.misfit().sum(axis=0)
         shift = level * misfit * fitted.widths
         # A path that feels a panel's error in full is damped by that panel's own share of Λ.
@@ -78,7 +85,7 @@ class PhaseLongRun(OnPhases):
 
     def transform(self, points: Points) -> Estimate:
         problem, phases, unit = self.problem, self.phases, points.unit
-        end, cut = horizon(problem, points.tol / (4 * max(points.reach, 1e-100)))
+        end, cut = horizon(problem, points.shift / 4)
         fitted, misfit = self.fitted(end, points)
         law = stationary(phases.generator)
         terms = Terms().add_matrix(reversed_chain(phases.generator, law))
@@ -92,8 +99,8 @@ class PhaseLongRun(OnPhases):
             far = spread * tail.sum() - problem.mean_level * part.theta @ tail
             start = np.repeat(minus_unit(far, unit)[:, None, None], len(self.own), axis=2)
             rates = self.rates(fitted, part.theta, spread)
-            steps = 30 + part.reach * np.ptp(problem.levels) * problem.exposure / 30
-            floor = min(1e-3, np.abs(part.theta).max() * problem.typical) * unit or 1e-300
+            steps = _FEW_STEPS + part.reach * np.ptp(problem.levels) * problem.exposure / _TURN
+            floor = min(_FLOOR, np.abs(part.theta).max() * problem.typical) * unit or 1e-300
             y, error = integrate(
                 terms, rates, start, tol=points.tol / steps, floor=floor, mass=self.mass
             )
@@ -120,7 +127,7 @@ class PhaseOneSpeed(OnPhases, TimedRoute):
             growth = self.rates(fitted, part.theta, part.kappa / problem.exposure)
             starts = np.tile(start, (len(part), 1, 1))
             y, error = integrate(
-                terms, growth, starts, tol=points.tol / 300, floor=1e-300, mass=self.mass
+                terms, growth, starts, tol=points.tol / _TIMED_STEPS, floor=1e-300, mass=self.mass
             )
             values.append(y[:, 0, 0] @ phases.seen("time"))
             errors.append(error)
@@ -129,7 +136,7 @@ class PhaseOneSpeed(OnPhases, TimedRoute):
         size = np.abs(found)
         if points.theta.any() and points.unit:
             size = np.maximum(size, self.weights)
-        size = np.maximum(size, 1e-3 * size.max(axis=1, keepdims=True) * (size > 0))
+        size = np.maximum(size, _FLOOR * size.max(axis=1, keepdims=True) * (size > 0))
         shares = np.concatenate(errors) + misfit
         return Estimate(found, shares[:, None] * size, step_reason(shares, points.tol))
 
@@ -148,8 +155,7 @@ class PhaseManySpeeds(OnPhases, InvertedRoute):
         start = problem.question.start @ phases.entries
         terms = Terms().add_matrix(phases.generator.T).add(self.own, size, start)
         terms.add(self.own, self.own, 1, phases.state)
-        # The inversion magnifies errors. Those of implicit steps are far below their estimate.
-        values, step_tol = [], 1e-14 if self.mass.all() else 1e-10
+        values, step_tol = [], _EXPLICIT_TOL if self.mass.all() else _IMPLICIT_TOL
         for part in points.chunks(self.cells(fitted) + size**2):
             rates = self.rates(fitted, part.theta, np.zeros(len(part)))
             rates.coefficients[..., 0] -= part.kappa[:, None, None]

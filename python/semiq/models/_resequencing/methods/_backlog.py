@@ -11,6 +11,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Stop
 from semiq._numerics.piecewise import ORDER, Piecewise, fit
@@ -108,10 +109,11 @@ class Backlog(ABC):
             return timed
         tails = (1 - traffic.instant[:, None]) * timed
         instant = traffic.instant[:, None] * np.eye(traffic.size)[traffic.reads]
-        chunk = 1 + 2**21 // traffic.back.size
-        for some in (slice(k, k + chunk) for k in range(0, len(t), chunk)):
+        for some in chunks(np.arange(len(t)), traffic.back.size):
             unfinished = traffic.unfinished(t[some])[traffic.service].T
-            known = (unfinished + (1 - unfinished) * tails[traffic.channel, some].T) @ traffic.back
+            known = (
+                unfinished + (1 - unfinished) * tails[:, some][traffic.channel].T
+            ) @ traffic.back
             loop = (traffic.back.T * (1 - unfinished[:, None])) @ instant[traffic.channel]
             y = np.linalg.solve(np.eye(traffic.size) - loop, known[..., None])
             tails[:, some] += instant @ y[..., 0].T

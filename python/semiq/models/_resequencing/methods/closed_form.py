@@ -26,7 +26,7 @@ class NoBacklog(Backlog):
 
 def _obstacle(problem: ResequencingProblem) -> str | None:
     is_short = problem.traffic.longest <= problem.since
-    return None if is_short else "it needs service times that are all the same"
+    return None if is_short else "it needs a question that no earlier customer affects"
 
 
 METHOD = Method(NoBacklog.method, NoBacklog, _obstacle)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semiq._basics.types import Array
-from semiq._numerics.edges import merged
+from semiq._numerics.edges import merged, thinned
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.kinks import shifted
 from semiq._numerics.piecewise import ORDER, Piecewise, gauss_nodes
@@ -38,12 +38,26 @@ _CLOSE_ENOUGH = 4  # times the allowance, for that gap; the higher order is far 
 _MANY_TIMES = 30  # the panels that misfit within this factor of the worst are blamed for that gap
 _MANY_ROUGH = 30  # panels; with more the panels may run out, so the worst come first
 _FEW_KINKS = 400  # of the service laws; the echoes of more would use up the panels
+_MOST_STEPS, _HEAVY_ATOM = (
+    500,
+    0.01,
+)  # of an interarrival law with more kinks, only heavy atoms echo
+_MOST_SUMS, _MOST_MULTIPLES = 2e6, 200_000  # of kinks and steps, that one round may look at
+_FEW_ATOMS = 8  # of the interarrival laws, whose multiples are then followed at once
+# The echoes that one panel takes in a round: of any step, and of the multiples of one atom or of
+# several. Those of a single atom are sure to matter; most of several's are too faint.
+_BY_STEP, _BY_ONLY_ATOM, _BY_ATOMS = 8, 16, 2
+_SAME, _SAME_AT_0 = 1e-11, 1e-13  # a share of an echo, and of the horizon, that is only rounding
+_GROWTH = 4  # of a panel over the one before; the first spans as many arrivals
+_NARROWEST = 1e-9  # of a panel, over its distance from 0; below this nodes lose their digits
+_BALANCING_ROUNDS = 60  # each adds a panel of that growth, and no range needs more
+_LEAST_SHARE = 20  # times `goal`, so twice `tol`: no tail is claimed to be better, in proportion
 
 
 def _main_kinks(law: Law) -> Array:
     """A law's breakpoints or, if they are too many to follow, its heavy atoms."""
     points, (values, probs) = law._breakpoints(), law._atoms()
-    return points if len(points) <= 500 else values[(probs > 0.01) & (values > 0)]
+    return points if len(points) <= _MOST_STEPS else values[(probs > _HEAVY_ATOM) & (values > 0)]
 
 
 class _Fitted(NamedTuple):
@@ -77,16 +91,14 @@ class Collocation(Backlog):
 
         edges = np.union1d([0, min(start, last)], marks.edges[marks.edges > start])
         resolves_service = self._affordable(edges := self._balanced(edges))
-        while not self._affordable(edges) and len(edges) > 2:
-            edges = np.append(edges[:-1:2], last)
-        self._adapt(edges)
+        self._adapt(thinned(edges, self._affordable))
         noise = 2 * EPSILON * float(8 + traffic.arrivals_within(last))
         found = Estimate(0.0, self.error + self.goal / 10, self.stop)
         found = found.widened(traffic.rounding_error(last), Stop.ROUNDING)
         found = found.widened(far.error if far else 0, Stop.TAIL)
         # The share of a tail that no panel shows: rounding, the first instant, and the expansion.
         self._drift = noise + self.goal + (far.relative_error if far else 0)
-        self.relative_error += self._drift + 19 * self.goal
+        self.relative_error += self._drift + (_LEAST_SHARE - 1) * self.goal
         if not resolves_service:
             found, self.relative_error = found.widened(self._marks_error(), Stop.ATOMS), math.inf
         _, self.error, self.stop = found
@@ -165,7 +177,7 @@ class Collocation(Backlog):
         later = np.maximum.accumulate(2 * errors.max(axis=0)[::-1])[::-1]
         self._panel_errors = Piecewise(curve.edges, later[:, None])
         self.error, self.relative_error = summed_up(2 * errors, scales)
-        missed = Stop.MESH_FULL if found.stop is Stop.MESH_FULL else Stop.STALLED
+        missed = Stop.STALLED if found.stop is Stop.CONVERGED else found.stop
         self.stop = Stop.CONVERGED if self.error <= self.tol else missed
 
     def _counted(self, edges: Array) -> Array:
@@ -184,31 +196,34 @@ class Collocation(Backlog):
         for candidates, most in self._echoes():
             panel = np.searchsorted(edges, candidates, "right") - 1
             margin = np.minimum(candidates - edges[panel], edges[panel + 1] - candidates)
-            inside = (excess[panel] > 1) & (margin > 1e-11 * candidates + 1e-13 * self._last)
+            inside = (excess[panel] > 1) & (margin > self._rounding(candidates))
             candidates, panel = candidates[inside], panel[inside]
             counts = np.bincount(panel, minlength=len(excess))
             rank = np.arange(len(panel)) - np.searchsorted(panel, panel)
             echoed = np.append(echoed, candidates[rank % -(-counts[panel] // most) == 0])
         echoed = np.sort(echoed)
-        echoed = echoed[np.diff(echoed, prepend=0) > 1e-11 * echoed + 1e-13 * self._last]
+        echoed = echoed[np.diff(echoed, prepend=0) > self._rounding(echoed)]
         # A panel with a single echo in it has most likely found its trouble.
         counts = np.bincount(np.searchsorted(edges, echoed) - 1, minlength=len(excess))
         halves = split_rough(edges, np.where(counts > 0, 0, excess), self._kinks)
         self._kinks = np.union1d(self._kinks, echoed)
         return self._balanced(np.union1d(halves, echoed))
 
+    def _rounding(self, t: Array) -> Array:
+        return _SAME * t + _SAME_AT_0 * self._last
+
     def _echoes(self) -> list[tuple[Array, int]]:
         """Where the known kinks come back, and how many of those one panel may take at once."""
         kinks, steps = self._kinks, self._steps
-        if not 0 < len(kinks) * len(steps) <= 2e6:
+        if not 0 < len(kinks) * len(steps) <= _MOST_SUMS:
             return []
-        found = [(shifted(kinks, -steps), 8)]
+        found = [(shifted(kinks, -steps), _BY_STEP)]
         atoms = np.intersect1d(
             np.concatenate([law._atoms()[0] for law in self.traffic.gaps]), steps
         )
-        if 0 < len(atoms) <= 8:
-            times = np.arange(2, 3 + 200_000 // (len(kinks) * len(atoms)))
-            most = 16 if len(atoms) == 1 else 2
+        if 0 < len(atoms) <= _FEW_ATOMS:
+            times = np.arange(2, 3 + _MOST_MULTIPLES // (len(kinks) * len(atoms)))
+            most = _BY_ONLY_ATOM if len(atoms) == 1 else _BY_ATOMS
             found.append((shifted(kinks, -np.outer(atoms, times).ravel()), most))
         return [(points[points > 0], most) for points, most in found]
 
@@ -217,11 +232,11 @@ class Collocation(Backlog):
 
         One that spans many arrivals would smooth over what the first few do, and show no sign.
         """
-        least = 4 / self.traffic.peak_rate
-        for _ in range(60):
+        least = _GROWTH / self.traffic.peak_rate
+        for _ in range(_BALANCING_ROUNDS):
             widths = np.diff(edges)
             previous = np.where(np.isin(edges[1:], self._kinks), 0, np.append(widths[1:], np.inf))
-            allowed = np.maximum(np.maximum(4 * previous, least), 1e-9 * edges[1:])
+            allowed = np.maximum(np.maximum(_GROWTH * previous, least), _NARROWEST * edges[1:])
             steep = (widths > 2 * allowed) & (edges[1:] > self.start)
             if not steep.any():
                 break

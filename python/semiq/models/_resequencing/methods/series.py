@@ -16,6 +16,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import EPSILON
 from semiq._numerics.piecewise import Piecewise, fit
@@ -99,7 +100,7 @@ class Series(Backlog):
             found.append((exponents, sizes * (-1) ** (degree + 1)))
 
     def tails(self, t: Array) -> Array:
-        pieces = np.array_split(t, 1 + len(t) * len(self._exponents) // 2**20)
+        pieces = chunks(t, len(self._exponents))
         with np.errstate(over="ignore"):
             sums = [np.exp(-piece[:, None] * self._exponents) @ self._weights for piece in pieces]
         return np.concatenate(sums).T.clip(0, 1)

@@ -22,6 +22,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
 from semiq._numerics.matrix_exponential import triangular
 from semiq.kernels._backend import active
 from semiq.kernels._interface import Sweep
@@ -227,7 +228,7 @@ class RaySolution:
         positive, remainders, c, _ = self._on_ray
         lower = remainders[0].conj() if self._is_real else remainders[1]
         parts, ray = [], self._ray
-        for some in np.array_split(s, 1 + len(s) * len(ray) // 2**20):
+        for some in chunks(s, len(ray)):
             w = some + self.equation.setback
             rest = (some / (w - ray)) @ remainders[0] - (some / (w - ray.conj())) @ lower
             parts.append(some / (w + c) * positive + rest * (self._spacing / (2j * math.pi)))
@@ -236,7 +237,7 @@ class RaySolution:
     def _by_products(self, s: Array) -> tuple[Array, Array]:
         e, parts = self.equation, []
         steps = len(self._orbits(s[[np.abs(s).argmax()]]))
-        for some in np.array_split(s, min(len(s), 1 + len(s) * steps * len(e.origin) // 2**21)):
+        for some in chunks(s, steps * len(e.origin)):
             points = self._orbits(some)
             sweep = self._sweep(
                 points, e.gains(points.ravel()).reshape(-1, *points.shape), self._rows

@@ -169,6 +169,13 @@ class Level:
             shares.append(self._far_share(order) * (extra / whole).max(initial=0))
         return max(shares)
 
+    def _change(self, order: int) -> Array:
+        """By state, the most by which the `_others` differ in a scaled moment."""
+        own, *others = (
+            scaled_moment(g, order, self.edges[-1]) for g in (self.series, *self._others)
+        )
+        return np.abs(own - others).max(axis=0) / self._layout.sizes
+
     def moment(self, order: int) -> Estimate:
         layout, horizon = self._layout, self.edges[-1]
         finite = ~layout.far.is_infinite(order)
@@ -176,8 +183,11 @@ class Level:
         # The far panels of a state whose moment is infinite say nothing of the others.
         errors = self._errors_by_state[finite].max(axis=0, initial=0)
         errors = errors @ np.diff((self.edges / horizon) ** order)
-        if others := [scaled_moment(g, order, horizon) for g in self._others]:
-            change = np.abs(values - others).max(axis=0) / layout.sizes
+        if self._others:
+            change = self._change(order)
+            if layout.caution > 1:  # solves of a staircase may agree by chance, but seldom twice
+                following = np.abs(scaled_moment(self.series, order + 1, horizon)) + 1e-300
+                change = np.maximum(change, self._change(order + 1) / following * np.abs(values))
             errors = np.minimum(errors, 3 * layout.caution * change)
         extra = np.where(finite, layout.far.excess(horizon, order), 0)
         cut = cut * (not self.is_far) + self._far_share(order) * extra / layout.sizes

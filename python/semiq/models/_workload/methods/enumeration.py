@@ -9,6 +9,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq.models._engine.atoms import TIE, Atoms
 from semiq.models._engine.methods import Method, OutOfReach
@@ -185,7 +186,7 @@ class Enumeration:
 
     def transform(self, s: Array) -> Estimate:
         atoms = self._atoms
-        pieces = np.array_split(s, min(len(s), 1 + len(s) * len(atoms.atoms) // 2**21))
+        pieces = chunks(s, len(atoms.atoms))
         with np.errstate(under="ignore"):
             values = np.concatenate([np.exp(-p[:, None] * atoms.atoms) @ atoms.pmf for p in pieces])
         sizes = np.where(s.imag == 0, np.abs(values.T), 1)

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import chunks
 from semiq._numerics.estimate import Estimate, Stop, finite_size
 from semiq._numerics.piecewise import Piecewise
 from semiq.models._engine.lattice import common_step, whole_steps
@@ -175,7 +176,7 @@ class LatticeWalk:
 
     def transform(self, s: Array) -> Estimate:
         falls = -np.diff(np.vstack([self._mass, self._tails, 0 * self._mass]), axis=0)
-        pieces = np.array_split(s, min(len(s), 1 + len(s) * len(falls) // 2**21))
+        pieces = chunks(s, len(falls))
         with np.errstate(under="ignore"):
             values = [np.exp(-piece[:, None] * self._series.edges) @ falls for piece in pieces]
         return Estimate(np.concatenate(values).T, self._error * self._mass[:, None], Stop.ROUNDING)
