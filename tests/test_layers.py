@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import pickle
 import re
 from collections import Counter
 from functools import cache
@@ -128,6 +129,7 @@ def test_each_method_is_one_file_and_one_line_in_a_list(family):
     files = [path.stem for path in (PACKAGE / "models" / family / "methods").glob("[a-z]*.py")]
     defined = {file: importlib.import_module(f"{package}.{file}").METHOD for file in files}
     assert Counter(defined.values()) == Counter(importlib.import_module(package).METHODS)
+    assert pickle.loads(pickle.dumps(defined)) == defined
     assert files == [re.sub("[ -]", "_", method.name) for method in defined.values()]
 
 

@@ -42,6 +42,10 @@ class LawHooks(ABC):
     def _sampler(self) -> Sampler:
         """The law as the simulators take it."""
 
+    def _moment_errors(self, n: Array) -> Array:
+        """The share by which each finite moment may be off, beyond rounding."""
+        return np.zeros(len(n))
+
     def _support(self) -> tuple[float, float]:
         return 0.0, math.inf
 

@@ -85,6 +85,9 @@ class Mixture(Law):
     def _tail_transform(self, s: Array) -> Array:
         return self._blend("_tail_transform", s)
 
+    def _moment_errors(self, n: Array) -> Array:
+        return np.max([law._moment_errors(n) for _, law in self._parts], axis=0)
+
     def _log_moments(self, n: Array) -> Array:
         logs = [math.log(weight) + law._log_moments(n) for weight, law in self._parts]
         return np.logaddexp.reduce(logs, axis=0)

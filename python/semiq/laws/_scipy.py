@@ -34,6 +34,7 @@ LawLike: TypeAlias = Any
 
 _BULK_LEVELS = np.array([1e-9, 1e-6, 1e-3, 0.02, 0.1, 0.3])  # tails that start off the panels
 _PANEL_ERROR = 1e-11  # in probability, by the fit; Gauss's rule is then right to rounding
+_EXTRAPOLATED = 1e-10  # of a moment: what a tail's fitted power may lose without showing it
 _MOST_EDGES = 20_000  # the models' work grows with them
 
 
@@ -173,6 +174,10 @@ class SciPyLaw(HoldsDistribution, Law):
 
     def _log_moments(self, n: Array) -> Array:
         return self._log_moments_and_errors(n)[0]
+
+    def _moment_errors(self, n: Array) -> Array:
+        logs, errors = self._log_moments_and_errors(n)
+        return np.where(logs < math.inf, errors + _EXTRAPOLATED, 0)
 
     def moment(self, n: ArrayLike) -> Values:
         def checked(orders: Array) -> Array:

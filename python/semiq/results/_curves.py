@@ -148,15 +148,20 @@ class CurveSolution(Solution):
         outside = np.where(x > self.survival.edges[-1], math.inf, 0)[:, None]
         return self._integral(x, from_right=False).widened(outside, Stop.TAIL)
 
-    def central_variance(self, mean: Estimate, start: Array) -> Estimate:
-        """2 ∫ (x - m) (sf(x) - [x < m]) dx, which does not cancel however narrow the law is.
+    def centred(
+        self, mean: Estimate, variance: Estimate, start: Array, end: Array | float = math.inf
+    ) -> tuple[Estimate, Estimate]:
+        """The better of these and of those from n ∫ (x - m)ⁿ⁻¹ (sf(x) - [x < m]) dx, the moments
+        about m ≈ the mean, which do not cancel however narrow the law is.
 
-        Each column has no probability to speak of below its `start`.
+        Each column has no probability to speak of below its `start`, and none above its `end`.
         """
-        curve, found = self.survival, np.zeros((2, len(start)))
-        for k, (middle, low) in enumerate(zip(finite_size(mean.value), start, strict=True)):
-            edges = np.union1d(curve.edges, np.clip([low, middle], 0, curve.edges[-1]))
+        curve, middles = self.survival, finite_size(mean.value)
+        moments, doubts = np.zeros((2, 2, len(start)))
+        for k, (middle, low, high) in enumerate(np.broadcast(middles, start, end)):
+            edges = np.union1d(curve.edges, np.clip([low, middle, high], 0, curve.edges[-1]))
             edges = edges[edges >= min(low, middle, edges[-2])]
+            edges = edges[edges <= max(high, middle, edges[1])]
             order = curve.coefficients.shape[-1] // 2 + 1
             x, widths = (part.ravel() for part in gauss_nodes(edges[:-1], edges[1:], order))
             tails, errors = (
@@ -164,16 +169,21 @@ class CurveSolution(Solution):
                 for part in (curve, self.survival_errors)
             )
             errors = credible(errors, np.maximum.accumulate(np.abs(1 - tails)) + EPSILON)
-            levers = 2 * widths * (x - middle)
-            found[0, k] = levers @ (tails - (x < middle))
-            found[1, k] = np.abs(levers) @ (errors + 4 * EPSILON * (x < middle))
-            # Each node is rounded too.
-            found[1, k] += 4 * EPSILON * middle * math.sqrt(abs(found[0, k]))
+            levers = np.array([widths, 2 * widths * (x - middle)])
+            moments[:, k] = levers @ (tails - (x < middle))
+            doubts[:, k] = np.abs(levers) @ (errors + 4 * EPSILON * (x < middle))
+        # Each node is rounded too.
+        doubts[1] += 4 * EPSILON * middles * np.sqrt(np.abs(moments[1]))
         first, second = (self.beyond(order, np.zeros(1)) for order in (1, 2))
+        shift, slip = moments[0] + finite_size(first.value[0]), doubts[0] + first.errors[0]
         with np.errstate(invalid="ignore"):
-            outside = second.value[0] - 2 * finite_size(mean.value) * finite_size(first.value[0])
-        variance = Estimate(np.maximum(found[0] + outside, 0), found[1], self.accuracy().stop)
-        return variance.widened(second.errors[0], second.stop).widened(mean.error**2, mean.stop)
+            square = moments[1] + second.value[0] - 2 * middles * finite_size(first.value[0])
+        error = doubts[1] + (2 * np.abs(shift) + slip) * slip
+        stop = self.accuracy().stop
+        spread = Estimate(np.maximum(square - shift**2, 0), error, stop)
+        spread = spread.widened(second.errors[0], second.stop)
+        centre = Estimate(middles + shift, slip + 2 * EPSILON * middles, stop)
+        return mean.or_better(centre), variance.or_better(spread)
 
     def lst(self, s: Array) -> Estimate:
         return self.transform_from(self.support().value[0], s)

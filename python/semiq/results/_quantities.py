@@ -82,7 +82,8 @@ class Quantities:
         return density, half_digits(self.tol) * np.maximum(finite_size(density.value), typical)
 
     def logcdf(self, x: Array) -> Judged:
-        return self._logarithm(self.reader.cdf, self.reader.sf, x, lambda low, _: x < low)
+        is_before = np.less if self.solution.may_have_atoms else np.less_equal
+        return self._logarithm(self.reader.cdf, self.reader.sf, x, lambda low, _: is_before(x, low))
 
     def logsf(self, x: Array) -> Judged:
         return self._logarithm(self.reader.sf, self.reader.cdf, x, lambda _, high: x >= high)
@@ -193,7 +194,8 @@ class Quantities:
         error = np.abs(weights) @ (raw.errors + 4 * EPSILON * raw.value) + slip
         central = Estimate(weights @ raw.value, error, raw.stop)
         if error > half_digits(self.tol) * unit / 2:  # the raw moments cancel: sum over the law
-            summed = self.expect(lambda x: (x - mean) ** order, np.array([0, np.inf]), False)[0]
+            ends = self._support.value * (1 + _SAME_VALUE * np.array([-1, 1]))
+            summed = self.expect(lambda x: (x - mean) ** order, ends, False)[0]
             slip = order * raw.errors[1] * abs(summed.value) / math.sqrt(variance.value)
             central = central.or_better(
                 summed.widened(slip + raw.errors[1] * unit / mean, raw.stop)

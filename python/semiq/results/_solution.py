@@ -54,6 +54,10 @@ class Solution(ABC):
         return Estimate(ends, 0.0)
 
     @property
+    def may_have_atoms(self) -> bool:
+        return True
+
+    @property
     def hides_states(self) -> bool:
         """Whether a state that can occur is too rare to have a column."""
         return False

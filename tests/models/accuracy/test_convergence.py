@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import exact_laws
 import semiq as sq
+from semiq.models._engine.sojourns import Sojourns
+from semiq.models._engine.swing import distance_from_long_run
 
 FLIP, ONE = [[0, 1], [1, 0]], sq.Exponential(mean=1)
 MARKOV = sq.Environment.from_generator([[-1, 1], [2, -2]])
@@ -139,3 +141,40 @@ def test_a_simulated_workload_that_is_still_building_up(backend, monkeypatch):
         assert queue.simulate(1000, seed=1).mean() == pytest.approx(0.634e5, rel=1e-3)
     assert queue.replace(service=sq.Deterministic(0.5)).simulate(1000, seed=1).mean() == 0
     assert "workload_path" in backend.ran
+
+
+def dying_cycle(shape):
+    """Its swing falls as exp(-t / (29 shape))."""
+    return sq.Environment(
+        [[0, 1], [1, 0]], [sq.Gamma(16 * shape, mean=16), sq.Gamma(8 * shape, mean=8)]
+    )
+
+
+@pytest.mark.parametrize(("shape", "t"), [(10.1, 1e4), (40.3, 1e5), (40.3, 1e9)])
+def test_a_cycle_that_has_died_down_by_a_late_t(shape, t):
+    env, chances = dying_cycle(shape), [2 / 3, 1 / 3]
+    busy = sq.InfiniteServerQueue(env, [10, 2], sq.Exponential(mean=2)).occupancy(t=t, start=0)
+    assert abs(busy.mean() - 44 / 3) <= busy.mean_error < 1e-7
+    assert busy.state_probabilities == pytest.approx(chances, abs=1e-10)
+    claims = sq.ClaimsProcess(env, [1, 2], sq.Exponential(mean=20))
+    amount = claims.outstanding(t, 0)
+    assert abs(amount.mean() - 3 * 20 / 24) <= amount.mean_error < 1e-7
+    assert claims.moment_matrix([], t) == pytest.approx(np.array([chances] * 2), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "environment",
+    [
+        dying_cycle(40.3),
+        sq.Environment([[1 - 1e-4, 1e-4], [1e-4, 1 - 1e-4]], sq.Gamma(2.5, mean=1)),
+        sq.Environment([[0, 1], [1, 0]], [sq.Lomax(2.5, 1), sq.Gamma(2.5, mean=1)]),
+        sq.Environment([[0.5, 0.5], [0.5, 0.5]], sq.Deterministic(1)),
+    ],
+    ids=["a swing", "a slow drift", "a heavy tail", "a lattice"],
+)
+def test_a_late_t_is_not_the_long_run_while_the_start_shows(environment):
+    def forgotten(ages):
+        return np.exp(-ages)
+
+    start = np.array([1.0, 0])
+    assert distance_from_long_run(Sojourns(environment), start, 1e4 + 0.3, forgotten) == np.inf

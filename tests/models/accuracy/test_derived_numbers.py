@@ -1,5 +1,7 @@
 """Numbers that follow from a law, and can be wrong where its probabilities are right."""
 
+import warnings
+
 import mpmath
 import numpy as np
 import pytest
@@ -256,3 +258,61 @@ def test_the_mean_of_a_staircase_on_which_two_orders_agree_by_chance():
         queue.workload(4, 0.33, 0, method=method).given(0) for method in ("enumeration", "direct")
     )
     assert abs(found.mean() - exact.mean()) <= found.mean_error < 1e-8
+
+
+@pytest.mark.parametrize(("low", "width"), [(1e6, 1), (1e4, 1e-3), (1000, 1e-3)])
+def test_the_spread_and_shape_of_a_narrow_sojourn(low, width):
+    events = sq.Environment([[0.3, 0.7], [0.6, 0.4]], sq.Deterministic(5))
+    sojourn = sq.ResequencingQueue(events, sq.Uniform(low, low + width)).sojourn()
+    assert sojourn.var() == pytest.approx(width**2 / 12, rel=1e-8, abs=0)
+    assert sojourn.stats("s") == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e3, 1e6])
+def test_the_variance_of_ten_claims_of_nearly_one_size(size):
+    events = sq.Environment([[0.5, 0.5]] * 2, sq.Deterministic(1))
+    amount = sq.ClaimsProcess(events, [size, size + 1], sq.Deterministic(10)).outstanding()
+    assert amount.var() == pytest.approx(10 / 4, rel=1e-9)
+
+
+def test_the_variance_of_the_arrivals_in_many_fixed_cycles():
+    queue = sq.InfiniteServerQueue(sq.Environment(FLIP, sq.Deterministic(1)), [1, 9], ONE)
+    count = queue.arrivals(1000.5, 0)
+    assert abs(count.var() - 5000.5) <= count.error_of("var") < 1e-4
+
+
+def test_a_covariance_beside_an_infinite_variance():
+    """Ten units of service lie between the stop and state 2, which no short customer outlasts."""
+    sojourns = [sq.Lomax(1.8, 1), sq.Deterministic(10), sq.Exponential(mean=5)]
+    env = sq.Environment([[0, 1, 0], [0, 0, 1], [1, 0, 0]], sojourns)
+    service = sq.Mixture([0.5, 0.5], [sq.Uniform(0, 1), ONE])
+    kinds = sq.InfiniteServerQueue(env, 1, service, [0, 1, 1]).occupancy_by_phase().given(2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sq.AccuracyWarning)
+        assert_allclose(kinds.cov(), [[0.25, 0], [0, np.inf]], atol=1e-4)
+
+
+def test_questions_at_an_end_are_silent():
+    queue = sq.InfiniteServerQueue(sq.Environment(FLIP, sq.Uniform(0, 2)), [1, 2], ONE)
+    assert queue.first_arrival().logcdf(0) == in_order(ONE).sojourn().logcdf(0) == -np.inf
+    assert sq.ClaimsProcess(queue.environment, 1, ONE).outstanding(0).support() == (0, 0)
+    batches = sq.Environment([[1]], sq.Mixture([0.5, 0.5], [sq.Deterministic(0), ONE]))
+    assert sq.ClaimsProcess(batches, 1, ONE).outstanding(0).support() == (0, np.inf)
+
+
+def test_the_variance_of_a_bound_on_the_sojourn():
+    lower, upper = in_order(ONE).sojourn_bounds(0.05)
+    assert lower.var() < in_order(ONE).sojourn().var() < upper.var() + 0.05
+
+
+@pytest.mark.parametrize(
+    ("law", "order", "exact"),
+    [
+        (stats.invgamma(2.001), 2, 1 / (1.001 * (2.001 - 2))),
+        (stats.fisk(4.2), 4, 4 * np.pi / 4.2 / np.sin(4 * np.pi / 4.2)),
+    ],
+)
+def test_a_moment_inherits_the_error_of_its_scipy_law(law, order, exact):
+    wait = sq.AutoregressiveQueue([[1]], law, sq.Deterministic(0), 0).workload()
+    for result in wait, in_order(law).service_time():
+        assert abs(result.moment(order) - exact) <= result.error_of("moment", order) < 1e-8 * exact

@@ -13,7 +13,7 @@ from semiq._basics.types import Array
 from semiq.models._claims._events import Events
 from semiq.models._engine.question import Problem, Question
 from semiq.models._engine.sojourns import Sojourns
-from semiq.models._engine.swing import Swing
+from semiq.models._engine.swing import DISTANT, Swing, distance_from_long_run
 
 SWING_TOL = 1e-11  # a tenth of what the law of the state is solved to
 
@@ -42,3 +42,26 @@ class ClaimsProblem(Problem):
     def swing(self) -> Swing:
         """For a finite t."""
         return Swing(self.whole, self.starts.mean(axis=0), self.t, SWING_TOL)
+
+    @cached_property
+    def distance(self) -> float:
+        """For a finite t: the share by which it may differ from the long run, after any start."""
+        laws = [worth.law for worth in self.events.used]
+        if any(law.mean() == math.inf for law in laws):
+            return math.inf
+        rate = self.whole.environment.jump_rate * self.events.sizes.shape[1]
+
+        def forgotten(ages: Array) -> Array:
+            return sum((law._stop_loss(ages) * max(rate, 1 / law.mean()) for law in laws), 0 * ages)
+
+        distance = 0.0
+        for start in self.starts:
+            if distance < math.inf:
+                distance = max(
+                    distance, distance_from_long_run(self.whole, start, self.t, forgotten)
+                )
+        return distance
+
+    @property
+    def is_settled(self) -> bool:
+        return self.distance <= DISTANT * self.tol

@@ -25,7 +25,7 @@ from semiq.models._claims.inversion._fourier import invert, sketch
 from semiq.models._claims.inversion._paths import listed_law
 from semiq.models._claims.inversion._spectrum import Spectrum
 from semiq.models._claims.inversion._undiscounted import exact_law, lattice_step
-from semiq.models._engine.atoms import Atoms
+from semiq.models._engine.atoms import TIE, Atoms
 from semiq.results import ContinuousDistribution, CountDistribution, Distribution
 from semiq.results._curve_reader import ContinuousSolution
 from semiq.results._solution import Mix, Reader, variance_from
@@ -177,13 +177,15 @@ class Amount(ContinuousSolution, CountSolution):
         is_narrow = (np.sqrt(variance.value) < _NARROW * mean.value).any()
         if is_narrow and not is_within(variance, MOMENT * self.tol * variance.value):
             with suppress(ModelError):  # too many claims for the law
-                variance = variance.or_better(self._variance_of_law(mean))
+                return self.centred(mean, variance, *self._range())
         return mean, variance
 
-    def _variance_of_law(self, mean: Estimate) -> Estimate:
+    def _range(self) -> tuple[Array, Array]:
+        """By column, the ends beyond which the law has only noise."""
         law = self._law
         start = law.atoms[0] if isinstance(law, Atoms) else max(law.shape.edges[0], 0)
-        return self.central_variance(mean, np.full(len(law.error), start))
+        low, high = self._support.value * [[1 / TIE], [TIE]]
+        return np.maximum(low, start), high
 
     def log_factorial_moments(self, orders: Array) -> Estimate:
         return self._log_moments(orders, True)

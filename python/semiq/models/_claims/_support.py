@@ -22,6 +22,7 @@ from semiq.models._claims._view import View
 
 _MOST_VISITS = 10_000  # pairs of an age and a state, for all states together: about a second
 _TIE = 1e-11  # ages this close, in proportion, are the same
+_INSTANT = 1e-300
 
 
 def _pieces(law: Law) -> Array:
@@ -54,7 +55,11 @@ class _Paths:
         self.size, self.t = len(environment), view.t
         self.left, self.entered = np.nonzero(environment.transitions)
         table = view.events.sojourns.table
-        ranges = np.array([law._support() for law in table.laws])
+        ranges = np.array([law._support() for law in table.laws], float)
+        if self.t == 0:  # only an atom fits in no time at all
+            ranges[:, 0] = [
+                0 if law.cdf(0) else max(law._support()[0], _INSTANT) for law in table.laws
+            ]
         self.shortest, self.longest = ranges[table.index[self.left, self.entered]].T
         self.kinds = self.events.kind[self.left, self.entered]
         self.delays = [_pieces(worth.law) for worth in self.events.worths]
@@ -90,7 +95,7 @@ class _Paths:
             loops = (self._times_from(here, instant)[self.left] + instant == 0) & here[self.entered]
             ages = self._times_from(here, self.shortest)
             found |= (ages < self.lives[loops].max(initial=0)) & (
-                self.soonest[state] + ages < self.t
+                self.soonest[state] + ages < (self.t or _INSTANT)
             )
         return found
 

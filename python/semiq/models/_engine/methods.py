@@ -48,9 +48,17 @@ def _least(problem: Any) -> Cost:
     return Cost.LEAST
 
 
+def usual(problem: Any) -> Cost:
+    """The cost of a method that takes any problem, and so comes after those that suit it."""
+    return Cost.USUAL
+
+
 @dataclass(frozen=True)
 class Method(Generic[P, Made]):
-    """One way to solve a family's problems. Each file in its `methods/` ends with one."""
+    """One way to solve a family's problems. Each file in its `methods/` ends with one.
+
+    Results pickle with their methods, so its functions need names.
+    """
 
     name: str
     solve: Callable[[P], Made]

@@ -101,9 +101,9 @@ def opened(law: Law, pace: float) -> Opened | None:
     if (representation := law._phase_type()) is None:
         return None
     initial, rates = representation
-    reached = initial > 0
-    while (more := reached | (rates[reached] > 0).any(axis=0)).sum() > reached.sum():
-        reached = more
+    reached = latest = initial > 0
+    while (latest := (rates[latest] > 0).any(axis=0) & ~reached).any():
+        reached = reached | latest
     initial, rates, timed = (
         initial[reached],
         rates[np.ix_(reached, reached)],

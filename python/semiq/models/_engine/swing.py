@@ -20,6 +20,7 @@ from semiq._numerics.chains import shortest_paths
 from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
+from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq.laws import Law
 from semiq.models._engine.lattice import common_step
 from semiq.models._engine.sojourns import Sojourns
@@ -35,6 +36,12 @@ _MOST_PANELS = 3000
 _FAINT = 100  # times `tol`, which is well below that of a probability
 _WORK = 1e7  # numbers for all the terms together: a few tenths of a second
 _TERM_RANGE = 300, 100_000
+_FORGOTTEN = 1e-13  # a share of an answer that no solver resolves
+_HALVINGS = 0.5 ** np.arange(40)  # of t / 4: the ages at which the past may be forgotten
+# In such ages before t. A swing may pass through its mean at one time, but hardly at all of these.
+_LOOKS = np.array([0, 1.618, 2])
+DISTANT = 0.02  # of `tol`, that taking a late t for the long run may use up
+_SETTLED = DISTANT * DEFAULT_TOL  # a rougher one may hide a slow drift
 
 
 def entries(sojourns: Sojourns, start: Array, eta: Array) -> tuple[Array, Array]:
@@ -233,6 +240,14 @@ class Swing:
         weights = kept / kept.sum()
         return Estimate(weights, law.error + np.abs(weights - law.value), law.stop)
 
+    def unsettled(self) -> float:
+        """The largest share by which a state's chance or rate of entry is off the long run."""
+        environment, (values, errors, stop) = self._environment, self._last
+        limits = np.concatenate([environment.time_stationary, environment.stationary])
+        # The bound on rounding is for a swing that lasts, which would show by itself.
+        unseen = 0 if stop is Stop.ROUNDING else errors
+        return float(((2 * np.abs(values - limits) + unseen) / limits).max())
+
     def is_reached(self, states: Array) -> bool:
         """Whether there is time to get to any of these states, given as a mask."""
         if not states.any():
@@ -241,3 +256,25 @@ class Swing:
         least = self._sojourns.by_transition(lambda law: law._support()[0])[left, entered]
         soonest = shortest_paths(np.where(self._start > 0, 0, np.inf), left, entered, least)
         return bool((soonest[states] <= self._t).any())
+
+
+def distance_from_long_run(
+    sojourns: Sojourns, start: Array, t: float, forgotten: Callable[[Array], Array]
+) -> float:
+    """The share by which an answer at t may differ from the long run's; infinite unless it is tiny.
+
+    `forgotten(ages)` is the share of the answer that the past beyond each age decides. The rest is
+    as in the long run if the environment had settled before the sojourns that reach into it began.
+    """
+    if not sojourns.environment.time_stationary.all():
+        return math.inf
+    ages = t / 4 * _HALVINGS
+    under_way = [law._stop_loss(ages) / law.mean() for law in sojourns.laws if law.mean() > 0]
+    ages = ages[np.max([forgotten(ages), *under_way], axis=0) <= _FORGOTTEN]
+    if not len(ages):
+        return math.inf
+    distance = _FORGOTTEN
+    for back in _LOOKS * ages.min():
+        if distance <= _SETTLED:
+            distance += Swing(sojourns, start, t - back, _FORGOTTEN).unsettled()
+    return distance if distance <= _SETTLED else math.inf

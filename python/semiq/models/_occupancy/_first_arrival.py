@@ -61,6 +61,10 @@ class FirstArrival(ContinuousSolution):
         finer = replace(self._question, tol=tol)
         return None if self._exact else FirstArrival(finer, self._sojourns, self._rate)
 
+    @property
+    def may_have_atoms(self) -> bool:
+        return False
+
     def support(self) -> Estimate:
         """An arrival can come as soon as a sojourn with arrivals begins."""
         branches = self._branches

@@ -169,8 +169,10 @@ class JointOccupancy(Lazy):
                 )
                 value, error = product[:2]
                 if value < np.inf:
-                    value -= means[0].value * means[1].value
-                    error += means[0].value * means[1].error + means[1].value * means[0].error
+                    value = value - means[0].value * means[1].value
+                    error = (
+                        error + means[0].value * means[1].error + means[1].value * means[0].error
+                    )
             else:
                 both = variance(self._kinds[a] + self._kinds[b])
                 value, error = (

@@ -126,10 +126,11 @@ class ResequencingQueue(Model):
         question, traffic = self._pose(tol, None).question, self._traffic
         tol = question.tol
         step = None if step is None else number(step, "step", positive=True)
-        cut = 0.0 if traffic.longest < float("inf") else tol / 10
+        depth = tol / 100  # the customers expected to be present only because they are not cut off
+        cut = 0.0 if traffic.longest < float("inf") else depth
         lower, upper = (
             ContinuousDistribution(Sojourn(ResequencingProblem(question, rounded, 0.0), cut))
-            for rounded in bounding_traffic(traffic, step, tol / 100)
+            for rounded in bounding_traffic(traffic, step, depth)
         )
         return lower, upper
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric
-from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.estimate import Estimate, Stop, finite_size
 from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq.models._resequencing._problem import DEPTH, Traffic
 from semiq.results._curve_reader import ContinuousSolution
@@ -56,6 +56,8 @@ class ServiceTime(ContinuousSolution):
         overflows = np.isinf(found.value) & ~np.isinf(
             self._mix_of(np.where(logs == np.inf, logs, 0))
         )
+        shares = np.max([law._moment_errors(orders) for law in self._traffic.services], axis=0)
+        found = found.widened(shares[:, None] * finite_size(found.value), Stop.FAINT_TAIL)
         return found.widened(np.where(overflows, np.inf, 0), Stop.OVERFLOW)
 
     def mean_and_variance(self) -> tuple[Estimate, Estimate]:

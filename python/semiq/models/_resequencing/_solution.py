@@ -176,7 +176,7 @@ class _FromBacklog(ContinuousSolution):
         mean = self._moment(1)
         variance = variance_from(mean, self._moment(2))
         if not is_within(variance, MOMENT * self.tol * variance.value):
-            variance = variance.or_better(self.central_variance(mean, self._start))
+            return self.centred(mean, variance, self._start)
         return mean, variance
 
     def lst(self, s: Array) -> Estimate:
@@ -229,6 +229,11 @@ class Sojourn(_Pointwise):
     """Given the state entered."""
 
     quantity = "sojourn time"
+
+    @property
+    def may_have_atoms(self) -> bool:
+        """A sojourn is some customer's service time, less the time since that one came."""
+        return any(len(law._atoms()[0]) for law in self._traffic.services)
 
     def support(self) -> Estimate:
         traffic = self._traffic

@@ -278,7 +278,7 @@ class WorkloadSolution(ContinuousSolution):
         shift = finite_size(mean.value) ** 2
         loss = 1 + (shift / np.maximum(variance.value, EPSILON * shift + UNDERFLOW)).max()
         if loss > _WIDE:
-            variance = variance.or_better(self.bulk.central_variance(mean, self._support.value[0]))
+            mean, variance = self.bulk.centred(mean, variance, self._support.value[0])
         if relative_error(variance) > MOMENT * self.tol and loss < 1 / self.tol:
             mean, square = (self._moment(order, 3 * self.tol / loss) for order in (1, 2))
             variance = variance.or_better(variance_from(mean, square))
@@ -296,10 +296,17 @@ class WorkloadSolution(ContinuousSolution):
                     found = Estimate(found.value, math.inf, Stop.OVERFLOW)
                 return found.replaced(infinite, Estimate(math.inf, 0.0))
 
-            self._moments[order, goal] = self._choice.best(
+            best = self._choice.best(
                 ask, partial(relative_error, least=self.negligible(order)), goal
             )
+            inherited = self._input_error(order) * finite_size(best.value)
+            self._moments[order, goal] = best.widened(inherited, Stop.FAINT_TAIL)
         return self._moments[order, goal]
+
+    def _input_error(self, order: int) -> float:
+        """The share by which the moments of the laws that decide this one may be off."""
+        orders = np.array([order + self._far.drains])
+        return max((float(law._moment_errors(orders)[0]) for law in self._far.rises), default=0)
 
     def lst(self, s: Array) -> Estimate:
         return transform_of(self._choice, s).mapped(self.given_state)

@@ -11,7 +11,7 @@ import numpy as np
 from semiq._basics.types import Array
 from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import geometric, merged, thinned
-from semiq._numerics.estimate import Stop
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.refinement import History, Policy, refine
 from semiq.models._claims._marks import Answer, Marks
 from semiq.models._claims.methods._ages import Horizon, first_edges, fitted
@@ -29,7 +29,7 @@ from semiq.models._engine.collocation import (
     ending_after,
     error_from,
 )
-from semiq.models._engine.methods import Cost, Method
+from semiq.models._engine.methods import Method, usual
 
 # On a grid and for some points: the answer (points, blocks, starts, states), and the functions
 # (points, blocks, columns, rows, nodes) that it came from.
@@ -168,6 +168,8 @@ class RenewalRoute(EquationRoute):
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`. The grid runs over x = age."""
+        if t > 0 and self.problem.is_settled:
+            return self._as_long_run(marks, len(starts), tol)
         equations = self._onward
 
         def solve(grid: Grid, points: Array) -> tuple[Array, Array]:
@@ -189,6 +191,15 @@ class RenewalRoute(EquationRoute):
             return ending_after(inner, t)
 
         return self._refined(solve, marks, equations, t, edges, tol)
+
+    def _as_long_run(self, marks: Marks, starts: int, tol: float) -> Answer:
+        """Panels from the start on would have to follow every swing that has died since."""
+        values, error, work, stop = self.long_run(marks, "time", Horizon.of(marks, tol), tol)
+        chances = self.environment.time_stationary
+        sizes = np.maximum(np.abs(values).max(axis=(2, 3)), not marks.relative)
+        whole = Estimate(values, error, stop).widened(self.problem.distance * sizes, Stop.ROUNDING)
+        joint = np.repeat(values * chances, starts, axis=2)
+        return Answer(joint, whole.error * chances.max(), work, whole.stop)
 
     def _mark_edges(self, marks: Marks, end: float, tol: float) -> Array:
         probes = marks.at(_spread(np.arange(len(marks))))
@@ -295,4 +306,4 @@ def _spread(points: Array) -> Array:
     return points[np.unique(np.rint(ranks).astype(int) - 1)]
 
 
-METHOD = Method(RenewalRoute.name, RenewalRoute, cost=lambda task: Cost.USUAL)
+METHOD = Method(RenewalRoute.name, RenewalRoute, cost=usual)

@@ -51,6 +51,10 @@ class LatticePaths(TimedRoute):
         point = Points(direction[None] + 0j, np.zeros(1), self.problem.tol)
         return np.abs(self.transform(point).value[0]) > 2 * EPSILON
 
+    def varying(self, change: Array) -> Array:
+        """Its error is all rounding."""
+        return np.ones_like(change)
+
     def _amounts(self, state: Array, age: Array, time: Array) -> Array:
         """For stays of this length in these states that end at this age in work."""
         problem = self.problem
@@ -144,5 +148,7 @@ class LatticePaths(TimedRoute):
             parts.append(values[: len(self.problem.rate)].T)
         found = np.concatenate(parts)
         sizes = np.maximum(np.abs(found), self.weights * points.unit if points.theta.any() else 0)
-        rounding = 4e-16 * (len(self._levels) ** 0.5 + points.reach * self.problem.bounds[1])
+        # Roundings cancel like a random walk, but for those that a cycle repeats.
+        levels = len(self._levels)
+        rounding = 4e-16 * (levels**0.5 + levels / 8 + points.reach * self.problem.bounds[1])
         return Estimate(found, rounding * sizes, Stop.ROUNDING)

@@ -70,6 +70,9 @@ class Route(ABC):
     def __init__(self, problem: OccupancyProblem):
         self.problem, self.profile = problem, problem.profile
 
+    def with_tol(self, tol: float) -> Route:
+        return type(self)(self.problem.asking(tol=tol))
+
     @property
     def chances(self) -> Estimate:
         """The probability of each state."""

@@ -64,8 +64,7 @@ class TransformSolution(TabulatedCount):
         return self.route.hides_states
 
     def with_tol(self, tol: float) -> TransformSolution | None:
-        finer = type(self.route)(self.route.problem.asking(tol=tol))
-        return TransformSolution(finer, self._direction)
+        return TransformSolution(self.route.with_tol(tol), self._direction)
 
     def support(self) -> Estimate:
         route, used = self.route, np.flatnonzero(self._direction)

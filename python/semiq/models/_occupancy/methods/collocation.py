@@ -17,7 +17,7 @@ import numpy as np
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
-from semiq._numerics.estimate import Estimate
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.piecewise import ORDER, Piecewise
 from semiq._numerics.terms import Terms
 from semiq.laws import Deterministic, Law
@@ -30,8 +30,8 @@ from semiq.models._engine.collocation import (
     carried,
     ending_after,
 )
-from semiq.models._engine.methods import Cost, Method
-from semiq.models._engine.swing import entries
+from semiq.models._engine.methods import Method, usual
+from semiq.models._engine.swing import DISTANT, distance_from_long_run, entries
 from semiq.models._occupancy._problem import OccupancyProblem
 from semiq.models._occupancy._profile import FEW_KINKS
 from semiq.models._occupancy.methods._horizon import cut_reason, horizon
@@ -254,6 +254,41 @@ class GeneralLongRun(_LookingBack):
         return values @ current.T, y
 
 
+class Settled(GeneralLongRun):
+    """A t so late that it is within the share `distance` of the long run.
+
+    Panels from the start on would have to follow every swing that has died since.
+    """
+
+    def __init__(self, problem: OccupancyProblem, distance: float):
+        super().__init__(problem.asking(t=math.inf))
+        self._distance = distance
+
+    def with_tol(self, tol: float) -> Settled:
+        return Settled(self.problem.asking(tol=tol), self._distance)
+
+    @property
+    def chances(self) -> Estimate:
+        return Estimate.rounded(self.problem.weights, self._distance)
+
+    def transform(self, points: Points) -> Estimate:
+        found = super().transform(points)
+        least = min(points.unit, points.reach * self.problem.typical)
+        return found.widened(self._distance * np.maximum(np.abs(found.value), least), Stop.ROUNDING)
+
+
+def _distance(problem: OccupancyProblem) -> float:
+    """From the long run. Stops of service let customers of any age stay."""
+    law, slowest = problem.service, problem.speed.min()
+    if slowest == 0:
+        return math.inf
+
+    def forgotten(ages: Array) -> Array:
+        return law._stop_loss(slowest * ages) * max(problem.levels.max(), 1 / law.mean())
+
+    return distance_from_long_run(problem.sojourns, problem.question.start, problem.t, forgotten)
+
+
 def _discount_change(paces: Array, ages: Array) -> Array:
     return np.expm1(-np.outer(paces, ages))
 
@@ -436,8 +471,11 @@ class GeneralOneSpeed(_OnPanels, TimedRoute):
 
 
 def _solve(problem: OccupancyProblem) -> TransformSolution:
-    timed = GeneralOneSpeed if problem.one_speed else GeneralManySpeeds
-    return TransformSolution((GeneralLongRun if problem.is_long_run else timed)(problem))
+    if problem.is_long_run:
+        return TransformSolution(GeneralLongRun(problem))
+    if (distance := _distance(problem)) <= DISTANT * problem.tol:
+        return TransformSolution(Settled(problem, distance))
+    return TransformSolution((GeneralOneSpeed if problem.one_speed else GeneralManySpeeds)(problem))
 
 
-METHOD = Method(NAME, _solve, cost=lambda problem: Cost.USUAL)
+METHOD = Method(NAME, _solve, cost=usual)
