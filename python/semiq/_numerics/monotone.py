@@ -13,6 +13,7 @@ from semiq._numerics.estimate import Estimate
 _RIPPLE = 450
 _EVEN = 0.15  # each half of a cell holds this share of its fall, unless it hides a flat stretch
 _DEPTH = 16  # a ripple that survives in a cell shrinks 8 times with each halving
+_FEW_POINTS = 100  # more are no search, and are not worth keeping
 
 
 class Falling:
@@ -27,6 +28,15 @@ class Falling:
         self._function, self._edges = function, np.append(edges, np.inf)
         heights = np.maximum.accumulate(function(edges).value[::-1], axis=0)[::-1]
         self._heights = np.vstack([heights, np.zeros_like(heights[0])])
+        self._latest: dict[bytes, tuple[Array, Array]] = {}
+
+    def _at(self, middles: Array) -> tuple[Array, Array]:
+        """The steps of a search lie close together, and so ask for the same middles."""
+        if (found := self._latest.get(key := middles.tobytes())) is None:
+            found = self._function(middles)[:2]
+            if len(middles) <= _FEW_POINTS:
+                self._latest = {**dict(list(self._latest.items())[-4 * _DEPTH :]), key: found}
+        return found
 
     def __call__(self, x: Array) -> Estimate:
         """Of shape (len(x), functions), for x from the first edge on."""
@@ -49,7 +59,7 @@ class Falling:
             is_split = np.bincount(cell, minlength=len(low)) > 0
             low, high, top, bottom = (part[is_split] for part in (low, high, top, bottom))
             middles, cell = (low + high) / 2, np.cumsum(is_split)[cell] - 1
-            heights, errors, _ = self._function(middles)
+            heights, errors = self._at(middles)
             heights = np.clip(heights, bottom, top)
             least = np.maximum(_EVEN * (top - bottom), _RIPPLE / 2**depth * errors)
             is_clear = (np.minimum(top - heights, heights - bottom) >= least) | (top == bottom)

@@ -42,8 +42,10 @@ def _near_ends(order: int) -> Array:
 @cache
 def _to_powers(order: int) -> Array:
     """Maps Legendre coefficients to those of 1, s, s², ..., from the right."""
-    rows = [legendre.leg2poly(np.eye(order)[n]) for n in range(order)]
-    return np.array([np.pad(row, (0, order - len(row))) for row in rows])
+    rows = np.eye(order)
+    for n in range(2, order):  # n Pₙ = (2n - 1) s Pₙ₋₁ - (n - 1) Pₙ₋₂
+        rows[n] = ((2 * n - 1) * np.roll(rows[n - 1], 1) - (n - 1) * rows[n - 2]) / n
+    return rows
 
 
 def gauss_nodes(lows: Array, highs: Array, order: int = ORDER) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, power_law
 from semiq.results._levels import credible
 from semiq.results._solution import Solution
 
+NARROW = 4  # a squared mean of this many variances loses digits that `centred` can keep
 _MOST_PANELS = 2000  # that a fit of the tails may add
 _FAINTEST = 1e-25  # a fit follows tails with digits of their own down to this
 

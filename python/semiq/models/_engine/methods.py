@@ -109,7 +109,10 @@ class Choice(Generic[P, Solver]):
 
     def first(self) -> Solver:
         """From the cheapest method that applies."""
-        return self.best(lambda solver: solver, lambda solver: 0.0, 0.0)
+        for method, _ in self._in_order():
+            if (solver := self.solver(method)) is not None:
+                return solver
+        raise self._beyond_all()
 
     def best(
         self,
@@ -133,8 +136,11 @@ class Choice(Generic[P, Solver]):
             if best is None or size < best[0]:
                 best = math.inf if math.isnan(size) else size, found
         if best is None:
-            raise ModelError(f"this model is beyond every method: {self._reason}")
+            raise self._beyond_all()
         return best[1]
+
+    def _beyond_all(self) -> ModelError:
+        return ModelError(f"this model is beyond every method: {self._reason}")
 
 
 def choose(

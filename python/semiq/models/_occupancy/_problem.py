@@ -71,7 +71,7 @@ class OccupancyProblem(Problem):
         """Where service is exponential."""
         return self.service._exponential_rate()
 
-    @property
+    @cached_property
     def long_run_chances(self) -> Estimate:
         return Estimate.rounded(self.weights)
 

@@ -24,9 +24,8 @@ from semiq.models._workload.methods.direct import Direct
 from semiq.models._workload.methods.enumeration import Enumeration
 from semiq.models._workload.methods.transform import TransformTails
 from semiq.results._curve_reader import ContinuousSolution
+from semiq.results._curves import NARROW
 from semiq.results._solution import variance_from
-
-_WIDE = 5  # a variance that is this many times below the second moment needs more digits of it
 
 
 def transform_of(choice: Choice[WorkloadProblem, Answers], s: Array) -> Estimate:
@@ -277,7 +276,7 @@ class WorkloadSolution(ContinuousSolution):
         # A narrow law far from 0 needs more digits of its moments, or a sum about its mean.
         shift = finite_size(mean.value) ** 2
         loss = 1 + (shift / np.maximum(variance.value, EPSILON * shift + UNDERFLOW)).max()
-        if loss > _WIDE:
+        if loss > 1 + NARROW:
             mean, variance = self.bulk.centred(mean, variance, self._support.value[0])
         if relative_error(variance) > MOMENT * self.tol and loss < 1 / self.tol:
             mean, square = (self._moment(order, 3 * self.tol / loss) for order in (1, 2))
