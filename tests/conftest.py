@@ -13,6 +13,13 @@ def pytest_addoption(parser):
     parser.addoption("--models", type=int, default=200, help=help)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow_on_numpy") and item.callspec.params["backend"] == "numpy":
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _one_blas_thread_a_worker(request):
     """Under `-n` every core has a worker, and threads that spin would only slow the others."""

@@ -231,6 +231,7 @@ def test_another_sweeps_file_is_left_alone(tmp_path):
     assert path.read_text() == before
 
 
+@pytest.mark.slow
 def test_memory_grows_only_by_the_table():
     def peak(points):
         tracemalloc.start()
@@ -313,6 +314,7 @@ def cluster(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(cluster, tmp_path):
     output, rows_when_lost = tmp_path / "out.csv", []
 

@@ -19,7 +19,7 @@ from occupancy_models import (
 
 
 @pytest.mark.parametrize("speed", [1, [1, 0.5, 2], [1, 2, 0]])
-@pytest.mark.parametrize("t", [0.3, 4])
+@pytest.mark.parametrize("t", [pytest.param(0.3, marks=pytest.mark.slow_on_numpy), 4])
 def test_matches_the_forward_equation(speed, t, backend):
     queue = sq.InfiniteServerQueue(MARKOV, RATES / 4, UNIT, speed)
     exact, busy = (

@@ -76,6 +76,7 @@ def test_factorial_moments_of_high_order_match_the_beta_law(backend):
     assert backend.ran >= {"factorial_moments"}
 
 
+@pytest.mark.slow_on_numpy
 def test_a_stop_of_service_matches_the_truncated_chain(backend):
     queue = sq.InfiniteServerQueue(MARKOV, [1, 3, 0.8], UNIT, speed=[1, 2, 0])
     exact = chain_law(queue, 80, 150).sum(axis=1)

@@ -42,7 +42,9 @@ def assert_simulated(model, result):
 
 
 # The rates 2 and 8 resonate at retention 1/4 and 1/2.
-@pytest.mark.parametrize("retention", [0, 0.25, 0.5, 0.9, 0.99, 0.999, 1])
+@pytest.mark.parametrize(
+    "retention", [0, 0.25, 0.5, 0.9, 0.99, pytest.param(0.999, marks=pytest.mark.slow_on_numpy), 1]
+)
 def test_methods_and_simulation_agree(retention, backend):
     queue = sq.AutoregressiveQueue(ALTERNATING, rates(4, 8), rates(2, 8), retention)
     result = queue.workload()
