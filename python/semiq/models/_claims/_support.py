@@ -22,7 +22,7 @@ from semiq.models._claims._view import View
 
 _MOST_VISITS = 10_000  # pairs of an age and a state, for all states together: about a second
 _TIE = 1e-11  # ages this close, in proportion, are the same
-_INSTANT = 1e-300
+_INSTANT = 1e-300  # stands for a time just above 0, so it is below any in a model
 
 
 def _pieces(law: Law) -> Array:
