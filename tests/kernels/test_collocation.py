@@ -44,6 +44,15 @@ def test_exponentials_are_eigenfunctions(law, backend):
     assert backend.ran == {"convolution_weights", "renewal_collocation"}
 
 
+def test_an_equation_with_no_terms_only_convolves_its_source(backend):
+    grid, law = Grid(np.linspace(0, 3, 7)), sq.Erlang(2, rate=2)
+    source = np.ones((1, 1, 1, len(grid.nodes)))
+    y, v = grid.solve([law], np.zeros(1, int), Terms(), 1, np.zeros((1, 1, 1)), source=source)
+    np.testing.assert_array_equal(y, source)
+    np.testing.assert_allclose(v[0, 0, 0], law.cdf(grid.nodes), atol=1e-12)
+    assert "renewal_collocation" in backend.ran
+
+
 def test_jumps_on_edges_are_exact(backend):
     law = sq.Deterministic(0.1)
     grid = Grid(np.append(carried(np.zeros(1), [law], 2.05), 2.05))

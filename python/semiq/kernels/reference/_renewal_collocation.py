@@ -33,7 +33,8 @@ class _Panel:
         v = self.past + (self.inside @ seen.reshape(*seen.shape[:2], -1)).reshape(seen.shape)
         v += self.up * (self.unit + v)
         terms = self.factors * np.concatenate([v, np.ones_like(v[:1])])[self.places[:, 1]]
-        return self.source + (self.gather @ terms.reshape(len(terms), -1)).reshape(y.shape), v
+        flat = terms.reshape(len(terms), y[0].size)  # there may be no terms
+        return self.source + (self.gather @ flat).reshape(y.shape), v
 
     def iterate(self, y: Array) -> Array | None:
         """Substitution converges once it has followed every sojourn that fits in the panel."""
