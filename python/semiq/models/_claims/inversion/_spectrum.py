@@ -20,11 +20,12 @@ FIRST_BAND = 32  # frequencies that are always computed
 _MOST_WINDOWS = 12  # widenings, after which a window is over a thousand times the first
 _ROUGHEST_TOL = 1e-4  # a first window for a rougher one would only have to be widened
 _LOWER, _HIGHER = 0.5, 0.8  # the shares of its width that a window gains at each end
+# A window's ends are rounded to about this share of its width. The moments' last digit varies from
+# run to run, and the farthest terms, with phases of 1e9, would carry it into a probability.
+_GRAIN = 2.0**-20
 _NOBODY = -1e3  # exp(-1000 N) is 1 if N = 0, and else underflows
-_SHORT, _PARTS = (
-    48,
-    6,
-)  # a range of fewer frequencies is computed, and a longer one is cut and tried
+_SHORT = 48  # a range of fewer frequencies is computed
+_PARTS = 6  # a longer one is cut into so many, and each is tried
 _FAINT_ATOM = 1e-3  # of a delay; a heavier one makes a claim's transform turn with its age
 _TRIAL_TAILS = np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01])  # the delay's, at the ages sampled
 _GAPS = 8  # between the frequencies sampled in a range
@@ -87,7 +88,10 @@ class Spectrum:
         z, spread = 1 + math.sqrt(-2 * math.log(min(self.tol, _ROUGHEST_TOL))), np.sqrt(variance)
         low = (mean - z * spread + np.clip(z * z / 6 * lean, -z * spread, 0)).min() * marks.unit
         high = (mean + z * spread + np.clip(z * z / 6 * lean, 0, 2 * z * spread)).max() * marks.unit
-        low, high = low - 2 * self.events.largest, high + 2 * self.events.largest
+        claim = self.events.largest
+        low, high = low - 2 * claim, high + 2 * claim
+        step = _GRAIN * claim * 2 ** np.ceil(np.log2((high - low) / claim))
+        low, high = step * np.rint(low / step), step * np.rint(high / step)
         while True:
             yield max(low, 0), high, mean * marks.unit
             low, high = low - _LOWER * (high - low), high + _HIGHER * (high - max(low, 0))
