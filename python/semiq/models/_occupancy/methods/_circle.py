@@ -20,10 +20,8 @@ from semiq.models._occupancy.methods._route import Points, Route
 _UNPROVEN = 40  # times the goal for a value, which makes it the `tol` of a probability
 _SILENCED = 12  # a damping of exp(-12) leaves the bulk of Λ too faint to set the turning
 _MOST_LIFT = 30  # of the exponent by κ; a value damped by more is below any `tol` in any case
-_TRIALS, _WORTH_TRYING = (
-    8,
-    60,
-)  # real θ that may bound the function, if they can save so many angles
+_TRIALS = 8  # real θ that may bound the function
+_WORTH_TRYING = 60  # angles that they must be able to save
 _STRETCH, _LEAST_STRETCH = 1.5, 48  # the ratio of angles that one polynomial spans; and how many
 # A function that turns this often needs as many Chebyshev nodes, and a margin that grows as the
 # cube root, over which its Bessel coefficients die out. That must save a fifth of the angles.

@@ -38,10 +38,8 @@ _CLOSE_ENOUGH = 4  # times the allowance, for that gap; the higher order is far 
 _MANY_TIMES = 30  # the panels that misfit within this factor of the worst are blamed for that gap
 _MANY_ROUGH = 30  # panels; with more the panels may run out, so the worst come first
 _FEW_KINKS = 400  # of the service laws; the echoes of more would use up the panels
-_MOST_STEPS, _HEAVY_ATOM = (
-    500,
-    0.01,
-)  # of an interarrival law with more kinks, only heavy atoms echo
+# Of an interarrival law with more kinks than this, only atoms this heavy echo.
+_MOST_STEPS, _HEAVY_ATOM = 500, 0.01
 _MOST_SUMS, _MOST_MULTIPLES = 2e6, 200_000  # of kinks and steps, that one round may look at
 _FEW_ATOMS = 8  # of the interarrival laws, whose multiples are then followed at once
 # The echoes that one panel takes in a round: of any step, and of the multiples of one atom or of
