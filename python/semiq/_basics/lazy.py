@@ -1,4 +1,4 @@
-"""Attributes that are computed when first read."""
+"""Values that are computed when first needed, and then kept."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, Generic, TypeVar
 
+Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 
@@ -31,6 +32,11 @@ class cached_property(Generic[Value]):
         # An override may have read its parent's value, which is then kept under the same name.
         value = instance.__dict__[self._name] = self._compute(instance)
         return value
+
+
+def with_latest(kept: dict[Key, Value], key: Key, value: Value, most: int) -> dict[Key, Value]:
+    """The `most` latest entries. The dict is a new one, as another thread may be reading `kept`."""
+    return dict([*kept.items(), (key, value)][-most:])
 
 
 class Lazy:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from semiq._basics.lazy import with_latest
 from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate
 
@@ -35,7 +36,7 @@ class Falling:
         if (found := self._latest.get(key := middles.tobytes())) is None:
             found = self._function(middles)[:2]
             if len(middles) <= _FEW_POINTS:
-                self._latest = {**dict(list(self._latest.items())[-4 * _DEPTH :]), key: found}
+                self._latest = with_latest(self._latest, key, found, 4 * _DEPTH)
         return found
 
     def __call__(self, x: Array) -> Estimate:
@@ -72,6 +73,8 @@ class Falling:
 
 def in_order(x: Array, values: Array) -> Array:
     """Values that never fall as x rises: for what rounding leaves between neighbours."""
+    if not np.count_nonzero(x[1:] < x[:-1]):
+        return np.maximum.accumulate(values)
     rank = np.argsort(x, kind="stable")
     ordered = np.empty_like(values)
     ordered[rank] = np.maximum.accumulate(values[rank])

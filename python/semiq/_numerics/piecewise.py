@@ -41,7 +41,10 @@ def _near_ends(order: int) -> Array:
 
 @cache
 def _to_powers(order: int) -> Array:
-    """Maps Legendre coefficients to those of 1, s, s², ..., from the right."""
+    """Maps Legendre coefficients to those of 1, s, s², ..., from the right.
+
+    NumPy's `leg2poly` would add 7 ms to a process's first solve.
+    """
     rows = np.eye(order)
     for n in range(2, order):  # n Pₙ = (2n - 1) s Pₙ₋₁ - (n - 1) Pₙ₋₂
         rows[n] = ((2 * n - 1) * np.roll(rows[n - 1], 1) - (n - 1) * rows[n - 2]) / n

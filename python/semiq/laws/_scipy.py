@@ -27,7 +27,7 @@ from semiq.laws._scipy_discrete import atoms_of, is_discrete
 from semiq.laws._scipy_means import sound_mean
 from semiq.laws._scipy_pickle import HoldsDistribution
 from semiq.laws._scipy_variable import Variable, catalogue_name, parameters_of
-from semiq.laws._tabulated import Tabulated
+from semiq.laws._tabulated import Integral, Tabulated
 
 # A Law or a SciPy distribution; SciPy's share no base class.
 LawLike: TypeAlias = Any
@@ -166,10 +166,15 @@ class SciPyLaw(HoldsDistribution, Law):
         with np.errstate(over="ignore"):
             return float(np.exp(log_square + 2 * math.log(self._scale)) * (1 - share))
 
+    @cached_property
+    def _integrals(self) -> dict[int, Integral]:
+        return {}
+
     def _log_moments_and_errors(self, n: Array) -> tuple[Array, Array]:
-        table = self._tabulated
-        shift = table.variable.loc / table.variable.scale
-        logs, errors = np.array([table.log_moment(k, shift) for k in n.tolist()]).reshape(-1, 2).T
+        table, known = self._tabulated, self._integrals
+        for order in set(n.tolist()) - known.keys():
+            known[order] = table.log_moment(order, table.variable.loc / table.variable.scale)
+        logs, errors = np.array([known[order] for order in n.tolist()]).reshape(-1, 2).T
         return logs + n * math.log(self._scale), errors
 
     def _log_moments(self, n: Array) -> Array:

@@ -12,12 +12,19 @@ from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size
 from semiq._numerics.monotone import Falling
 from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes, power_law
+from semiq._numerics.tolerances import UNDERFLOW
 from semiq.results._levels import credible
 from semiq.results._solution import Solution
 
-NARROW = 4  # a squared mean of this many variances loses digits that `centred` can keep
+NARROW = 4  # with more `cancellation`, a variance loses digits that `centred` can keep
 _MOST_PANELS = 2000  # that a fit of the tails may add
 _FAINTEST = 1e-25  # a fit follows tails with digits of their own down to this
+
+
+def cancellation(mean: Array, variance: Array) -> float:
+    """The most variances that a squared mean holds, which E X² - (E X)² then takes away."""
+    square = finite_size(mean) ** 2
+    return float((square / np.maximum(variance, EPSILON * square + UNDERFLOW)).max())
 
 
 class CurveSolution(Solution):

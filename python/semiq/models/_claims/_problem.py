@@ -56,10 +56,9 @@ class ClaimsProblem(Problem):
 
         distance = 0.0
         for start in self.starts:
-            if distance < math.inf:
-                distance = max(
-                    distance, distance_from_long_run(self.whole, start, self.t, forgotten)
-                )
+            distance = max(distance, distance_from_long_run(self.whole, start, self.t, forgotten))
+            if distance == math.inf:
+                break
         return distance
 
     @property

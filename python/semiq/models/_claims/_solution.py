@@ -28,11 +28,12 @@ from semiq.models._claims.inversion._undiscounted import exact_law, lattice_step
 from semiq.models._engine.atoms import TIE, Atoms
 from semiq.results import ContinuousDistribution, CountDistribution, Distribution
 from semiq.results._curve_reader import ContinuousSolution
+from semiq.results._curves import cancellation
 from semiq.results._solution import Mix, Reader, variance_from
 from semiq.results._tables import CountSolution, TableReader, from_logarithms
 
 QUANTITY = "outstanding amount"
-_NARROW = 0.01  # of the mean: a deviation below this loses four digits as a difference of moments
+_WORTH_THE_LAW = 1e4  # the `cancellation` from which a variance needs it; it may take seconds
 _EVERY_PATH = 1e-290  # a tolerance at which no path is too unlikely to be listed
 
 
@@ -174,7 +175,7 @@ class Amount(ContinuousSolution, CountSolution):
             mean.mapped(lambda row: row * unit),
             variance.mapped(lambda v: v * unit * unit),
         )
-        is_narrow = (np.sqrt(variance.value) < _NARROW * mean.value).any()
+        is_narrow = cancellation(mean.value, variance.value) > _WORTH_THE_LAW
         if is_narrow and not is_within(variance, MOMENT * self.tol * variance.value):
             with suppress(ModelError):  # too many claims for the law
                 return self.centred(mean, variance, *self._range())

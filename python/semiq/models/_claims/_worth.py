@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from semiq._basics.lazy import cached_property
+from semiq._basics.lazy import cached_property, with_latest
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.piecewise import ORDER, fit, gauss_legendre, gauss_nodes
@@ -17,6 +17,7 @@ from semiq.laws import Law
 from semiq.models._claims._coarse import coarsened
 
 _FEW_ATOMS = 24
+_COARSE_KEPT = 6  # a fine and a rough law, for one point and for many, by two methods
 _TURN = 5.0  # of exp(zU) over a panel, within which a polynomial matches it to 1e-12
 _FASTEST = 1e10  # the largest |z| that the range of U is chosen for
 
@@ -40,7 +41,7 @@ class Worth:
             return self
         if (found := self._coarse.get((bins, t))) is None:
             found = Worth(coarsened(self.law, bins, t), self.discount)
-            self._coarse = {**dict(list(self._coarse.items())[-5:]), (bins, t): found}
+            self._coarse = with_latest(self._coarse, (bins, t), found, _COARSE_KEPT)
         return found
 
     def span(self, t: float) -> float:

@@ -108,7 +108,7 @@ class Choice(Generic[P, Solver]):
         return self._solvers[method.name]
 
     def first(self) -> Solver:
-        """From the cheapest method that applies."""
+        """From the cheapest method that applies: `best` without its overhead, for small models."""
         for method, _ in self._in_order():
             if (solver := self.solver(method)) is not None:
                 return solver

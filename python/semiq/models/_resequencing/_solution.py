@@ -25,7 +25,7 @@ from semiq.models._resequencing.methods._backlog import MANY_PANELS, Backlog
 from semiq.models._resequencing.methods.lattice import LatticeRecursion
 from semiq.models._resequencing.methods.rounding import Rounding
 from semiq.results._curve_reader import ContinuousSolution
-from semiq.results._curves import NARROW
+from semiq.results._curves import NARROW, cancellation
 from semiq.results._solution import variance_from
 
 _UNHEARD_OF = 1e-40  # a probability that leaves no trace in a variance or a transform
@@ -176,7 +176,7 @@ class _FromBacklog(ContinuousSolution):
     def mean_and_variance(self) -> tuple[Estimate, Estimate]:
         mean = self._moment(1)
         variance = variance_from(mean, self._moment(2))
-        is_narrow = (mean.value**2 > NARROW * (variance.value - variance.errors)).any()
+        is_narrow = cancellation(mean.value, variance.value - variance.errors) > NARROW
         if is_narrow and not is_within(variance, MOMENT * self.tol * variance.value):
             return self.centred(mean, variance, self._start)
         return mean, variance

@@ -11,9 +11,9 @@ import numpy as np
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size
+from semiq._numerics.estimate import Estimate, Stop, finite_size
 from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes
-from semiq._numerics.tolerances import FOUR_DIGITS, MOMENT, QUANTILE, UNDERFLOW
+from semiq._numerics.tolerances import FOUR_DIGITS, MOMENT, QUANTILE
 from semiq.models._engine.methods import Choice, Cost, choose
 from semiq.models._workload._far_tail import HeavyTail
 from semiq.models._workload._problem import WorkloadProblem, least_moments, positive
@@ -24,7 +24,7 @@ from semiq.models._workload.methods.direct import Direct
 from semiq.models._workload.methods.enumeration import Enumeration
 from semiq.models._workload.methods.transform import TransformTails
 from semiq.results._curve_reader import ContinuousSolution
-from semiq.results._curves import NARROW
+from semiq.results._curves import NARROW, cancellation
 from semiq.results._solution import variance_from
 
 
@@ -274,8 +274,7 @@ class WorkloadSolution(ContinuousSolution):
         ):
             return mean, variance
         # A narrow law far from 0 needs more digits of its moments, or a sum about its mean.
-        shift = finite_size(mean.value) ** 2
-        loss = 1 + (shift / np.maximum(variance.value, EPSILON * shift + UNDERFLOW)).max()
+        loss = 1 + cancellation(mean.value, variance.value)
         if loss > 1 + NARROW:
             mean, variance = self.bulk.centred(mean, variance, self._support.value[0])
         if relative_error(variance) > MOMENT * self.tol and loss < 1 / self.tol:

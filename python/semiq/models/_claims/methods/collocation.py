@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semiq._basics.lazy import with_latest
 from semiq._basics.types import Array
 from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import geometric, merged, thinned
@@ -36,6 +37,7 @@ from semiq.models._engine.methods import Method, usual
 Solver = Callable[[Grid, Array], tuple[Array, Array]]
 
 _PROBES = 8  # the points that a grid is found on
+_MESHES_KEPT = 3  # as a law takes turns between moments, bounds and the transform
 _PROBING = Policy(most_rounds=3)  # a grid is refined for the points that it fails twice at most
 _SLACK = 30  # other points may err by this many times what the probes do
 _CHECKED = 6  # neighbouring points err alike, so only one in so many is run at the lower order
@@ -250,7 +252,7 @@ class RenewalRoute(EquationRoute):
             mesh, found.update, lambda _: len(found.failed), for_the_worst, 0, _PROBING
         ).last
         values, errors = found.values, found.errors
-        self._meshes = {**dict(list(self._meshes.items())[-2:]), key: mesh}
+        self._meshes = with_latest(self._meshes, key, mesh, _MESHES_KEPT)
         band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)
         work = _A_WEIGHT * band * lanes + panels * (_A_PANEL * lanes + _A_SOLVE * equations.size**3)
         is_met = (errors <= _SLACK * tol * scaled.sizes(values)).all()

@@ -184,6 +184,8 @@ def _obstacle(problem: ResequencingProblem) -> str | None:
 
 def _cost(problem: ResequencingProblem) -> Cost:
     traffic = problem.traffic
+    if _obstacle(problem):
+        return Cost.PROHIBITIVE
     has_few_phases = traffic.sojourns.has_phases(max(_FEW_PHASES, 2 * traffic.size))
     return Cost.LEAST if has_few_phases or len(traffic.kinks) > _FEW_KINKS else Cost.HIGH
 
