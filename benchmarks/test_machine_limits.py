@@ -42,7 +42,7 @@ def taylor(places, weights, mass, block, edges, powers, start, *_):
 
 
 def collocation(bands, channels, places, weights, size, order, unit, marks, *_):
-    return 4 * len(marks) * sum(len(bands[law][3]) for law in channels[:, 0])
+    return 4 * len(marks) * sum(bands[law][3].size for law in channels[:, 0])
 
 
 def lattice(laws, channels, places, weights, size, marks, *_):
@@ -59,9 +59,16 @@ def orbits(sweep, *_):
 OPERATIONS = {
     "chain_product": lambda matrices: 2 * matrices.size * matrices.shape[1],
     "stationary_law": lambda rates: 2 * len(rates) ** 3 / 3,
+    "piecewise_values": lambda edges, series, x: len(x) * series.shape[2] * (4 + 2 * len(series)),
+    "piecewise_laplace": lambda edges, moments, left, right, s: 150 * len(s) * len(edges),
+    "phase_law": lambda series, doublings, ticks: (
+        2 * len(ticks) * (series.size + np.log2(ticks.max()) * doublings[0].size)
+    ),
+    "complex_exponential": lambda z, _: 60 * len(z),
+    "exponential_series": lambda z, middles, _: 600 * len(z) * len(middles),
     "product_integral": taylor,
     "convolution_weights": lambda edges, nodes, to_nodal, first, last, offsets, *_: (
-        70 * offsets[-1]
+        70 * offsets[-1] * len(nodes) ** 2
     ),
     "renewal_collocation": collocation,
     "lattice_recursion": lattice,
@@ -78,7 +85,7 @@ OPERATIONS = {
     "poisson_mixture": lambda means, weights, floor, *_: (
         10 * np.sqrt(2 * means * np.log(np.maximum(weights / floor, 1))).sum()
     ),
-    "shifted_means": lambda edges, series, law_edges, density, atoms, p, g, x, _: (
+    "shifted_means": lambda edges, series, law_edges, density, atoms, p, x, _: (
         1800 * len(x) * (len(edges) / 2 + len(law_edges))
     ),
     "orbit_values": orbits,

@@ -4,7 +4,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import semiq as sq
-from kernel_jobs import KERNELS
+from kernel_jobs import BASIC_KERNELS, KERNELS
 from semiq.kernels import _backend, reference
 
 
@@ -36,8 +36,8 @@ class Backend:
 
     @property
     def solved(self):
-        """Those but the one that building any chain runs."""
-        return self.ran - {"stationary_law"}
+        """Those but the ones that any chain or law may run."""
+        return self.ran - BASIC_KERNELS
 
 
 def _spy(kernel, name, calls):

@@ -32,17 +32,15 @@ Reals convolve(const Reals& source, const Reals& target, const py::sequence& mea
     require_rising(atoms, "atoms");
     require_shape(masses, {atoms.size()}, "masses");
     const panels::Mesh mesh = as_mesh(edges, "edges");
-    require_shape(series, {mesh.count, panels::density_order}, "series");
+    require_shape(series, {mesh.count, density_order}, "series");
     held.insert(held.end(), {atoms, masses, edges, series});
     views.push_back({atoms.data(), masses.data(), atoms.size(), mesh, series.data()});
   }
   Reals matrices(
       {static_cast<Index>(views.size()), to.count * panels::order, from.count * panels::order});
   double* out = matrices.mutable_data();
-  const Index size = matrices.size();
   {
     const py::gil_scoped_release released;
-    std::fill_n(out, size, 0.0);
     panels::panel_convolution(from, to, views, slope, out);
   }
   return matrices;

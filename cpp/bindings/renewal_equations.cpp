@@ -1,51 +1,11 @@
-#include "semiq/product_integral.hpp"
+#include "semiq/convolution_weights.hpp"
 #include "semiq/renewal_collocation.hpp"
 #include "term_list.hpp"
 
 namespace semiq::binding::for_renewal_equations {
 
-template <class Scalar>
-py::tuple integrate(const Integers& places, const Reals& weights, const Reals& mass, Index block,
-                    const Reals& edges, const Array<Scalar>& powers, const Array<Scalar>& start,
-                    const Reals& stops, double tol, double floor) {
-  require_shape(powers, {any, any, any, any}, "powers");
-  const Index points = powers.shape(0), functions = powers.shape(1), panels = powers.shape(2);
-  const Index size = mass.size(), order = powers.shape(3);
-  require_shape(edges, {panels + 1}, "edges");
-  require_shape(start, {points, any, size}, "start");
-  const Index columns = start.shape(1);
-  require(panels > 0 && order > 0 && size > 0 && columns > 0, "the system is empty");
-  require(block > 0 && size % block == 0, "block does not divide the size");
-  require(tol > 0 && floor > 0, "tol and floor must be positive");
-  require_rising(edges, "edges must rise");
-  require(std::is_sorted(stops.data(), stops.data() + stops.size()), "stops must not fall");
-  const LinearSystem<Scalar> system{size,          to_terms(places, weights, size, size, functions),
-                                    mass.data(),   block,
-                                    functions,     panels,
-                                    order,         edges.data(),
-                                    powers.data(), tol,
-                                    floor};
-  for (const Term& t : system.terms) {
-    require(t.column == size || t.column / block <= t.row / block, "a term lies above its block");
-  }
-  Array<Scalar> values({points, columns, static_cast<Index>(stops.size()), size});
-  Reals errors(points);
-  const ProductTask<Scalar> task{points,
-                                 columns,
-                                 stops.size(),
-                                 start.data(),
-                                 stops.data(),
-                                 values.mutable_data(),
-                                 errors.mutable_data()};
-  {
-    const py::gil_scoped_release released;
-    product_integral(system, task);
-  }
-  return py::make_tuple(values, errors);
-}
-
 void require_band(const Integers& first, const Integers& last, const Integers& offsets,
-                  Index panels, Index order) {
+                  Index panels) {
   require_shape(first, {panels}, "first");
   require_shape(last, {panels}, "last");
   require_shape(offsets, {panels + 1}, "offsets");
@@ -53,36 +13,27 @@ void require_band(const Integers& first, const Integers& last, const Integers& o
   for (Index k = 0; k < panels; ++k) {
     require(first.at(k) >= (k ? first.at(k - 1) : 0) &&
                 first.at(k) <= std::min<Index>(k, last.at(k)) && last.at(k) <= k + 1 &&
-                offsets.at(k + 1) == offsets.at(k) + (last.at(k) - first.at(k)) * order * order,
+                offsets.at(k + 1) == offsets.at(k) + last.at(k) - first.at(k),
             "first, last and offsets describe no band");
   }
 }
 
 py::tuple weigh(const Reals& edges, const Reals& nodes, const Reals& to_nodal,
                 const Integers& first, const Integers& last, const Integers& offsets,
-                const Reals& law_edges, const Reals& density, const Reals& masses,
-                const Reals& atoms, const Reals& probs, const Reals& gauss) {
+                const Reals& law_edges, const Reals& density, const Reals& atoms,
+                const Reals& probs) {
   const Index panels = edges.size() - 1, order = nodes.size(), pieces = law_edges.size() - 1;
   require(panels > 0 && order > 1 && pieces >= 0, "the grid or the law is empty");
-  require(order <= density_order, "the order is too high");
+  require(order <= most_nodes, "the order is too high");
   require_rising(edges, "edges must rise");
   require_shape(to_nodal, {order, order}, "to_nodal");
-  require_band(first, last, offsets, panels, order);
+  require_band(first, last, offsets, panels);
   require_shape(density, {pieces, density_order}, "density");
-  require_shape(masses, {pieces + 1}, "masses");
   require_shape(probs, {atoms.size()}, "probs");
-  require_shape(gauss, {2, density_order}, "gauss");
-  Reals values(offsets.at(panels)), before(panels * order);
+  Reals values({Index{offsets.at(panels)}, order, Index{most_nodes}}), before(panels * order);
   const NodeGrid grid{panels, order, edges.data(), nodes.data(), to_nodal.data()};
-  const DensityAndAtoms law{pieces,
-                            atoms.size(),
-                            law_edges.data(),
-                            density.data(),
-                            masses.data(),
-                            atoms.data(),
-                            probs.data(),
-                            GaussPack(gauss.data()),
-                            GaussPack(gauss.data() + density_order)};
+  const DensityAndAtoms law{pieces,         atoms.size(), law_edges.data(),
+                            density.data(), atoms.data(), probs.data()};
   const BandOf<double> band{first.data(), last.data(), offsets.data(), values.mutable_data(),
                             before.mutable_data()};
   {
@@ -104,6 +55,7 @@ py::tuple collocate(const py::list& bands, const Integers& channels, const Integ
   require_shape(before, {points, any, count}, "before");
   const Index columns = before.shape(1);
   require(size > 0 && order > 1 && nodes % order == 0 && columns > 0, "the system is empty");
+  require(order <= most_nodes, "the order is too high");
   if (source.size() > 0) require_shape(source, {points, columns, size, nodes}, "source");
 
   Array<Scalar> values({points, columns, size, nodes}), convolved({points, columns, count, nodes});
@@ -128,8 +80,8 @@ py::tuple collocate(const py::list& bands, const Integers& channels, const Integ
   for (const auto& entry : bands) {
     const auto& [first, last, offsets, band, beyond] =
         held.emplace_back(entry.cast<decltype(held)::value_type>());
-    require_band(first, last, offsets, system.panels, order);
-    require(band.size() == offsets.at(system.panels) && beyond.size() == nodes,
+    require_band(first, last, offsets, system.panels);
+    require(band.size() == offsets.at(system.panels) * order * most_nodes && beyond.size() == nodes,
             "a band has the wrong size");
     system.laws.push_back({first.data(), last.data(), offsets.data(), band.data(), beyond.data()});
   }
@@ -151,21 +103,8 @@ py::tuple collocate(const py::list& bands, const Integers& channels, const Integ
 using Complex = std::complex<double>;
 
 const Registration registration([](py::module_& module) {
-  module.def(
-      "product_integral",
-      [](const Integers& places, const Reals& weights, const Reals& mass, Index block,
-         const Reals& edges, const py::array& powers, const py::array& start, const Reals& stops,
-         double tol, double floor) {
-        const auto run = [&](auto kernel) {
-          return kernel(places, weights, mass, block, edges, powers, start, stops, tol, floor);
-        };
-        return is_complex(powers) || is_complex(start) ? run(integrate<Complex>)
-                                                       : run(integrate<double>);
-      },
-      "places"_a, "weights"_a, "mass"_a, "block"_a, "edges"_a, "powers"_a, "start"_a, "stops"_a,
-      "tol"_a, "floor"_a);
   module.def("convolution_weights", weigh, "edges"_a, "nodes"_a, "to_nodal"_a, "first"_a, "last"_a,
-             "offsets"_a, "law_edges"_a, "density"_a, "masses"_a, "atoms"_a, "probs"_a, "gauss"_a);
+             "offsets"_a, "law_edges"_a, "density"_a, "atoms"_a, "probs"_a);
   module.def(
       "renewal_collocation",
       [](const py::list& bands, const Integers& channels, const Integers& places,

@@ -6,25 +6,18 @@
 namespace semiq::binding::for_resequencing {
 
 Reals average(const Reals& edges, const Reals& coefficients, const Reals& law_edges,
-              const Reals& density, const Reals& atoms, const Reals& probs, const Reals& gauss,
-              const Reals& x, double stretch) {
+              const Reals& density, const Reals& atoms, const Reals& probs, const Reals& x,
+              double stretch) {
   const Index panels = edges.size() - 1, pieces = law_edges.size() - 1;
   require(panels > 0 && pieces >= 0, "the function or the law is empty");
   require_shape(coefficients, {any, panels, any}, "coefficients");
   require_shape(density, {pieces, density_order}, "density");
   require_shape(probs, {atoms.size()}, "probs");
-  require_shape(gauss, {2, density_order}, "gauss");
-  const LegendrePanels f{coefficients.shape(0), panels, coefficients.shape(2), edges.data(),
-                         coefficients.data()};
-  const DensityAndAtoms law{pieces,
-                            atoms.size(),
-                            law_edges.data(),
-                            density.data(),
-                            nullptr,
-                            atoms.data(),
-                            probs.data(),
-                            GaussPack(gauss.data()),
-                            GaussPack(gauss.data() + density_order)};
+  require(coefficients.shape(2) <= most_shifted_terms, "the order is too high");
+  const LegendrePanels<double> f{coefficients.shape(0), panels, coefficients.shape(2), edges.data(),
+                                 coefficients.data()};
+  const DensityAndAtoms law{pieces,         atoms.size(), law_edges.data(),
+                            density.data(), atoms.data(), probs.data()};
   const Index count = x.size();
   Reals means({count, f.functions});
   double* out = means.mutable_data();
@@ -63,7 +56,7 @@ py::tuple run(const Reals& cumulative, const py::list& gaps, const Integers& gap
 
 const Registration registration([](py::module_& module) {
   module.def("shifted_means", average, "edges"_a, "coefficients"_a, "law_edges"_a, "density"_a,
-             "atoms"_a, "probs"_a, "gauss"_a, "x"_a, "stretch"_a);
+             "atoms"_a, "probs"_a, "x"_a, "stretch"_a);
   module.def("resequencing_runs", run, "cumulative"_a, "gaps"_a, "gap_of"_a, "services"_a,
              "service_of"_a, "starts"_a, "skipped"_a, "count"_a, "seed"_a);
 });

@@ -12,6 +12,14 @@ from semiq.kernels import _backend, reference
 KERNELS = [
     name for name, value in vars(reference).items() if callable(value) and not name.startswith("_")
 ]
+BASIC_KERNELS = {
+    "stationary_law",
+    "phase_law",
+    "piecewise_values",
+    "piecewise_laplace",
+    "complex_exponential",
+    "exponential_series",
+}
 UNIT = sq.Exponential(rate=1)
 SMOOTH = sq.LogNormal(mean=1, cv=1)
 
@@ -70,6 +78,15 @@ def gauss_rule(size):
     queue(size, sq.Gamma(2.5, mean=2), UNIT, (8, 400, 4000)).occupancy().cdf(5)
 
 
+def spread(size):
+    return np.linspace(0, 20, (100, 10_000, 300_000)[size])
+
+
+def discounted_claims(size):
+    env = sq.Environment(chain(2), sq.Exponential(rate=(30, 100, 1000)[size]))
+    sq.ClaimsProcess(env, [1, 3], sq.Gamma(2.5, mean=1), discount=0.3).outstanding().cdf(5)
+
+
 def draws(size):
     return 10 ** (3 + size + size // 2)
 
@@ -80,6 +97,11 @@ JOBS = {
     ),
     "stationary_law": lambda size: sq.Environment(chain((3, 30, 300)[size]), UNIT),
     "draw": lambda size: SMOOTH.rvs(draws(size), 0),
+    "piecewise_values": lambda size: SMOOTH._survival(spread(size)),
+    "piecewise_laplace": lambda size: SMOOTH.lst(1j * spread(size)[::10]),
+    "phase_law": lambda size: sq.PhaseType([1, 0], [[-3, 1], [0, -0.5]]).sf(spread(size)),
+    "complex_exponential": lambda size: sq.Deterministic(1).lst(1j * spread(size)),
+    "exponential_series": discounted_claims,
     "product_integral": lambda size: queue(size, UNIT, SMOOTH).occupancy().cdf(5),
     "convolution_weights": collocate,
     "renewal_collocation": collocate,

@@ -41,7 +41,7 @@ def test_exponentials_are_eigenfunctions(law, backend):
     )
     np.testing.assert_allclose(y[:, 0, 0], np.exp(s[:, None] * x), atol=1e-9)
     np.testing.assert_allclose(v[:, 0, 0, -1], law.lst(s + 0.5), atol=1e-9)
-    assert backend.ran == {"convolution_weights", "renewal_collocation"}
+    assert backend.solved == {"convolution_weights", "renewal_collocation"}
 
 
 def test_an_equation_with_no_terms_only_convolves_its_source(backend):

@@ -2,179 +2,154 @@
 // the same nodes. They are exact, however rough the law A is.
 #pragma once
 
-#include <Eigen/Core>
-#include <algorithm>
-#include <cstdint>
+#include <array>
 
-#include "semiq/parallel.hpp"
+#include "semiq/band.hpp"
+#include "semiq/measure_moments.hpp"
 
 namespace semiq {
 
-inline constexpr int density_order = 16;
-using GaussPack = Eigen::Array<double, density_order, 1>;
-
 struct NodeGrid {
-  Index panels, order;     // at most `density_order`
+  Index panels, order;     // at most `most_nodes`
   const double* edges;     // (panels + 1)
   const double* nodes;     // (order), from 0 to 1; the two ends stand for limits from inside
   const double* to_nodal;  // (order, order): from moments of the Legendre polynomials to weights
 };
 
-struct DensityAndAtoms {
-  Index pieces, atom_count;
-  const double* edges;    // (pieces + 1)
-  const double* powers;   // (pieces, density_order): the density, in powers of s on [-1, 1]
-  const double* masses;   // (pieces + 1): the probability in this piece and all later ones
-  const double* atoms;    // (atom_count), rising
-  const double* probs;    // (atom_count)
-  GaussPack gauss_nodes;  // on [0, 1]
-  GaussPack gauss_weights;
-};
-
-// Panel k reads the panels first[k] <= j < last[k], through the row-major matrix of shape
-// (order, (last[k] - first[k]) · order) at values + offsets[k]. before[node] is the probability of
-// reaching past the first edge.
-template <class Real>
-struct BandOf {
-  const std::int64_t *first, *last, *offsets;
-  Real *values, *before;
-};
-
 namespace detail {
 
-// The probability at the Gauss nodes of [low, high], which lies within one piece.
-inline GaussPack masses_on(const DensityAndAtoms& law, Index piece, double low, double high) {
-  const double start = law.edges[piece], width = law.edges[piece + 1] - start;
-  const GaussPack s = ((low - start) + (high - low) * law.gauss_nodes) * (2 / width) - 1;
-  const double* c = law.powers + piece * density_order;
-  GaussPack density = GaussPack::Zero();
-  for (int m = density_order - 1; m >= 0; --m) density = density * s + c[m];
-  return density * law.gauss_weights * (high - low);
-}
-
-// moments[n] += Σ masses · P_n(s)
-inline void add_moments(const GaussPack& s, const GaussPack& masses, Index order, double* moments) {
-  GaussPack previous = GaussPack::Zero(), current = masses;
-  for (Index n = 0; n < order; ++n) {
-    moments[n] += current.sum();
-    const double fall = n / (n + 1.0);
-    const GaussPack next = (1 + fall) * s * current - fall * previous;
-    previous = current;
-    current = next;
-  }
-}
-
-// Turns masses in a panel into weights for the panel's nodes.
-class NodalWeights {
+class BandBuilder {
  public:
-  NodalWeights(const NodeGrid& grid, const GaussPack& gauss_nodes) : to_nodal_(Square::Zero()) {
-    to_nodal_.topLeftCorner(grid.order, grid.order) =
+  BandBuilder(const NodeGrid& grid, const DensityAndAtoms& law, const BandOf<double>& band)
+      : grid_(grid), law_(law), band_(band), moments_(law), from_moments_(Square::Zero()) {
+    from_moments_.topLeftCorner(grid.order, grid.order) =
         Eigen::Map<const Eigen::ArrayXXd>(grid.to_nodal, grid.order, grid.order);
-    for (int k = 0; k < density_order; ++k) {
-      GaussPack mass = GaussPack::Zero(), moments = mass;
-      mass[k] = 1;
-      add_moments(1 - 2 * gauss_nodes, mass, grid.order, moments.data());
-      whole_panel_.col(k) = from_moments(moments);
+    const Square to_nodal = from_moments_, to_legendre = legendre_from_chebyshev<most_nodes>();
+    for (int r = 0; r < most_nodes; ++r)
+      from_moments_.col(r) = combined(to_nodal, to_legendre.col(r));
+    for (int g = 0; g < most_nodes; ++g) {
+      Moments<most_nodes> moments(1, -2);
+      moments.add<most_nodes>(0, moments_.gauss().nodes,
+                              Eigen::Matrix<double, most_nodes, 1>::Unit(g));
+      from_gauss_.col(g) = combined(from_moments_, moments.values());
     }
   }
 
-  GaussPack from_moments(const GaussPack& moments) const { return combine(to_nodal_, moments); }
-
-  // For masses at the Gauss nodes of the whole panel, which is the usual case.
-  GaussPack from_whole_panel(const GaussPack& masses) const {
-    return combine(whole_panel_, masses);
+  SEMIQ_HOT void fill(Index panel) const {
+    const Index order = grid_.order, first = band_.first[panel], last = band_.last[panel];
+    std::array<Looker, most_nodes> lookers;
+    for (Index node = 0; node < order; ++node) lookers[node] = looker(panel, node);
+    Square tile = Square::Zero();  // 0 beyond the order
+    Row totals = Row::Zero(), heaviest = Row::Zero();
+    std::array<Index, most_nodes> heaviest_in{};
+    for (Index j = last - 1; j >= first; --j) {
+      for (Index node = 0; node < order; ++node) tile.col(node) = weights(panel, j, lookers[node]);
+      tile.transposeInPlace();
+      Eigen::Map<Rows> rows(band_.tile(panel, j, order), most_nodes, order);
+      Row largest = heaviest;
+      for (Index read = 0; read < order; ++read) {
+        const Row row = tile.col(read);
+        rows.col(read) = row;
+        totals += row;
+        largest = largest.max(row);
+      }
+      for (Index node = 0; node < order; ++node) {
+        if (largest[node] > heaviest[node]) heaviest_in[node] = j;
+      }
+      heaviest = largest;
+    }
+    // Probability lost to rounding would add up over the many sojourns in a long panel.
+    for (Index node = 0; node < order; ++node) {
+      double* takes_rest = &(band_.before[panel * order + node] = beyond(panel, lookers[node]));
+      const double missing = 1 - *takes_rest - totals[node];
+      if (heaviest[node] > std::max(*takes_rest, 0.0)) {
+        Eigen::Map<Rows> rows(band_.tile(panel, heaviest_in[node], order), most_nodes, order);
+        Index read = 0;
+        rows.row(node).maxCoeff(&read);
+        takes_rest = &rows(node, read);
+      }
+      *takes_rest += missing;
+    }
   }
 
  private:
-  using Square = Eigen::Array<double, density_order, density_order>;
+  using Row = Doubles<most_nodes>;
+  using Rows = Eigen::Array<double, most_nodes, Eigen::Dynamic>;
+  using Square = Eigen::Array<double, most_nodes, most_nodes>;
 
-  static GaussPack combine(const Square& columns, const GaussPack& factors) {
-    GaussPack sum = GaussPack::Zero();
-    for (int k = 0; k < density_order; ++k) sum += factors[k] * columns.col(k);
-    return sum;
-  }
+  // A node, and how far it has got through the law as it looks ever further back.
+  struct Looker {
+    double inside;      // its distance from its panel's start
+    double side, blur;  // an atom that lands on an edge, up to rounding, takes its limit's side
+    double most_blur;
+    Index atom, piece;
 
-  Square to_nodal_, whole_panel_;
-};
-
-inline void weights_at(const NodeGrid& grid, const DensityAndAtoms& law, Index panel, Index node,
-                       const BandOf<double>& band, const NodalWeights& nodal) {
-  const Index order = grid.order, first = band.first[panel], count = band.last[panel] - first;
-  const double* edges = grid.edges;
-  const double width = edges[panel + 1] - edges[panel], inside = width * grid.nodes[node];
-  const auto distance = [&](Index j) { return (edges[panel] - edges[j]) + inside; };
-  double* row = band.values + band.offsets[panel] + node * count * order;
-
-  // An atom that lands on an edge, up to rounding, takes the side that the node's limit is from.
-  const double side = node == 0 ? -1 : node == order - 1 ? 1 : 0;
-  const double blur =
-      side *
-      std::min(1e-12 * std::max(std::abs(edges[panel]), std::abs(edges[panel + 1])), width / 4);
-  const auto lands = [&](Index atom) {
-    const double t = law.atoms[atom];
-    return t == 0 ? 0 : t + blur + side * std::min(1e-12 * t, width / 4);
+    bool passes(double t, double far) const {
+      return (t == 0 ? 0 : t + side * (blur + std::min(1e-12 * t, most_blur))) <= far;
+    }
   };
 
-  Index atom = 0, piece = 0;
-  for (Index j = first + count - 1; j >= first; --j) {
-    const double far = distance(j), near = std::max(0.0, distance(j + 1));
-    const double scale = 2 / (edges[j + 1] - edges[j]);
-    const auto store = [&](const GaussPack& weights) {
-      std::copy_n(weights.data(), order, row + (j - first) * order);
-    };
-    while (piece < law.pieces && law.edges[piece + 1] <= near) ++piece;
-    if (j < panel && piece < law.pieces && law.edges[piece] <= near &&
-        far <= law.edges[piece + 1] && (atom == law.atom_count || lands(atom) > far)) {
-      store(nodal.from_whole_panel(masses_on(law, piece, near, far)));
-      continue;
-    }
-    GaussPack moments = GaussPack::Zero();
-    for (Index p = piece; p < law.pieces && law.edges[p] < far; ++p) {
-      const double low = std::max(near, law.edges[p]), high = std::min(far, law.edges[p + 1]);
-      if (high <= low) continue;
-      const GaussPack s = ((far - low) - (high - low) * law.gauss_nodes) * scale - 1;
-      add_moments(s, masses_on(law, p, low, high), order, moments.data());
-    }
-    while (atom < law.atom_count && lands(atom) <= far) {
-      GaussPack s = GaussPack::Zero(), masses = GaussPack::Zero();
-      for (int k = 0; k < density_order && atom < law.atom_count && lands(atom) <= far; ++k) {
-        s[k] = std::clamp((far - law.atoms[atom]) * scale - 1, -1.0, 1.0);
-        masses[k] = law.probs[atom++];
-      }
-      add_moments(s, masses, order, moments.data());
-    }
-    store(nodal.from_moments(moments));
+  Looker looker(Index panel, Index node) const {
+    const double low = grid_.edges[panel], high = grid_.edges[panel + 1], width = high - low;
+    const double side = node == 0 ? -1 : node == grid_.order - 1 ? 1 : 0;
+    const double blur = std::min(1e-12 * std::max(std::abs(low), std::abs(high)), width / 4);
+    return {width * grid_.nodes[node], side, blur, width / 4, 0, 0};
   }
 
-  double beyond = 0;
-  const double far = distance(0);
-  for (; atom < law.atom_count; ++atom) beyond += lands(atom) > far ? law.probs[atom] : 0;
-  while (piece < law.pieces && law.edges[piece + 1] <= far) ++piece;
-  if (piece < law.pieces) {
-    const double low = std::max(far, law.edges[piece]);
-    beyond += masses_on(law, piece, low, law.edges[piece + 1]).sum() + law.masses[piece + 1];
+  SEMIQ_HOT static Row combined(const Square& columns, const Row& factors) {
+    Row even = Row::Zero(), odd = Row::Zero();
+    for (int k = 0; k < most_nodes; k += 2) {
+      even += factors[k] * columns.col(k);
+      odd += factors[k + 1] * columns.col(k + 1);
+    }
+    return even + odd;
   }
-  // Probability lost to rounding would add up over the many sojourns in a long panel.
-  Eigen::Map<Eigen::ArrayXd> weights(row, count * order);
-  const double missing = 1 - beyond - weights.sum();
-  Index heaviest = 0;
-  const bool within = count > 0 && weights.maxCoeff(&heaviest) > beyond;
-  (within ? weights[heaviest] : beyond) += missing;
-  band.before[panel * order + node] = beyond;
-}
+
+  Index atoms_within(double far, const Looker& from) const {
+    if (from.atom == law_.atom_count || !from.passes(law_.atoms[from.atom], far)) return from.atom;
+    return std::partition_point(law_.atoms + from.atom, law_.atoms + law_.atom_count,
+                                [&](double t) { return from.passes(t, far); }) -
+           law_.atoms;
+  }
+
+  // For the nodes of panel j.
+  Row weights(Index panel, Index j, Looker& from) const {
+    const double* edges = grid_.edges;
+    const double far = (edges[panel] - edges[j]) + from.inside;
+    const double near = std::max(0.0, (edges[panel] - edges[j + 1]) + from.inside);
+    const Index atom = std::exchange(from.atom, atoms_within(far, from));
+    if (j < panel && atom == from.atom && from.piece < law_.pieces &&
+        law_.edges[from.piece] <= near && far <= law_.edges[from.piece + 1]) {
+      return combined(from_gauss_, moments_.masses_on(from.piece, near, far));
+    }
+    Moments<most_nodes> moments(far, -2 / (edges[j + 1] - edges[j]));
+    moments_.add_density(near, far, from.piece, moments);
+    moments_.add_atoms(atom, from.atom, moments);
+    return moments.is_empty() ? Row::Zero() : combined(from_moments_, moments.values());
+  }
+
+  double beyond(Index panel, Looker& from) const {
+    const double far = (grid_.edges[panel] - grid_.edges[0]) + from.inside;
+    Moments<2> moments(0, 0);
+    moments_.add_density(far, HUGE_VAL, from.piece, moments);
+    moments_.add_atoms(atoms_within(far, from), law_.atom_count, moments);
+    return moments.is_empty() ? 0 : moments.values()[0];
+  }
+
+  const NodeGrid& grid_;
+  const DensityAndAtoms& law_;
+  const BandOf<double>& band_;
+  MeasureMoments<most_nodes> moments_;
+  Square from_moments_, from_gauss_;  // the latter for masses at a whole panel's Gauss nodes
+};
 
 }  // namespace detail
 
 inline void convolution_weights(const NodeGrid& grid, const DensityAndAtoms& law,
                                 const BandOf<double>& band) {
-  const double pieces =
-      band.offsets[grid.panels] / grid.order + grid.panels * grid.order * law.pieces;
-  const detail::NodalWeights nodal(grid, law.gauss_nodes);
-  parallel_for(grid.panels, 1000 * pieces, [&](Index panel) {
-    for (Index node = 0; node < grid.order; ++node) {
-      detail::weights_at(grid, law, panel, node, band, nodal);
-    }
-  });
+  const detail::BandBuilder builder(grid, law, band);
+  const double rows = grid.order * (band.offsets[grid.panels] + 8.0 * grid.panels);
+  parallel_for(grid.panels, 1000 * rows, [&](Index k) { builder.fill(grid.panels - 1 - k); });
 }
 
 }  // namespace semiq

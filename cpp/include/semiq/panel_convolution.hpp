@@ -4,22 +4,18 @@
 //
 // with P_km the m-th Legendre polynomial on panel k of the target mesh, of width h_k, and P_ln that
 // on panel l of the source mesh. A `slope` c in (0, 1) keeps only c y < s, and one above 1 only
-// c y > s. The inner integral is a polynomial in s between a few knots, so that a rule with 2 ×
-// order nodes a piece is exact.
+// c y > s. The inner integral is a polynomial in s between a few knots, so that 2 × order moments
+// of μ between them give it exactly.
 #pragma once
 
-#include <Eigen/Dense>
-#include <algorithm>
 #include <array>
-#include <cmath>
-#include <vector>
+#include <deque>
 
-#include "semiq/parallel.hpp"
+#include "semiq/measure_moments.hpp"
 
 namespace semiq::panels {
 
-inline constexpr int order = 12;          // polynomials on a panel of a mesh
-inline constexpr int density_order = 16;  // and on a panel of a density
+inline constexpr int order = 12;  // polynomials on a panel of a mesh
 
 struct Mesh {
   const double* edges;  // (count + 1), rising
@@ -37,11 +33,9 @@ struct Measure {
 
 namespace detail {
 
-template <int N>
-using Points = Eigen::Array<double, N, 1>;
-using Block = Eigen::Matrix<double, order, order, Eigen::RowMajor>;
+using Line = Doubles<order>;
+using Block = Eigen::Array<double, order, order, Eigen::RowMajor>;
 inline constexpr int nodes = 2 * order, pieces = 7;
-using Moments = Eigen::Matrix<double, nodes, 1>;
 
 // Calls use(r, P_r(t)) for r < Count.
 template <int Count, class T, class Use>
@@ -58,35 +52,59 @@ inline void legendre(const T& t, const Use& use) {
   }
 }
 
-template <int N>
-struct Gauss {
-  Points<N> node, weight;                  // on [-1, 1]; the weights sum to 1
-  Eigen::Matrix<double, N, N> to_weights;  // from Legendre moments to weights at the nodes
+// Row r holds P_r at these points.
+SEMIQ_HOT inline Block legendre_rows(const Line& t) {
+  Block rows;
+  legendre<order>(t, [&](int r, const Line& p) { rows.row(r) = p; });
+  return rows;
+}
 
-  // In extended precision: rounding here would bias each of a million steps in the same way.
-  Gauss() {
-    for (int g = 0; g < N; ++g) {
-      long double t = -std::cos((g + 0.75) * EIGEN_PI / (N + 0.5)), slope = 0, p[N + 1];
-      for (int newton = 0; newton < 8; ++newton) {
-        p[0] = 1;
-        p[1] = t;
-        for (int r = 1; r < N; ++r) p[r + 1] = ((2 * r + 1) * t * p[r] - r * p[r - 1]) / (r + 1);
-        slope = N * (p[N - 1] - t * p[N]) / (1 - t * t);
-        t -= p[N] / slope;
-      }
-      const long double share = 1 / ((1 - t * t) * slope * slope);
-      node[g] = static_cast<double>(t);
-      weight[g] = static_cast<double>(share);
-      for (int r = 0; r < N; ++r)
-        to_weights(g, r) = static_cast<double>((2 * r + 1) * share * p[r]);
-    }
+SEMIQ_HOT inline Block product(const Block& left, const Block& right) {
+  Block block;
+  for (int m = 0; m < order; ++m) {
+    Eigen::Array<double, 1, order> row = left(m, 0) * right.row(0);
+    for (int g = 1; g < order; ++g) row += left(m, g) * right.row(g);
+    block.row(m) = row;
   }
-};
+  return block;
+}
+
+template <int Count>
+SEMIQ_HOT Block weighted_sum(const Block* blocks, const Eigen::Matrix<double, Count, 1>& weights) {
+  Block sum;
+  for (int m = 0; m < order; m += 3) {  // three rows fill the registers
+    Eigen::Array<double, 3, order, Eigen::RowMajor> rows = weights[0] * blocks[0].middleRows<3>(m);
+    for (int g = 1; g < Count; ++g) rows += weights[g] * blocks[g].middleRows<3>(m);
+    sum.middleRows<3>(m) = rows;
+  }
+  return sum;
+}
 
 struct Rules {
-  Gauss<order> overlap;
-  Gauss<nodes> shift;
-  Gauss<(nodes + density_order) / 2> density;
+  Gauss<order> gauss;
+  Chebyshev<order> few_shifts;
+  Chebyshev<nodes> shifts;
+  Block degrees;  // 2m + 1
+  Block means;    // (m, g): from values at the Gauss nodes to their mean against P_m
+  Block signs;    // (-1)^(m + n)
+  // A panel of width 1 slides into another from the left. By Chebyshev moment of how far it has
+  // got, the integral of its P_m times the other's P_n.
+  std::array<Block, nodes> entering;
+
+  Rules() {
+    means = legendre_rows(2 * gauss.nodes - 1).rowwise() * gauss.weights.transpose();
+    degrees = Block::NullaryExpr([](Index m, Index) { return 2.0 * m + 1; });
+    signs = Block::NullaryExpr([](Index m, Index n) { return (m + n) % 2 ? -1.0 : 1.0; });
+    std::array<Block, nodes> at_nodes;
+    for (int g = 0; g < nodes; ++g) {
+      const double length = shifts.nodes[g];
+      const Block own = legendre_rows(2 * length * (gauss.nodes - 1) + 1);
+      const Block other = legendre_rows(2 * length * gauss.nodes - 1).transpose();
+      at_nodes[g] = length * product(Block(own.rowwise() * gauss.weights.transpose()), other);
+    }
+    for (int r = 0; r < nodes; ++r)
+      entering[r] = weighted_sum<nodes>(at_nodes.data(), shifts.to_masses.col(r));
+  }
 };
 
 // One target panel and one source panel.
@@ -96,7 +114,7 @@ struct Pair {
   double slack(double s) const { return 4e-15 * (std::abs(s) + std::abs(y0)) + 1e-290; }
 
   // The inner integral at shift s, over the width of the target; false if it is empty.
-  bool overlap(const Rules& rules, double s, Block& block) const {
+  SEMIQ_HOT bool overlap(const Rules& rules, double s, Block& block) const {
     const double width = y1 - y0;
     // Ends that differ by rounding alone coincide: a jump must not leak into a narrow panel.
     const auto snapped = [&](double u) {
@@ -108,136 +126,212 @@ struct Pair {
     if (slope > 0 && slope < 1) high = std::min(high, snapped(s / slope - y0));
     if (!(high > low)) return false;
 
-    const Points<order> u = low + (high - low) / 2 * (rules.overlap.node + 1);
-    const Points<order> weight = (high - low) / width * rules.overlap.weight;
-    const Points<order> in_target = u * (2 / width) - 1;
-    const Points<order> in_source = ((u - left) * (2 / (z1 - z0)) - 1).max(-1.0).min(1.0);
-    Eigen::Matrix<double, order, order> target, columns;
-    legendre<order>(in_target, [&](int m, const Points<order>& p) { target.col(m) = weight * p; });
-    legendre<order>(in_source, [&](int n, const Points<order>& p) { columns.col(n) = p; });
-    const Block source = columns;
-    for (int m = 0; m < order; ++m) {
-      Eigen::Matrix<double, 1, order> row = target(0, m) * source.row(0);
-      for (int g = 1; g < order; ++g) row += target(g, m) * source.row(g);
-      block.row(m) = (2.0 * m + 1) * row;
-    }
+    const Line u = low + (high - low) * rules.gauss.nodes;
+    const Line weights = (high - low) / width * rules.gauss.weights;
+    const Block target = legendre_rows(u * (2 / width) - 1).rowwise() * weights.transpose();
+    const Line in_source = ((u - left) * (2 / (z1 - z0)) - 1).max(-1.0).min(1.0);
+    block = product(target, legendre_rows(in_source).transpose());
     return true;
   }
+
+  // The slope keeps the z on one side of (1 - slope) y.
+  bool is_kept() const { return slope == 0 || (slope < 1 ? z1 <= bound(y0) : z0 >= bound(y0)); }
+  bool is_dropped() const { return slope > 0 && (slope < 1 ? z0 >= bound(y1) : z1 <= bound(y1)); }
+  double bound(double y) const { return (1 - slope) * y; }
 
   // The shifts between which the inner integral is one polynomial, in order, with repeats.
   std::array<double, pieces + 1> knots() const {
     const double first = y0 - z1, last = y1 - z0;
     std::array<double, pieces + 1> s{first, y0 - z0, y1 - z1, last, last, last, last, last};
-    if (slope > 0) {
+    if (!is_kept()) {
       const double ratio = slope / (1 - slope);
       const double cuts[] = {slope * y0, slope * y1, ratio * z0, ratio * z1};
-      for (int i = 0; i < 4; ++i) s[4 + i] = std::clamp(cuts[i], first, last);
+      for (int i = 0; i < 4; ++i) s[4 + i] = cuts[i];
     }
+    for (double& knot : s) knot = std::clamp(knot, first, last);
     std::sort(s.begin(), s.end());
     return s;
   }
 };
 
-// Adds the Legendre moments of the density on [low, high]; false if it has no panel there.
-inline bool add_density(const Rules& rules, const Measure& measure, double low, double high,
-                        Moments& moments) {
-  using Nodes = decltype(rules.density.node);
-  const double* edges = measure.mesh.edges;
-  const Index count = measure.mesh.count;
-  bool found = false;
-  Index k = std::max<Index>(std::upper_bound(edges, edges + count, low) - edges - 1, 0);
-  for (; k < count && edges[k] < high; ++k) {
-    const double from = std::max(low, edges[k]), to = std::min(high, edges[k + 1]);
-    if (!(to > from)) continue;
-    found = true;
-    const double width = edges[k + 1] - edges[k];
-    const Nodes offset = (to - from) * (rules.density.node + 1);
-    const Nodes in_panel = (2 * (from - edges[k]) + offset) / width - 1;
-    const Nodes in_piece = (2 * (from - low) + offset) / (high - low) - 1;
-    const double* series = measure.series + k * density_order;
-    Nodes mass = Nodes::Zero();
-    legendre<density_order>(in_panel, [&](int r, const Nodes& p) { mass += series[r] * p; });
-    mass *= (to - from) / width * rules.density.weight;
-    legendre<nodes>(in_piece, [&](int r, const Nodes& p) { moments[r] += (mass * p).sum(); });
+// A measure with the sums that give its moments.
+struct Prepared {
+  std::vector<double> powers;
+  DensityAndAtoms parts;
+  MeasureMoments<nodes> moments;
+
+  explicit Prepared(const Measure& m)
+      : powers(in_powers(m)),
+        parts{m.mesh.count, m.atom_count, m.mesh.edges, powers.data(), m.atoms, m.masses},
+        moments(parts) {}
+
+  static std::vector<double> in_powers(const Measure& measure) {
+    using Series = Doubles<density_order>;
+    std::vector<double> powers(measure.mesh.count * density_order);
+    Series before = Series::Zero(), now = before, raised = before;  // P_r in powers
+    now[0] = 1;
+    for (int r = 0; r < density_order; ++r) {
+      for (Index k = 0; k < measure.mesh.count; ++k) {
+        const double width = measure.mesh.edges[k + 1] - measure.mesh.edges[k];
+        const double term = width > 0 ? measure.series[k * density_order + r] / width : 0;
+        Series::Map(&powers[k * density_order]) += term * now;
+      }
+      raised.tail<density_order - 1>() = now.head<density_order - 1>();
+      before = std::exchange(now, Series(((2 * r + 1) * raised - r * before) / (r + 1)));
+    }
+    return powers;
   }
-  return found;
-}
+};
+
+// The blocks of one pair for one measure after another, which share its tables.
+//
+// As s grows, the narrower panel enters the wider, slides through it, and leaves. While it enters
+// it meets only a corner of its own width, so one table serves every pair.
+class PairBlocks {
+ public:
+  explicit PairBlocks(const Rules& rules) : rules_(rules) {}
+
+  void start(const Pair& pair) {
+    pair_ = pair;
+    knots_ = pair.knots();
+    const double target = pair.y1 - pair.y0, source = pair.z1 - pair.z0;
+    is_target_narrow_ = target <= source;
+    share_ = is_target_narrow_ ? target / source : source / target;
+    is_tabulated_.fill(false);
+  }
+
+  SEMIQ_HOT Block of(const Prepared& measure) {
+    const DensityAndAtoms& parts = measure.parts;
+    const auto rank = [&](double s, double side) -> Index {
+      const double bound = s + 2 * side * pair_.slack(s);
+      return std::lower_bound(parts.atoms, parts.atoms + parts.atom_count, bound) - parts.atoms;
+    };
+    // The second has a row for each of the narrow panel's polynomials, and is over its width.
+    Block sum = Block::Zero(), by_narrow = Block::Zero();
+    Index atom = rank(knots_.front(), -1);
+    const auto add_single_atoms = [&](Index end) {
+      for (Block block; atom < end; ++atom) {
+        if (pair_.overlap(rules_, parts.atoms[atom], block)) sum += parts.masses[atom] * block;
+      }
+    };
+    Index part = std::upper_bound(parts.edges, parts.edges + parts.pieces, knots_[0]) - parts.edges;
+    part = std::max<Index>(part - 1, 0);
+    for (int piece = 0; piece < pieces; ++piece) {
+      const double low = knots_[piece], high = knots_[piece + 1];
+      if (!(high > low)) continue;
+      const auto gathered = [&](auto moments) {
+        // Atoms go by their moments, but not one alone or those within rounding of a knot.
+        if (const Index first = rank(low, 1), last = rank(high, -1); last - first > 1) {
+          add_single_atoms(first);
+          measure.moments.add_atoms(first, atom = last, moments);
+        }
+        measure.moments.add_density(low, high, part, moments);
+        return moments;
+      };
+      // These moments are of the narrow panel's way from the end of the wide one that it is at.
+      const bool is_rising = piece == 1 ? !is_target_narrow_ : piece != 2 || !pair_.is_kept();
+      const double origin = is_rising ? low : high, scale = (is_rising ? 2 : -2) / (high - low);
+      if (piece == 1 && pair_.is_kept()) {
+        const auto moments = gathered(Moments<order>(origin, scale));
+        if (!moments.is_empty()) by_narrow += sliding(moments);
+      } else if (const auto moments = gathered(Moments<nodes>(origin, scale)); moments.is_empty()) {
+        continue;
+      } else if (pair_.is_kept()) {
+        if ((piece == 0) == is_target_narrow_) {  // at the wide panel's right end
+          by_narrow += entering(moments) * rules_.signs;
+        } else {
+          by_narrow += entering(moments);
+        }
+      } else {
+        sum += cut(piece, moments);
+      }
+    }
+    add_single_atoms(rank(knots_.back(), 1));
+    if (!is_target_narrow_) (by_narrow *= share_).transposeInPlace();
+    return (sum + by_narrow) * rules_.degrees;
+  }
+
+ private:
+  SEMIQ_HOT Block entering(const Moments<nodes>& moments) {
+    if (!std::exchange(is_tabulated_[0], true)) {
+      const Block values = legendre_rows(2 * share_ * rules_.gauss.nodes - 1).transpose();
+      corner_ = product(rules_.means, values) * rules_.degrees;
+    }
+    return product(weighted_sum(rules_.entering.data(), moments.values()), corner_);
+  }
+
+  SEMIQ_HOT Block sliding(const Moments<order>& moments) {
+    for (int g = 0; g < order && !is_tabulated_[1]; ++g) {
+      const double start = (1 - share_) * rules_.few_shifts.nodes[g];
+      at_nodes_[g] = legendre_rows(2 * (start + share_ * rules_.gauss.nodes) - 1);
+    }
+    is_tabulated_[1] = true;
+    const Eigen::Matrix<double, order, 1> masses =
+        rules_.few_shifts.to_masses.lazyProduct(moments.values());
+    return product(rules_.means, weighted_sum(at_nodes_.data(), masses).transpose());
+  }
+
+  // For a pair that the slope passes through.
+  SEMIQ_HOT Block cut(int piece, const Moments<nodes>& moments) {
+    at_nodes_.resize(pieces * nodes);
+    Block* table = &at_nodes_[piece * nodes];
+    for (int g = 0; g < nodes && !is_tabulated_[piece]; ++g) {
+      const double s = knots_[piece] + (knots_[piece + 1] - knots_[piece]) * rules_.shifts.nodes[g];
+      if (!pair_.overlap(rules_, s, table[g])) table[g].setZero();
+    }
+    is_tabulated_[piece] = true;
+    return weighted_sum<nodes>(table, rules_.shifts.to_masses.lazyProduct(moments.values()));
+  }
+
+  const Rules& rules_;
+  Pair pair_{};
+  std::array<double, pieces + 1> knots_{};
+  bool is_target_narrow_ = false;
+  double share_ = 0;  // the narrow width over the wide one
+  std::array<bool, pieces> is_tabulated_{};
+  Block corner_;  // (m, n): the wide panel's P_n in the polynomials of its corner
+  std::vector<Block> at_nodes_ = std::vector<Block>(order);
+};
 
 // Σ masses[a] P_r(place(atoms[a])) over first ≤ a < last, for r < Count.
 template <int Count, class Place>
-Eigen::Matrix<double, Count, 1> atom_moments(const Measure& measure, Index first, Index last,
-                                             const Place& place) {
+SEMIQ_HOT Eigen::Matrix<double, Count, 1> atom_moments(const Measure& measure, Index first,
+                                                       Index last, const Place& place) {
   Eigen::Array<double, 8, Count> sums = Eigen::Array<double, 8, Count>::Zero();
   for (Index a = first; a < last; a += 8) {
-    Points<8> at = Points<8>::Zero(), mass = Points<8>::Zero();
+    Doubles<8> at = Doubles<8>::Zero(), mass = Doubles<8>::Zero();
     for (Index i = 0; i < std::min<Index>(8, last - a); ++i) {
       at[i] = place(measure.atoms[a + i]);
       mass[i] = measure.masses[a + i];
     }
-    legendre<Count>(at, [&](int r, const Points<8>& p) { sums.col(r) += mass * p; });
+    legendre<Count>(at, [&](int r, const Doubles<8>& p) { sums.col(r) += mass * p; });
   }
   return sums.colwise().sum().transpose();
 }
 
 }  // namespace detail
 
-// out: (measures.size(), target.count × order, source.count × order), zero on entry.
+// out: (measures.size(), target.count × order, source.count × order).
 inline void panel_convolution(const Mesh& source, const Mesh& target,
                               const std::vector<Measure>& measures, double slope, double* out) {
   using namespace detail;
   static const Rules rules;
   const Index columns = source.count * order, size = target.count * order * columns;
   const Index laws = static_cast<Index>(measures.size());
-  const double flops = (1e5 + 3e4 * laws) * target.count * source.count;
+  const std::deque<Prepared> prepared(measures.begin(), measures.end());
+  const double flops = 2e4 * (1 + laws) * target.count * source.count;
 
   parallel_for(target.count, flops, [&](Index k) {
-    std::vector<Block> at_nodes(pieces * nodes);  // shared by the laws
+    PairBlocks blocks(rules);
     for (Index l = 0; l < source.count; ++l) {
       const Pair pair{target.edges[k], target.edges[k + 1], source.edges[l], source.edges[l + 1],
                       slope};
-      if (!(pair.y1 > pair.y0 && pair.z1 > pair.z0)) continue;
-      const auto knots = pair.knots();
-      std::array<bool, pieces> tabulated{};
+      const bool is_empty = !(pair.y1 > pair.y0 && pair.z1 > pair.z0) || pair.is_dropped();
+      if (!is_empty) blocks.start(pair);
       for (Index law = 0; law < laws; ++law) {
-        const Measure& measure = measures[law];
-        const auto rank = [&](double s, double side) -> Index {
-          const double *begin = measure.atoms, bound = s + 2 * side * pair.slack(s);
-          return std::lower_bound(begin, begin + measure.atom_count, bound) - begin;
-        };
-        Block sum = Block::Zero();
-        Index atom = rank(knots.front(), -1);
-        const auto add_single_atoms = [&](Index end) {
-          for (Block block; atom < end; ++atom) {
-            if (pair.overlap(rules, measure.atoms[atom], block))
-              sum += measure.masses[atom] * block;
-          }
-        };
-        for (int piece = 0; piece < pieces; ++piece) {
-          const double low = knots[piece], high = knots[piece + 1];
-          if (!(high > low)) continue;
-          // Many atoms go by their moments, but not those within rounding of a knot.
-          const Index first = rank(low, 1), last = rank(high, -1);
-          const bool many = last - first > nodes;
-          Moments moments = Moments::Zero();
-          if (many) {
-            add_single_atoms(first);
-            moments = atom_moments<nodes>(
-                measure, first, last, [&](double s) { return 2 * (s - low) / (high - low) - 1; });
-            atom = last;
-          }
-          if (!add_density(rules, measure, low, high, moments) && !many) continue;
-          Block* table = &at_nodes[piece * nodes];
-          for (int g = 0; g < nodes && !tabulated[piece]; ++g) {
-            const double s = low + (high - low) / 2 * (rules.shift.node[g] + 1);
-            if (!pair.overlap(rules, s, table[g])) table[g].setZero();
-          }
-          tabulated[piece] = true;
-          const Moments weights = rules.shift.to_weights.lazyProduct(moments);
-          for (int g = 0; g < nodes; ++g) sum += weights[g] * table[g];
-        }
-        add_single_atoms(rank(knots.back(), 1));
-        Eigen::Map<Block, 0, Eigen::OuterStride<>>(out + law * size + (k * columns + l) * order,
-                                                   Eigen::OuterStride<>(columns)) = sum;
+        const Block block = is_empty ? Block::Zero() : blocks.of(prepared[law]);
+        double* corner = out + law * size + (k * columns + l) * order;
+        for (int m = 0; m < order; ++m) Line::Map(corner + m * columns) = block.row(m);
       }
     }
   });

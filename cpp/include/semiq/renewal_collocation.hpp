@@ -6,10 +6,12 @@
 // With unit = 1 the unknowns are departures from 1, and keep their digits where they are small.
 #pragma once
 
-#include <Eigen/LU>
+#include <utility>
 
-#include "semiq/convolution_weights.hpp"
-#include "semiq/terms.hpp"
+#include "semiq/band.hpp"
+#include "semiq/block_solver.hpp"
+#include "semiq/exponential.hpp"
+#include "semiq/subnormals.hpp"
 
 namespace semiq {
 
@@ -36,262 +38,305 @@ struct RenewalSystem {
 
 namespace detail {
 
-inline double exp_minus_one(double x) { return std::expm1(x); }
-inline std::complex<double> exp_minus_one(std::complex<double> z) {
-  const double grown = std::expm1(z.real());
-  const double sine = std::sin(z.imag() / 2), cosine = std::cos(z.imag() / 2);
-  return {grown - 2 * sine * sine * (1 + grown), 2 * sine * cosine * (1 + grown)};
-}
+// Channels that read the same row under the same potential share one history: a stream.
+struct Streams {
+  struct Stream {
+    Index row, potential;
+    std::vector<Index> channels;
+  };
+  std::vector<Stream> all;
+  std::vector<std::vector<Index>> of_row;
+  std::vector<std::vector<Term>> terms_of_row;
 
-// A few points side by side. Arrays have a row a node and a lane for each point and column.
+  template <class Scalar>
+  explicit Streams(const RenewalSystem<Scalar>& system)
+      : of_row(system.size), terms_of_row(system.size) {
+    for (std::size_t c = 0; c < system.channels.size(); ++c) {
+      const Channel& channel = system.channels[c];
+      auto& own = of_row[channel.row];
+      auto found = std::find_if(own.begin(), own.end(),
+                                [&](Index s) { return all[s].potential == channel.potential; });
+      if (found == own.end()) {
+        found = own.insert(found, all.size());
+        all.push_back({channel.row, channel.potential, {}});
+      }
+      all[*found].channels.push_back(c);
+    }
+    for (const Term& t : system.terms) terms_of_row[t.row].push_back(t);
+  }
+};
+
+// A few points, which read each weight while it is in the cache. A line is one column of one point,
+// and the nodes of a panel lie side by side in lanes.
 template <class Scalar>
 class RenewalGroup {
  public:
-  using Table = Eigen::Array<Scalar, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
-  using Real = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
+  using Nodes = Lanes<Scalar, most_nodes>;
+  using Weights = Eigen::Map<const Doubles<most_nodes>>;
 
-  RenewalGroup(const RenewalSystem<Scalar>& system, Index first, Index points)
+  RenewalGroup(const RenewalSystem<Scalar>& system, const Streams& streams, Index first,
+               Index points)
       : system_(system),
+        streams_(streams),
         first_(first),
         points_(points),
-        lanes_(points * system.columns),
-        order_(system.order),
+        lines_(points * system.columns),
         count_(system.channels.size()),
-        history_(count_, Table(1 + system.nodes(), lanes_)),
-        past_(count_, Table(order_, lanes_)),
-        v_(past_),
-        up_(system.potential_count, Table(order_, lanes_)),
+        order_(system.order),
+        history_(streams.all.size() * lines_ * system.panels),
+        oldest_(system.before + first * system.columns * count_,
+                system.before + (first + points) * system.columns * count_),
+        past_(lines_ * count_),
+        v_(count_),
+        up_(system.potential_count),
         down_(up_),
-        marks_(system.functions, Table(order_, lanes_)),
-        y_(Table::Zero(system.size * order_, lanes_)),
-        next_(y_),
-        source_(y_) {
-    for (Index c = 0; c < count_; ++c) {
-      for (Index lane = 0; lane < lanes_; ++lane) {
-        history_[c](0, lane) = system.before[(first * system.columns + lane) * count_ + c];
-      }
-    }
+        marks_(system.functions),
+        y_(system.size),
+        source_(y_),
+        right_(y_),
+        solver_(system.size, order_) {
+    ones_.real.head(order_) = 1;
   }
 
   void run() {
+    const WithoutSubnormals fast;
     for (panel_ = 0; panel_ < system_.panels; ++panel_) {
       check_interrupt();
-      load();
-      const double hops = convolve_past();
-      if (hops > 1 && !iterate(hops)) eliminate();
-      substitute();
-      y_.swap(next_);
-      if (hops <= 1) {  // nothing looks into its own panel, so one pass was exact
-        for (Index c = 0; c < count_; ++c) record(c);
+      convolve_past();
+      const double hops = hops_within();
+      for (Index point = 0; point < points_; ++point) {
+        load_point(first_ + point);
+        bool is_factored = false;
+        for (line_ = point * system_.columns; line_ < (point + 1) * system_.columns; ++line_) {
+          load_line();
+          if (is_factored || !iterate(hops)) eliminate(!std::exchange(is_factored, true));
+          finish_line();
+        }
       }
-      store();
-      rebase();
     }
   }
 
  private:
   static constexpr int parts = is_real<Scalar> ? 1 : 2;
+  static constexpr Index tiles_at_once = 8;  // half of the first cache
 
   const BandOf<const double>& band(Index c) const { return system_.laws[system_.channels[c].law]; }
   bool looks_inside(Index c) const { return band(c).last[panel_] > panel_; }
+  const double* tile(Index c, Index j) const { return band(c).tile(panel_, j, order_); }
 
-  // The weights that channel c gives to `count` panels from `from` on.
-  auto weights(Index c, Index from, Index count) const {
-    const auto& b = band(c);
-    const Eigen::OuterStride<> stride((b.last[panel_] - b.first[panel_]) * order_);
-    const double* data = b.values + b.offsets[panel_] + (from - b.first[panel_]) * order_;
-    return Eigen::Map<const Real, 0, Eigen::OuterStride<>>(data, order_, count * order_, stride);
+  // History holds y as seen from the start of the current panel, so no exponential grows far.
+  Nodes* history(Index stream, Index line) {
+    return &history_[(stream * lines_ + line) * system_.panels];
   }
 
-  // Real weights act alike on real and imaginary parts.
-  auto as_real(Table& table, Index first_row, Index rows) const {
-    double* data = reinterpret_cast<double*>(table.data() + first_row * lanes_);
-    return Eigen::Map<Real>(data, rows, parts * lanes_);
+  // change · (unit + x) + x, which is (1 + change) (unit + x) - unit.
+  template <class Change>
+  Nodes moved(const Change& change, Nodes x) const {
+    Nodes whole = x;
+    whole.real += system_.unit;
+    x.add(change, whole);
+    return x;
   }
 
-  auto own_history(Index c) { return history_[c].middleRows(1 + panel_ * order_, order_); }
+  // sum + the tiles from `tile` on, applied to `count` panels of values.
+  Nodes applied(const double* tile, const Nodes* values, Index count, Nodes sum) const {
+    for (const Nodes* end = values + count; values < end; ++values) {
+      for (int b = 0; b < order_; ++b, tile += most_nodes) sum.add(values->get(b), Weights(tile));
+    }
+    return sum;
+  }
 
-  void load() {
-    const Index nodes = system_.nodes(), columns = system_.columns;
-    for (Index p = 0; p < points_; ++p) {
-      for (Index a = 0; a < order_; ++a) {
-        const auto spread = [&](Table& table, Scalar value) {
-          table.row(a).segment(p * columns, columns) = value;
-        };
-        for (Index f = 0; f < system_.functions; ++f) {
-          const Index line = (first_ + p) * system_.functions + f;
-          spread(marks_[f], system_.marks[line * nodes + panel_ * order_ + a]);
+  SEMIQ_HOT void convolve_past() {
+    for (std::size_t s = 0; s < streams_.all.size(); ++s) {
+      for (const Index c : streams_.all[s].channels) {
+        const auto reaching = load<most_nodes>(band(c).before + panel_ * order_, order_).real;
+        for (Index line = 0; line < lines_; ++line) {
+          (past_[line * count_ + c] = Nodes{}).add(oldest_[line * count_ + c], reaching);
         }
-        for (Index g = 0; g < system_.potential_count; ++g) {
-          const Index line = (first_ + p) * system_.potential_count + g;
-          const Scalar* potential = system_.potentials + line * nodes + panel_ * order_;
-          const Scalar up = exp_minus_one(potential[a] - potential[0]), whole = 1.0 + up;
-          spread(up_[g], up);
-          spread(down_[g], -up * Eigen::numext::conj(whole) / std::norm(whole));
+        const Index end = std::min<Index>(band(c).last[panel_], panel_);
+        for (Index j = band(c).first[panel_]; j < end; j += tiles_at_once) {
+          for (Index line = 0; line < lines_; ++line) {
+            Nodes& past = past_[line * count_ + c];
+            past =
+                applied(tile(c, j), history(s, line) + j, std::min(tiles_at_once, end - j), past);
+          }
         }
       }
     }
-    for (Index lane = 0; system_.source && lane < lanes_; ++lane) {
-      for (Index r = 0; r < system_.size; ++r) {
-        const Scalar* line = system_.source + offset(lane, system_.size, r);
-        for (Index a = 0; a < order_; ++a) source_(r * order_ + a, lane) = line[a];
-      }
-    }
   }
 
-  // Returns about how many sojourns fit in the panel.
-  double convolve_past() {
+  // About how many sojourns fit in the panel; 0 if none looks into it.
+  double hops_within() const {
     double staying = 0;
     bool inside = false;
     for (Index c = 0; c < count_; ++c) {
-      const Index first = band(c).first[panel_];
-      const Index count = std::min<Index>(band(c).last[panel_], panel_) - first;
-      for (Index a = 0; a < order_; ++a) {
-        past_[c].row(a) = band(c).before[panel_ * order_ + a] * history_[c].row(0);
-      }
-      if (count > 0) {
-        as_real(past_[c], 0, order_).noalias() +=
-            weights(c, first, count) * as_real(history_[c], 1 + first * order_, count * order_);
-      }
-      if (looks_inside(c)) {
-        inside = true;
-        staying += weights(c, panel_, 1).row(order_ / 2).sum();
-      }
+      if (!looks_inside(c)) continue;
+      inside = true;
+      for (int b = 0; b < order_; ++b) staying += tile(c, panel_)[b * most_nodes + order_ / 2];
     }
-    return inside ? 1 + 1 / std::max(1 - staying / count_, 1e-16) : 1;
+    return inside ? 1 + 1 / std::max(1 - staying / count_, 1e-16) : 0;
   }
 
-  // History holds y as seen from the start of the current panel, so no exponential grows far.
-  void record(Index c) {
-    const auto [law, row, potential] = system_.channels[c];
-    const auto y = y_.middleRows(row * order_, order_);
-    own_history(c) = y;
-    if (potential >= 0) own_history(c) += down_[potential] * (system_.unit + y);
+  // In an array (..., panels, order), the current panel of this row.
+  Index place(Index row) const { return row * system_.nodes() + panel_ * order_; }
+  Index whole_line() const { return first_ * system_.columns + line_; }
+
+  SEMIQ_HOT void load_point(Index point) {
+    for (Index f = 0; f < system_.functions; ++f) {
+      marks_[f] = load<most_nodes>(system_.marks + place(point * system_.functions + f), order_);
+    }
+    for (Index g = 0; g < system_.potential_count; ++g) {
+      const Scalar* potential = system_.potentials + place(point * system_.potential_count + g);
+      Nodes rise = load<most_nodes>(potential, order_);
+      rise.add(-potential[0], ones_.real);
+      Nodes whole = up_[g] = expm1(rise);
+      whole.real += 1;
+      down_[g] = -1.0 * (up_[g] * whole.inverse());
+    }
   }
 
-  // next_ ← the right-hand side at y_.
-  void substitute() {
-    for (Index c = 0; c < count_; ++c) {
-      record(c);
-      v_[c] = past_[c];
-      if (looks_inside(c)) {
-        as_real(v_[c], 0, order_).noalias() +=
-            weights(c, panel_, 1) * as_real(history_[c], 1 + panel_ * order_, order_);
-      }
-      const Index potential = system_.channels[c].potential;
-      if (potential >= 0) v_[c] += up_[potential] * (system_.unit + v_[c]);
+  // The first guess is that y stays as it ended the last panel.
+  void load_line() {
+    for (Index r = 0; r < system_.size; ++r) {
+      const Index at = place(whole_line() * system_.size + r);
+      if (system_.source) source_[r] = load<most_nodes>(system_.source + at, order_);
+      y_[r] = (panel_ ? system_.values[at - 1] : Scalar(0)) * ones_;
     }
-    next_ = source_;
-    for (const Term& t : system_.terms) {
-      auto row = next_.middleRows(t.row * order_, order_);
-      if (t.column == count_ && t.function < 0) {
-        row += t.weight;
-      } else if (t.column == count_) {
-        row += t.weight * marks_[t.function];
-      } else if (t.function < 0) {
-        row += t.weight * v_[t.column];
+  }
+
+  // Brings the channels that read row r up to date with y_.
+  SEMIQ_HOT void convolve(Index r) {
+    for (const Index s : streams_.of_row[r]) {
+      const Index potential = streams_.all[s].potential;
+      Nodes* own = history(s, line_) + panel_;
+      *own = potential < 0 ? y_[r] : moved(down_[potential], y_[r]);
+      for (const Index c : streams_.all[s].channels) {
+        const Nodes& past = past_[line_ * count_ + c];
+        const Nodes v = looks_inside(c) ? applied(tile(c, panel_), own, 1, past) : past;
+        v_[c] = potential < 0 ? v : moved(up_[potential], v);
+      }
+    }
+  }
+
+  void convolve() {
+    for (Index r = 0; r < system_.size; ++r) convolve(r);
+  }
+
+  SEMIQ_HOT Nodes right_side(Index r) const {
+    Nodes sum = source_[r];
+    for (const Term& t : streams_.terms_of_row[r]) {
+      const Nodes& v = t.column == count_ ? ones_ : v_[t.column];
+      if (t.function < 0) {
+        sum.add(t.weight, v);
       } else {
-        row += t.weight * marks_[t.function] * v_[t.column];
+        sum.add(t.weight * marks_[t.function], v);
       }
     }
+    return sum;
   }
 
-  // Substitution converges once it has followed every sojourn that fits in the panel.
+  // Gauss and Seidel's method converges once it has followed every sojourn that fits in the panel.
   bool iterate(double hops) {
-    const double n = y_.rows();
-    const double pass =
-        system_.columns * order_ * (count_ * (order_ + 12.0) + 2 * system_.terms.size());
-    const double affordable = std::min(parts * n * n * (n / 3 + 20 + system_.columns) / pass, 5e3);
-    if (15 + 6 * hops > affordable) return false;
-    for (Index k = 0; k < affordable; ++k) {
-      substitute();
-      y_.swap(next_);
-      bool settled = k % 2 == 1;
-      for (Index lane = 0; settled && lane < lanes_; ++lane) {
-        settled = largest(y_.col(lane) - next_.col(lane)) <= 2e-15 * largest(y_.col(lane));
+    // Both costs are in operations on a panel's nodes.
+    const double n = system_.size * order_, columns = system_.columns;
+    const double pass = count_ * (order_ + 12.0) + 4.0 * system_.terms.size() + 8 * system_.size;
+    const double elimination = n * (parts * system_.size * (n / 2 + 2 * columns) + 40);
+    const double affordable = std::min(elimination / (columns * pass), 5e3);
+    if (hops > 0 && 6 + 4 * hops > affordable) return false;
+    convolve();
+    for (Index k = 0; k < affordable || hops == 0; ++k) {
+      Doubles<most_nodes> change = Doubles<most_nodes>::Zero(), size = change;
+      for (Index r = 0; r < system_.size; ++r) {
+        const Nodes next = right_side(r);
+        y_[r].add(-1.0, next);
+        change = change.max(y_[r].magnitude());
+        size = size.max(next.magnitude());
+        y_[r] = next;
+        convolve(r);
       }
-      if (settled) return true;
+      if (hops == 0 || change.maxCoeff() <= 2e-15 * size.maxCoeff()) return true;
     }
     return false;
   }
 
   // The right-hand side is affine in y_: solve for its fixed point.
-  void eliminate() {
-    const Index n = y_.rows(), columns = system_.columns;
-    y_.setZero();
-    substitute();
-    for (Index lane = 0; lane < lanes_; lane += columns) {
-      matrix_.setIdentity(n, n);
-      for (const Term& t : system_.terms) {
-        if (t.column == count_ || !looks_inside(t.column)) continue;
-        const auto [law, row, potential] = system_.channels[t.column];
-        const auto inside = weights(t.column, panel_, 1);
-        outer_.setConstant(order_, t.weight);
-        if (t.function >= 0) outer_ *= marks_[t.function].col(lane);
-        if (potential >= 0) outer_ *= 1.0 + up_[potential].col(lane);
-        for (Index b = 0; b < order_; ++b) {
-          const Scalar inner = potential >= 0 ? 1.0 + down_[potential](b, lane) : 1.0;
-          matrix_.col(row * order_ + b).segment(t.row * order_, order_).array() -=
-              outer_ * inside.col(b).array() * inner;
-        }
-      }
-      right_ = next_.middleCols(lane, columns).matrix();
-      solution_ = factors_.compute(matrix_).solve(right_);
-      y_.middleCols(lane, columns) = solution_.array();
-    }
+  void eliminate(bool is_new_point) {
+    if (is_new_point) factor();
+    std::fill(y_.begin(), y_.end(), Nodes{});
+    convolve();
+    for (Index r = 0; r < system_.size; ++r) right_[r] = right_side(r);
+    solver_.solve(right_.data(), y_.data());
+    // One more substitution gives a row that is far smaller than the others its own digits.
+    convolve();
+    for (Index r = 0; r < system_.size; ++r) y_[r] = right_side(r);
+    convolve();
   }
 
-  Index offset(Index lane, Index lines, Index line) const {
-    return ((first_ * system_.columns + lane) * lines + line) * system_.nodes() + panel_ * order_;
-  }
-
-  void store() {
-    for (Index lane = 0; lane < lanes_; ++lane) {
-      for (Index a = 0; a < order_; ++a) {
-        for (Index r = 0; r < system_.size; ++r) {
-          system_.values[offset(lane, system_.size, r) + a] = y_(r * order_ + a, lane);
-        }
-        for (Index c = 0; c < count_; ++c) {
-          system_.convolved[offset(lane, count_, c) + a] = v_[c](a, lane);
-        }
+  SEMIQ_HOT void factor() {
+    solver_.set_identity();
+    for (const Term& t : system_.terms) {
+      if (t.column == count_ || !looks_inside(t.column)) continue;
+      const Channel& channel = system_.channels[t.column];
+      const Index potential = channel.potential;
+      Nodes outer = -t.weight * (t.function < 0 ? ones_ : marks_[t.function]);
+      if (potential >= 0) outer.add(up_[potential], Nodes(outer));
+      for (int b = 0; b < order_; ++b) {
+        Nodes inner;
+        inner.add(potential < 0 ? Scalar(1) : 1.0 + down_[potential].get(b),
+                  Weights(tile(t.column, panel_) + b * most_nodes));
+        solver_.column(channel.row, b)[t.row].add(outer, inner);
       }
     }
+    solver_.factor();
   }
 
-  // Moves the history that later panels still read on to the end of this panel.
-  void rebase() {
+  // Also moves the history that later panels still read on to the end of this panel.
+  SEMIQ_HOT void finish_line() {
+    for (Index r = 0; r < system_.size; ++r) {
+      store(y_[r], order_, system_.values + place(whole_line() * system_.size + r));
+    }
     for (Index c = 0; c < count_; ++c) {
-      const Index potential = system_.channels[c].potential;
-      if (potential < 0) continue;
-      const auto change = up_[potential].row(order_ - 1);
-      const auto move = [&](Index k) {
-        history_[c].row(k) += change * (system_.unit + history_[c].row(k));
-      };
-      move(0);
-      for (Index k = band(c).first[panel_] * order_; k < (panel_ + 1) * order_; ++k) move(1 + k);
+      store(v_[c], order_, system_.convolved + place(whole_line() * count_ + c));
+    }
+    for (std::size_t s = 0; s < streams_.all.size(); ++s) {
+      if (streams_.all[s].potential < 0) continue;
+      const Scalar change = up_[streams_.all[s].potential].get(order_ - 1);
+      Index first = panel_;
+      for (const Index c : streams_.all[s].channels) {
+        Scalar& oldest = oldest_[line_ * count_ + c];
+        oldest += change * (system_.unit + oldest);
+        first = std::min<Index>(first, band(c).first[panel_]);
+      }
+      Nodes* panels = history(s, line_);
+      for (Index j = first; j <= panel_; ++j) panels[j] = moved(change, panels[j]);
     }
   }
 
   const RenewalSystem<Scalar>& system_;
-  Index first_, points_, lanes_, order_, count_, panel_ = 0;
-  std::vector<Table> history_;  // row 0 is the time before the first edge
-  std::vector<Table> past_, v_, up_, down_, marks_;
-  Table y_, next_, source_;
-  Eigen::Array<Scalar, Eigen::Dynamic, 1> outer_;
-  Dense<Scalar> matrix_, right_, solution_;
-  Eigen::PartialPivLU<Dense<Scalar>> factors_;
+  const Streams& streams_;
+  Index first_, points_, lines_, count_, panel_ = 0, line_ = 0;
+  int order_;
+  Nodes ones_;                  // 0 in the lanes beyond the order, as all values are
+  std::vector<Nodes> history_;  // (streams, lines, panels)
+  std::vector<Scalar> oldest_;  // (lines, channels): the same for the time before the first edge
+  std::vector<Nodes> past_;     // (lines, channels): what earlier panels add to v
+  std::vector<Nodes> v_, up_, down_, marks_, y_, source_, right_;  // of the current line
+  BlockSolver<Scalar> solver_;
 };
 
 }  // namespace detail
 
 template <class Scalar>
 void renewal_collocation(const RenewalSystem<Scalar>& system) {
-  const Index width = std::max<Index>(1, (system.points > 16 ? 8 : 4) / system.columns);
-  const double flops = 8.0 * system.points * system.columns * system.channels.size() *
-                       system.nodes() * (system.nodes() + 1000);
+  constexpr Index most_lines = 16;  // in a group
+  const Index share = (system.points + thread_limit - 1) / thread_limit;
+  const Index width = std::max<Index>(1, std::min(most_lines / system.columns, share));
+  const double flops = 4.0 * system.points * system.columns * system.channels.size() *
+                       system.nodes() * (system.nodes() / 2 + 500);
+  const detail::Streams streams(system);
   parallel_for((system.points + width - 1) / width, flops, [&](Index group) {
-    const Index first = group * width;
-    detail::RenewalGroup<Scalar>(system, first, std::min(width, system.points - first)).run();
+    const Index first = group * width, points = std::min(width, system.points - first);
+    detail::RenewalGroup<Scalar>(system, streams, first, points).run();
   });
 }
 

@@ -1,54 +1,51 @@
 // E f(x + X) for piecewise polynomials f that are 0 beyond their last edge, exactly for any law.
 #pragma once
 
-#include "semiq/convolution_weights.hpp"
+#include "semiq/measure_moments.hpp"
+#include "semiq/piecewise.hpp"
 
 namespace semiq {
 
-struct LegendrePanels {
-  Index functions, panels, order;
-  const double* edges;         // (panels + 1)
-  const double* coefficients;  // (functions, panels, order)
-};
+inline constexpr int most_shifted_terms = 24;
 
 namespace detail {
 
-inline void shifted_mean(const LegendrePanels& f, const DensityAndAtoms& law, double x,
-                         double stretch, double* means) {
-  std::vector<double> moments(f.order);
+template <int Count>
+void shifted_mean(const LegendrePanels<double>& f, const DensityAndAtoms& law,
+                  const MeasureMoments<most_shifted_terms>& measure, double x, double stretch,
+                  double* means) {
+  static const auto to_legendre = legendre_from_chebyshev<Count>();
   const auto panel_of = [&](Index from, double t) -> Index {
     return std::upper_bound(f.edges + from + 1, f.edges + f.panels + 1, t) - f.edges - 1;
   };
-  // The masses lie at x + t, in panel j.
-  const auto add = [&](Index j, const GaussPack& t, const GaussPack& masses) {
-    const GaussPack s = ((x - f.edges[j]) + t) * (2 / (f.edges[j + 1] - f.edges[j])) - 1;
-    std::fill(moments.begin(), moments.end(), 0.0);
-    add_moments(s.max(-1.0).min(1.0), masses, f.order, moments.data());
+  // fill(moments) adds masses that lie at x + t, in panel j.
+  const auto add = [&](Index j, const auto& fill) {
+    Moments<Count> moments(f.edges[j] - x, 2 / (f.edges[j + 1] - f.edges[j]));
+    fill(moments);
+    if (moments.is_empty()) return;
+    const Eigen::Matrix<double, Count, 1> legendre = to_legendre.lazyProduct(moments.values());
     for (Index k = 0; k < f.functions; ++k) {
-      const double* c = f.coefficients + (k * f.panels + j) * f.order;
-      for (Index n = 0; n < f.order; ++n) means[k] += c[n] * moments[n];
+      for (Index n = 0; n < f.order; ++n) means[k] += f.series(k, j)[n] * legendre[n];
     }
   };
   std::fill_n(means, f.functions, 0.0);
 
-  for (Index piece = 0, j = panel_of(0, x * (1 - 1e-15)); piece < law.pieces && j < f.panels;) {
-    const double far = f.edges[j + 1] - x;
-    const double low = std::max(f.edges[j] - x, law.edges[piece]);
-    const double high = std::min(far, law.edges[piece + 1]);
-    if (high > low) add(j, low + (high - low) * law.gauss_nodes, masses_on(law, piece, low, high));
-    ++(high == far ? j : piece);
+  for (Index piece = 0, j = panel_of(0, x * (1 - 1e-15)); piece < law.pieces && j < f.panels; ++j) {
+    add(j, [&](auto& moments) {
+      measure.add_density(f.edges[j] - x, f.edges[j + 1] - x, piece, moments);
+    });
   }
 
-  const auto lands = [&](Index atom) { return (x + law.atoms[atom]) * stretch; };
-  for (Index atom = 0, j = 0; atom < law.atom_count;) {
-    if ((j = panel_of(j, lands(atom))) == f.panels) break;
-    GaussPack t = GaussPack::Zero(), masses = GaussPack::Zero();
-    int k = 0;
-    do {
-      t[k] = law.atoms[atom];
-      masses[k++] = law.probs[atom++];
-    } while (k < density_order && atom < law.atom_count && lands(atom) < f.edges[j + 1]);
-    add(j, t, masses);
+  const auto lands = [&](double atom) { return (x + atom) * stretch; };
+  for (Index first = 0, last, j = 0; first < law.atom_count; first = last) {
+    if ((j = panel_of(j, lands(law.atoms[first]))) == f.panels) break;
+    last = first + 1;
+    if (last < law.atom_count && lands(law.atoms[last]) < f.edges[j + 1]) {
+      last = std::partition_point(law.atoms + last, law.atoms + law.atom_count,
+                                  [&](double atom) { return lands(atom) < f.edges[j + 1]; }) -
+             law.atoms;
+    }
+    add(j, [&](auto& moments) { measure.add_atoms(first, last, moments); });
   }
 }
 
@@ -56,12 +53,14 @@ inline void shifted_mean(const LegendrePanels& f, const DensityAndAtoms& law, do
 
 // means: (count, functions). An atom's panel is that of `stretch` times where it lands, so that one
 // which meets an edge but for rounding takes the panel after it.
-inline void shifted_means(const LegendrePanels& f, const DensityAndAtoms& law, const double* x,
-                          Index count, double stretch, double* means) {
-  const double pieces = law.atom_count + (law.pieces > 0 ? law.pieces + f.panels : 0);
-  parallel_for(count, 500 * pieces * count, [&](Index i) {
-    detail::shifted_mean(f, law, x[i], stretch, means + i * f.functions);
-  });
+inline void shifted_means(const LegendrePanels<double>& f, const DensityAndAtoms& law,
+                          const double* x, Index count, double stretch, double* means) {
+  const MeasureMoments<most_shifted_terms> measure(law);
+  const auto mean =
+      f.order <= 2 ? detail::shifted_mean<2> : detail::shifted_mean<most_shifted_terms>;
+  const double stretches = law.pieces > 0 ? f.panels : std::min(f.panels, law.atom_count);
+  parallel_for(count, 2000 * stretches * count,
+               [&](Index i) { mean(f, law, measure, x[i], stretch, means + i * f.functions); });
 }
 
 }  // namespace semiq

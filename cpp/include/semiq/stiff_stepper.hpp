@@ -2,20 +2,22 @@
 // the matrix exponential where the coefficients are constant.
 #pragma once
 
-#include <Eigen/LU>
 #include <array>
 #include <limits>
+#include <numeric>
 
+#include "semiq/block_solver.hpp"
 #include "semiq/linear_system.hpp"
 
 namespace semiq {
 
 namespace detail {
 
-// D, the derivative at the Radau nodes of a polynomial that is 0 at 0, and its eigenvectors.
+// D, the derivative at the Radau nodes of a polynomial that is 0 at 0, and its eigenvectors. Stages
+// and modes lie side by side in lanes, with the last once more to fill them.
 struct RadauTable {
   using Complex = std::complex<double>;
-  static constexpr int stages = 7;
+  static constexpr int stages = 7, lanes = 8;
   static constexpr std::array<double, stages + 1> nodes{0,
                                                         0.029316427159784892,
                                                         0.14807859966848429,
@@ -24,41 +26,77 @@ struct RadauTable {
                                                         0.7692338620300545,
                                                         0.92694567131974111,
                                                         1};
-  Eigen::Matrix<double, stages, stages> derivative;
-  std::array<Complex, stages> eigenvalues;
-  Dense<Complex> to_modes, from_modes;  // transposed, as a state has a column for each stage
+  Doubles<lanes> times;
+  Lanes<Complex, lanes> eigenvalues;  // one is real; the last three are conjugates
+  // Each of these holds the columns of a matrix.
+  std::array<Doubles<lanes>, stages> derivative;
+  std::array<Lanes<Complex, lanes>, stages> to_modes, from_modes;
 
-  RadauTable() : from_modes(stages, stages) {
+  RadauTable() {
+    differentiate();
+    // Inverse iteration, from the eigenvalues to three digits.
+    const Complex guesses[] = {{8.94, 0}, {8.51, 3.28}, {7.14, 6.62}, {4.38, 10.17}};
+    Solver vectors(1, stages);
+    vectors.set_identity();
+    for (int k = 0; k < stages; ++k) {
+      const Complex guess = k < 4 ? guesses[k] : std::conj(guesses[k - 3]);
+      Solver shifted(1, stages);
+      shifted.set_identity();
+      for (int j = 0; j < stages; ++j) {
+        auto& column = *shifted.column(0, j);
+        (column = -guess * column).real.head(stages) += derivative[j].head(stages);
+      }
+      shifted.factor();
+      Solver::Block vector = unit(stages - 1), next;
+      for (int pass = 0; pass < 10; ++pass) {
+        shifted.solve(&vector, &next);
+        eigenvalues.set(k, guess + 1.0 / next.get(stages - 1));
+        vector = 1.0 / next.get(stages - 1) * next;
+      }
+      from_modes[k] = filled(*vectors.column(0, k) = vector);
+    }
+    eigenvalues.set(stages, eigenvalues.get(stages - 1));
+    vectors.factor();
+    for (int j = 0; j < stages; ++j) {
+      Solver::Block right = unit(j), column;
+      vectors.solve(&right, &column);
+      to_modes[j] = filled(column);
+    }
+  }
+
+ private:
+  using Solver = BlockSolver<Complex>;
+
+  static Solver::Block unit(int lane) {
+    Solver::Block block;
+    block.set(lane, 1);
+    return block;
+  }
+
+  static Lanes<Complex, lanes> filled(const Solver::Block& block) {
+    Lanes<Complex, lanes> values;
+    for (int lane = 0; lane < lanes; ++lane)
+      values.set(lane, block.get(std::min(lane, stages - 1)));
+    return values;
+  }
+
+  void differentiate() {
     std::array<double, stages + 1> spread;
     for (int i = 0; i <= stages; ++i) {
       spread[i] = 1;
       for (int j = 0; j <= stages; ++j) spread[i] *= i == j ? 1 : nodes[i] - nodes[j];
     }
-    for (int i = 1; i <= stages; ++i) {
+    for (int lane = 0; lane < lanes; ++lane) {
+      const int i = std::min(lane + 1, stages);
       double sum = 0;
       for (int j = 0; j <= stages; ++j) {
         const double entry = i == j ? 0 : spread[i] / spread[j] / (nodes[i] - nodes[j]);
-        if (j > 0) derivative(i - 1, j - 1) = entry;
+        if (j > 0) derivative[j - 1][lane] = entry;
         sum += entry;
       }
-      derivative(i - 1, i - 1) = -sum;
+      derivative[i - 1][lane] = -sum;
+      times[lane] = nodes[i];
     }
-    // Inverse iteration, from the eigenvalues to three digits.
-    const Complex guesses[] = {{8.94, 0}, {8.51, 3.28}, {7.14, 6.62}, {4.38, 10.17}};
-    const Dense<Complex> identity = Dense<Complex>::Identity(stages, stages);
-    Eigen::PartialPivLU<Dense<Complex>> factors;
-    for (int k = 0; k < stages; ++k) {
-      const Complex guess = k < 4 ? guesses[k] : std::conj(guesses[k - 3]);
-      factors.compute(Dense<Complex>(derivative.cast<Complex>() - guess * identity));
-      Dense<Complex> vector = identity.rightCols(1), next;
-      for (int pass = 0; pass < 10; ++pass) {
-        next = factors.solve(vector);
-        eigenvalues[k] = guess + 1.0 / next(stages - 1, 0);
-        vector = next / next(stages - 1, 0);
-      }
-      from_modes.row(k) = vector.transpose();
-    }
-    to_modes = factors.compute(from_modes).solve(identity);
   }
 };
 
@@ -77,11 +115,10 @@ class StiffStepper {
 
   // Roughly, for one step with its check, counted at the pace of a Taylor step.
   double radau_flops(Index columns) const {
-    const double n = system_.block, size = system_.size;
-    const double passes = 8 * columns * (25 * n + 150);
-    return 3 * stages *
-           (size * (10 * n * n + passes + 8 * size * columns) + 2000 * size / n +
-            8 * system_.terms.size());
+    const double n = system_.block, size = system_.size, terms = system_.terms.size();
+    const double pass = size * (n + 25) + terms;
+    const double setup = size * n * n / 3 + terms + system_.functions * system_.order / 2;
+    return 3 * (is_real<Scalar> ? 24 : 48) * (setup + 6 * columns * pass);
   }
 
   double exponential_flops() const {
@@ -123,7 +160,7 @@ class StiffStepper {
   // y ← exp(h A) y with the source as a last column, by squaring E = exp(h A / 2^k) - I.
   void exponential(Index point, Index panel, double h, Matrix& y, double& error) {
     const Index n = system_.size;
-    Matrix& rates = matrices_[0];
+    Matrix& rates = matrix_;
     system_.evaluate(point, panel, 0, values_, rates);
     for (Index i = 0; i < n; ++i) rates.row(i) *= h / system_.mass[i];
     const double norm = n * largest(rates.leftCols(n));
@@ -144,88 +181,162 @@ class StiffStepper {
   }
 
  private:
+  // A real system needs only one of each two conjugate modes.
+  static constexpr int mode_count = is_real<Scalar> ? 4 : stages;
+  static constexpr int mode_lanes = is_real<Scalar> ? 4 : detail::RadauTable::lanes;
+  using Stages = Lanes<Scalar, detail::RadauTable::lanes>;
+  using Modes = Lanes<Complex, mode_lanes>;
+
+  static Modes used(const Lanes<Complex, detail::RadauTable::lanes>& all) {
+    return {all.real.template head<mode_lanes>(), all.imag.template head<mode_lanes>()};
+  }
+
+  // Memory is taken only if a step is tried.
+  void prepare() {
+    terms_ = system_.terms;
+    std::stable_sort(terms_.begin(), terms_.end(), [](auto& a, auto& b) { return a.row < b.row; });
+    row_starts_.assign(system_.size + 1, 0);
+    for (const Term& t : terms_) ++row_starts_[t.row + 1];
+    std::partial_sum(row_starts_.begin(), row_starts_.end(), row_starts_.begin());
+    functions_.assign(system_.functions + 1, Stages::all(1));
+    entries_.resize(terms_.size());
+    factors_.resize(system_.block * system_.block);
+    increments_.resize(system_.block);
+    modes_.resize(system_.block);
+  }
+
   // Solves for the increments Z_i at the nodes: mass ∘ Σ_j D_ij Z_j = h (A_i (y + Z_i) + b_i).
   // Returns false if A changes too much over the step.
   bool collocate(Index point, Index panel, double from, double step, Matrix& y) {
     const Index n = system_.size;
-    const double h = step * system_.half_width(panel);
-    for (int i = 0; i < stages; ++i) {
-      const double s = from + step * detail::radau_table.nodes[i + 1];
-      system_.evaluate(point, panel, s, values_, matrices_[i]);
-    }
-    double stiffness = 16;
-    for (Index k = 0; k < n; ++k) {
-      const double mass = system_.mass[k];
-      // Algebraic rows keep a size near 1, or pivoting would pass over them in a short step.
-      const double scale = mass > 0 ? h : 1 / std::max(largest(middle().row(k).head(n)), 1e-300);
-      for (Matrix& matrix : matrices_) matrix.row(k) *= scale;
-      if (mass > 0) stiffness = std::max(stiffness, magnitude(middle()(k, k)) / mass);
-    }
-    // No step gets below the rounding in h A y.
-    allowed_ = std::max(system_.tol, 8 * stiffness * std::numeric_limits<double>::epsilon());
-    stage_values_.resize(y.cols());
-    for (Index c = 0; c < y.cols(); ++c) stage_values_[c] = y.col(c).replicate(1, stages);
-    for (Index first = 0; first < n; first += system_.block) {
-      invert_modes(first);
-      for (Matrix& values : stage_values_) {
-        if (!settle(first, values)) return false;
+    if (row_starts_.empty()) prepare();
+    evaluate(point, panel, from, step);
+    stage_values_.resize(y.cols() * (n + 1));
+    for (Index c = 0; c < y.cols(); ++c) {
+      for (Index i = 0; i <= n; ++i) {
+        stage_values_[c * (n + 1) + i] = Stages::all(i < n ? y(i, c) : 1);
       }
     }
-    for (Index c = 0; c < y.cols(); ++c) y.col(c) = stage_values_[c].col(stages - 1);
+    for (Index first = 0; first < n; first += system_.block) {
+      factor_modes(first);
+      for (Index c = 0; c < y.cols(); ++c) {
+        if (!settle(first, &stage_values_[c * (n + 1)])) return false;
+      }
+    }
+    for (Index c = 0; c < y.cols(); ++c) {
+      for (Index i = 0; i < n; ++i) y(i, c) = stage_values_[c * (n + 1) + i].get(stages - 1);
+    }
     return true;
   }
 
-  const Matrix& middle() const { return matrices_[stages / 2]; }
+  // Sets `entries_` to the terms of h A at the stages, and `allowed_`.
+  SEMIQ_HOT void evaluate(Index point, Index panel, double from, double step) {
+    const Lanes<double, detail::RadauTable::lanes> s{from + step * detail::radau_table.times};
+    for (Index f = 0; f < system_.functions; ++f) {
+      const Scalar* c = system_.polynomial(point, f, panel);
+      Stages value;
+      for (Index m = system_.order - 1; m >= 0; --m) {
+        const Stages next = Stages::all(c[m]);
+        value.real = value.real * s.real + next.real;
+        if constexpr (!is_real<Scalar>) value.imag = value.imag * s.real + next.imag;
+      }
+      functions_[f + 1] = value;
+    }
+    double stiffness = 16;
+    for (Index i = 0; i < system_.size; ++i) {
+      const double mass = system_.mass[i], h = mass > 0 ? step * system_.half_width(panel) : 1;
+      Scalar diagonal = 0;
+      for (Index e = row_starts_[i]; e < row_starts_[i + 1]; ++e) {
+        entries_[e] = h * terms_[e].weight * functions_[terms_[e].function + 1];
+        if (terms_[e].column == i) diagonal += entries_[e].get(stages / 2);
+      }
+      if (mass > 0) stiffness = std::max(stiffness, magnitude(diagonal) / mass);
+    }
+    // No step gets below the rounding in h A y.
+    allowed_ = std::max(system_.tol, 8 * stiffness * std::numeric_limits<double>::epsilon());
+  }
 
-  // With A frozen, the stages part into one small system for each eigenvalue of D.
-  void invert_modes(Index first) {
-    const Index block = system_.block;
-    identity_.setIdentity(block, block);
-    for (int k = 0; k < stages; ++k) {
-      if (is_real<Scalar> && k >= 4) {
-        inverses_[k] = inverses_[k - 3].conjugate();
-        continue;
+  // With A frozen, the stages part into one small system for each eigenvalue of D. These are all
+  // but diagonally dominant and only guide an iteration, so their LU factors need no pivoting.
+  SEMIQ_HOT void factor_modes(Index first) {
+    const Index n = system_.block;
+    std::fill(factors_.begin(), factors_.end(), Modes{});
+    for (Index i = 0; i < n; ++i) {
+      Modes* row = &factors_[i * n];
+      row[i].add(system_.mass[first + i], used(detail::radau_table.eigenvalues));
+      for (Index e = row_starts_[first + i]; e < row_starts_[first + i + 1]; ++e) {
+        const Index j = terms_[e].column - first;
+        if (j >= 0 && j < n) row[j].add(Modes::all(-entries_[e].get(stages / 2)));
       }
-      left_ = -middle().block(first, first, block, block).template cast<Complex>();
-      for (Index i = 0; i < block; ++i) {
-        left_(i, i) += detail::radau_table.eigenvalues[k] * system_.mass[first + i];
+      // The factors hold minus the multipliers, and the inverse of each pivot.
+      for (Index k = 0; k < i; ++k) {
+        if (row[k].real[0] == 0 && row[k].imag[0] == 0) continue;
+        const Modes* above = &factors_[k * n];
+        const Modes multiplier = row[k] = -1.0 * (row[k] * above[k]);
+        for (Index j = k + 1; j < n; ++j) row[j].add(multiplier, above[j]);
       }
-      inverses_[k] = factors_.compute(left_).solve(identity_);
+      row[i] = row[i].inverse();
+      if (i > 100) check_interrupt();
     }
   }
 
-  // Corrects one block of the stage values (size, stages) until the residual is gone.
-  bool settle(Index first, Matrix& values) {
+  // Sets `modes_` to the correction that the frozen systems give for the residual of one block.
+  SEMIQ_HOT void correct(Index first, const Stages* values) {
     const auto& table = detail::radau_table;
-    const Index block = system_.block, known = first + block;
-    const Eigen::Map<const Eigen::VectorXd> mass(system_.mass + first, block);
-    increments_.setZero(block, stages);
+    const Index n = system_.block;
+    for (Index i = 0; i < n; ++i) {
+      Stages slope, residual;
+      for (int j = 0; j < stages; ++j) slope.add(increments_[i].get(j), table.derivative[j]);
+      for (Index e = row_starts_[first + i]; e < row_starts_[first + i + 1]; ++e) {
+        residual.add(entries_[e], values[terms_[e].column]);
+      }
+      residual.add(-system_.mass[first + i], slope);
+      Modes sum;
+      for (int j = 0; j < stages; ++j) sum.add(residual.get(j), used(table.to_modes[j]));
+      for (Index k = 0; k < i; ++k) sum.add(factors_[i * n + k], modes_[k]);
+      modes_[i] = sum;
+    }
+    for (Index i = n - 1; i >= 0; --i) {
+      Modes sum;
+      for (Index k = n - 1; k > i; --k) sum.add(factors_[i * n + k], modes_[k]);
+      modes_[i].add(-1.0, sum);
+      modes_[i] = factors_[i * n + i] * modes_[i];
+    }
+  }
+
+  static Stages from_modes(const Modes& modes) {
+    Lanes<Complex, detail::RadauTable::lanes> sum;
+    for (int k = 0; k < mode_count; ++k) {
+      const double twins = is_real<Scalar> && k > 0 ? 2 : 1;
+      sum.add(twins * modes.get(k), detail::radau_table.from_modes[k]);
+    }
+    if constexpr (is_real<Scalar>) {
+      return {sum.real};
+    } else {
+      return sum;
+    }
+  }
+
+  // Corrects one block of the stage values, which end in a 1, until the residual is gone.
+  SEMIQ_HOT bool settle(Index first, Stages* values) {
+    std::fill(increments_.begin(), increments_.end(), Stages{});
     // The step's true error is some thousand times below what is allowed; add nothing to it.
     const double negligible = std::max(allowed_ / 1e4, 2e-16);
     double previous = HUGE_VAL;
     for (int pass = 0; pass < 40; ++pass) {
-      residual_ = increments_.lazyProduct(table.derivative.transpose());
-      for (int i = 0; i < stages; ++i) {
-        const auto rows = matrices_[i].middleRows(first, block);
-        auto column = residual_.col(i);
-        column = rows.col(system_.size) - column.cwiseProduct(mass);
-        for (Index j = 0; j < known; ++j) column += values(j, i) * rows.col(j);
+      correct(first, values);
+      Doubles<detail::RadauTable::lanes> changes, sizes, sum;
+      changes = sizes = sum.setZero();
+      for (Index i = 0; i < system_.block; ++i) {
+        const Stages correction = from_modes(modes_[i]);
+        increments_[i].add(correction);
+        values[first + i].add(correction);
+        changes = changes.max(correction.magnitude());
+        sizes = sizes.max(values[first + i].magnitude());
+        sum += values[first + i].magnitude();
       }
-      modes_ = residual_.lazyProduct(table.to_modes);
-      solved_.setZero(block, stages);
-      for (int k = 0; k < stages; ++k) {
-        for (Index j = 0; j < block; ++j) solved_.col(k) += modes_(j, k) * inverses_[k].col(j);
-      }
-      modes_ = solved_.lazyProduct(table.from_modes);
-      if constexpr (is_real<Scalar>) {
-        residual_ = modes_.real();
-      } else {
-        residual_ = modes_;
-      }
-      increments_ += residual_;
-      values.middleRows(first, block) += residual_;
-      const double change =
-          largest(residual_) / std::max(system_.floor, largest(values.middleRows(first, block)));
+      if (!std::isfinite(sum.sum())) return false;
+      const double change = changes.maxCoeff() / std::max(system_.floor, sizes.maxCoeff());
       const double rate = change / previous;
       if (change * (pass > 0 ? std::min(2 * rate, 1.0) : 1) <= negligible) return true;
       if (!(rate < 0.7)) return change <= allowed_;
@@ -248,12 +359,12 @@ class StiffStepper {
   const LinearSystem<Scalar>& system_;
   double allowed_ = 0;
   std::vector<Scalar> values_;
-  std::array<Matrix, stages> matrices_;
-  std::vector<Matrix> stage_values_;  // by column of the state
-  std::array<Dense<Complex>, stages> inverses_;
-  Matrix residual_, increments_, coarse_, fine_;
-  Dense<Complex> left_, identity_, modes_, solved_;
-  Eigen::PartialPivLU<Dense<Complex>> factors_;
+  Matrix matrix_, coarse_, fine_;
+  std::vector<Term> terms_;  // by row
+  std::vector<Index> row_starts_;
+  std::vector<Stages> functions_, entries_, increments_;
+  std::vector<Stages> stage_values_;  // (columns, size + 1)
+  std::vector<Modes> factors_, modes_;
 };
 
 }  // namespace semiq

@@ -88,7 +88,7 @@ class TaylorStepper {
   static constexpr Index most_terms = 60;
 
   // Re-expands each function in τ = (s - start) / length, dropping what is below rounding.
-  void shift(double start, double length) {
+  SEMIQ_HOT void shift(double start, double length) {
     const Index order = system_.order;
     step_ = panel_;
     top_degree_ = 0;
@@ -110,7 +110,7 @@ class TaylorStepper {
   }
 
   // Fills `series_` and `sum_`. Returns the number of terms and the relative size of the last.
-  std::pair<Index, double> expand(double h) {
+  SEMIQ_HOT std::pair<Index, double> expand(double h) {
     std::copy_n(series_.begin(), size_, sum_.begin());
     const double small = std::max(system_.tol / 100, 1e-16);
     double last = 1;
@@ -120,10 +120,14 @@ class TaylorStepper {
         const auto [function, column] = channels_[c];
         const Value* factor = &step_[function * system_.order];
         const Index top = std::min(k, degrees_[function]);
-        Value product;
-        for (Index m = column == size_ ? k : 0; m <= top; ++m) {
+        Value product, odd;  // two sums, so that neither waits for the other
+        Index m = column == size_ ? k : 0;
+        for (; m < top; m += 2) {
           product.add(factor[m], current[column - m * stride_]);
+          odd.add(factor[m + 1], current[column - (m + 1) * stride_]);
         }
+        if (m == top) product.add(factor[m], current[column - m * stride_]);
+        product.add(odd);
         current[size_ + 1 + c] = product;
       }
       const double factor = h / (k + 1);

@@ -13,6 +13,10 @@ from semiq._basics.errors import ModelError
 from semiq._basics.types import Array, Values
 
 _CHUNK = 2**21  # numbers in one array: enough to hide a call's overhead, and only 16 or 32 MB
+_WAYS, _FEW_TRIALS = (
+    16,
+    1000,
+)  # a search cuts a range this often at once, if that is mostly overhead
 
 
 def elementwise(
@@ -102,11 +106,15 @@ def draws(function: Callable[[int], Array], size: int | tuple[int, ...] | None) 
 def first_reaching(reached: Callable[[Array], Array], lows: Array, highs: Array) -> Array:
     """For each entry, the least double in [low, high] at which `reached` turns true.
 
-    Bisects the bit patterns, which are in the order of the non-negative doubles.
+    It cuts the range of the bit patterns, which are in the order of the non-negative doubles.
+    `reached` takes trials of shape (any, entries).
     """
     below, above = lows.astype(float).view(np.int64) - 1, highs.astype(float).view(np.int64)
+    cuts = np.arange(1, _WAYS if len(lows) * _WAYS <= _FEW_TRIALS else 2)[:, None]
     while (above - below > 1).any():
-        middle = above - (above - below) // 2
-        true = reached(middle.view(float))
-        below, above = np.where(true, below, middle), np.where(true, middle, above)
+        step = np.maximum((above - below) // (len(cuts) + 1), 1)
+        trials = np.maximum(above - step * cuts, below + 1)
+        true = reached(trials.view(float))
+        above = np.where(true, trials, above).min(axis=0)
+        below = np.where(true | (trials >= above), below, trials).max(axis=0)
     return above.view(float)

@@ -30,7 +30,7 @@ def _makers(tag: str) -> dict[str, Maker]:
     makers = {
         kind._name: kind
         for kind in classes
-        if hasattr(kind, "_name") and issubclass(kind, models.Model) == (tag == "model")
+        if hasattr(kind, "_name") and (models.Model in kind.__mro__) == (tag == "model")
     }
     return {**makers, "scipy": named_scipy_law} if tag == "law" else makers
 

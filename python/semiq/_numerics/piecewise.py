@@ -12,11 +12,11 @@ from scipy import special
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import graded
+from semiq.kernels._backend import active
 
-_FEW_POINTS = 1000  # take little memory however many the functions, so they are not split
 ORDER = 16
+_LAPLACE_TERMS = 30  # of a power series in z, for |z| ≤ 3
 _AT_ZERO = 0.5 ** np.arange(2, 6)  # of a panel: five halvings in one round
 
 
@@ -51,6 +51,32 @@ def _to_powers(order: int) -> Array:
     return rows
 
 
+@cache
+def _to_integral(order: int, from_right: bool) -> Array:
+    """Maps Legendre coefficients to those of the integral from one end, from the right."""
+    n, rows = np.arange(order), np.zeros((order, order + 1))
+    rows[n, n + 1] = 1 / (2 * n + 1)  # ∫ Pₙ = (Pₙ₊₁ - Pₙ₋₁) / (2n + 1)
+    rows[n[1:], n[:-1]] = -1 / (2 * n[1:] + 1)
+    rows *= -1 if from_right else 1
+    rows[0, 0] = 1
+    return rows
+
+
+@cache
+def _to_laplace_series(order: int) -> tuple[Array, Array, Array]:
+    """From powers to ∫ p(s) s^k ds / k!; from Legendre's series to the derivatives at both ends."""
+    k, n = np.arange(_LAPLACE_TERMS), np.arange(order)
+    total = n[:, None] + k
+    at_one = special.comb(n[:, None] + n, 2 * n) * np.cumprod(np.maximum(2.0 * n - 1, 1))
+    moments = (total % 2 == 0) * 2 / (total + 1) / special.factorial(k)
+    return moments, at_one * (-1.0) ** (n[:, None] + n), at_one
+
+
+def by_rows(values: Array, matrix: Array) -> Array:
+    """`values @ matrix` as one product, where NumPy would take one for each leading index."""
+    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], matrix.shape[1])
+
+
 def gauss_nodes(lows: Array, highs: Array, order: int = ORDER) -> tuple[Array, Array]:
     """Nodes and weights of shape (panels, order) on the panels [low, high]."""
     nodes, weights = gauss_legendre(order)
@@ -78,7 +104,7 @@ class Piecewise:
     @classmethod
     def from_values(cls, edges: Array, values: Array) -> Piecewise:
         """Interpolate values of shape (..., panels, order) at the Gauss nodes."""
-        return cls(edges, values @ _analysis(values.shape[-1]))
+        return cls(edges, by_rows(values, _analysis(values.shape[-1])))
 
     @cached_property
     def widths(self) -> Array:
@@ -87,7 +113,7 @@ class Piecewise:
     @cached_property
     def powers(self) -> Array:
         """Coefficients of 1, s, s², ..., where s runs from -1 to 1 over the panel."""
-        return self.coefficients @ _to_powers(self.coefficients.shape[-1])
+        return by_rows(self.coefficients, _to_powers(self.coefficients.shape[-1]))
 
     def mirrored(self) -> Piecewise:
         """x ↦ f(-x)."""
@@ -98,31 +124,15 @@ class Piecewise:
         """An estimate of the largest error on each panel, of shape (..., panels)."""
         return _misfit(self.coefficients)
 
-    def _locate(self, x: Array) -> tuple[Array, Array]:
-        panel = np.clip(np.searchsorted(self.edges, x, "right") - 1, 0, len(self.widths) - 1)
-        return panel, np.clip(2 * (x - self.edges[panel]) / self.widths[panel] - 1, -1, 1)
+    @cached_property
+    def _flat(self) -> Array:
+        """`coefficients` as the kernels take them."""
+        return np.ascontiguousarray(self.coefficients).reshape(-1, *self.coefficients.shape[-2:])
 
     def __call__(self, x: Array) -> Array:
         """Values of shape (..., len(x)); beyond the edges, those at the edges."""
-        if self.coefficients.shape[-1] == 1:
-            return self.coefficients[..., 0].take(np.searchsorted(self.edges[1:-1], x, "right"), -1)
-        if len(x) > _FEW_POINTS and len(parts := chunks(x, self.coefficients[..., 0, :].size)) > 1:
-            return np.concatenate([self._at(part) for part in parts], axis=-1)
-        return self._at(x)
-
-    def _at(self, x: Array) -> Array:
-        panel, s = self._locate(x)
-        basis = legendre.legvander(s, self.coefficients.shape[-1] - 1)
-        return np.einsum("...nk,nk->...n", self.coefficients[..., panel, :], basis)
-
-    def on_panels(self, x: Array) -> Array:
-        """As a call with `x.ravel()`, and faster, where each row of `x` lies on one panel."""
-        panel, _ = self._locate(x[:, x.shape[1] // 2])
-        s = np.clip(2 * (x - self.edges[panel, None]) / self.widths[panel, None] - 1, -1, 1)
-        basis = legendre.legvander(s, self.coefficients.shape[-1] - 1)
-        series = self.coefficients.reshape(-1, *self.coefficients.shape[-2:])[:, panel]
-        values = basis.astype(series.dtype) @ series.transpose(1, 2, 0)
-        return values.reshape(x.size, -1).T.reshape(*self.coefficients.shape[:-2], x.size)
+        values = active().piecewise_values(self.edges, self._flat, x)
+        return values.reshape(*self.coefficients.shape[:-2], len(x))
 
     def after(self, start: float) -> Piecewise:
         """x ↦ f(start + x) for x ≥ 0, where `start` lies on a panel."""
@@ -151,57 +161,29 @@ class Piecewise:
     def antiderivative(self, *, from_right: bool = False) -> Piecewise:
         """The integral from the first edge to x or, `from_right`, from x to the last."""
         sign = -1 if from_right else 1
-        inside = legendre.legint(self.coefficients, lbnd=-sign, axis=-1)
-        inside *= sign * self.widths[:, None] / 2
+        inside = by_rows(self.coefficients, _to_integral(self.coefficients.shape[-1], from_right))
+        inside *= self.widths[:, None] / 2
         areas = (self.coefficients[..., 0] * self.widths)[..., ::sign]
         inside[..., ::sign, 0][..., 1:] += np.cumsum(areas[..., :-1], axis=-1)
         return Piecewise(self.edges, inside)
 
     @cached_property
-    def _laplace_series(self) -> tuple[Array, Array, Array]:
-        """By panel: ∫ p(s) s^k ds / k!, and the derivatives of p at s = -1 and s = 1."""
-        order = self.coefficients.shape[-1]
-        k, n = np.arange(30), np.arange(order)
-        total = n[:, None] + k
-        moments = self.powers @ ((total % 2 == 0) * 2 / (total + 1) / special.factorial(k))
-        at_one = special.comb(n[:, None] + n, 2 * n) * np.cumprod(np.maximum(2.0 * n - 1, 1))
-        signs = (-1.0) ** (n[:, None] + n)
-        return moments, self.coefficients @ (at_one * signs), self.coefficients @ at_one
+    def _laplace_series(self) -> list[Array]:
+        """As the kernel takes them. A complex function counts as two real ones."""
+        order, series = self.coefficients.shape[-1], self._flat
+        if np.iscomplexobj(series):
+            series = np.concatenate([series.real, series.imag])
+        sources = by_rows(series, _to_powers(order)), series, series
+        return [*map(by_rows, sources, _to_laplace_series(order))]
 
     def laplace(self, s: Array) -> Array:
-        """∫ f(x) exp(-s x) dx of shape (..., len(s)), exact however fast exp(-s x) turns.
-
-        With z = s·width/2, a panel takes a power series where |z| ≤ 3 and else the finite sum
-        that integration by parts gives.
-        """
-        chunk = max(1, 2**18 // self.coefficients[..., 0].size)
-        if len(s) > chunk:
-            parts = [self.laplace(s[k : k + chunk]) for k in range(0, len(s), chunk)]
-            return np.concatenate(parts, axis=-1)
-        moments, left, right = self._laplace_series
-        half = self.widths / 2
-        z = s[:, None] * half
-        near = np.abs(z) <= 3
-        total = np.zeros(self.coefficients.shape[:-2] + z.shape, np.result_type(z, moments))
-        with np.errstate(under="ignore"):
-            point, panel = np.nonzero(near)
-            middle = np.exp(-s[point] * (self.edges[panel] + half[panel]))
-            total[..., point, panel] = middle * _horner(moments, panel, -z[point, panel])
-            point, panel = np.nonzero(~near & (s.real[:, None] * self.edges[:-1] < 745))
-            inverse = 1 / z[point, panel]
-            total[..., point, panel] = inverse * (
-                np.exp(-s[point] * self.edges[panel]) * _horner(left, panel, inverse)
-                - np.exp(-s[point] * self.edges[panel + 1]) * _horner(right, panel, inverse)
-            )
-        return total @ half
-
-
-def _horner(series: Array, panel: Array, z: Array) -> Array:
-    total = series[..., panel, -1] * np.ones_like(z)
-    for k in range(series.shape[-1] - 2, -1, -1):
-        total *= z
-        total += series[..., panel, k]
-    return total
+        """∫ f(x) exp(-s x) dx of shape (..., len(s)), exact however fast exp(-s x) turns."""
+        values = active().piecewise_laplace(self.edges, *self._laplace_series, s)
+        if np.iscomplexobj(self.coefficients):
+            values = values[: len(self._flat)] + 1j * values[len(self._flat) :]
+        elif not np.iscomplexobj(s):
+            values = values.real
+        return values.reshape(*self.coefficients.shape[:-2], len(s))
 
 
 def _misfit(coefficients: Array) -> Array:
@@ -238,7 +220,7 @@ def fit(
             nodes = np.column_stack([nodes, lows + inset, highs - inset])
         values = function(nodes.ravel())
         values = values.reshape(*values.shape[:-1], *nodes.shape)
-        series = values[..., :order] @ _analysis(order)
+        series = by_rows(values[..., :order], _analysis(order))
         allowed = np.maximum(relative * np.abs(series).max(axis=-1), height)
         if order > 1:  # a node is rounded, and a steep function with it
             blur = 2 * np.spacing(np.abs(lows) + np.abs(highs)) / widths

@@ -25,6 +25,7 @@ from semiq._basics.vectorised import (
 )
 from semiq._frozen import Frozen, plain
 from semiq._numerics.edges import merged, subdivide
+from semiq._numerics.exponentials import exp, expm1
 from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes
 from semiq.kernels._backend import active
 from semiq.laws._hooks import NOTHING, LawHooks
@@ -139,7 +140,14 @@ class Law(Frozen, LawHooks):
         low, high = self._support()
 
         def reached(x: Array) -> Array:
-            return np.where(upper, self._sf(x) <= tail, self._cdf(x) >= tail)
+            found = np.empty(x.shape, bool)
+            if upper.any():
+                beyond = x[:, upper]
+                found[:, upper] = self._sf(beyond.ravel()).reshape(beyond.shape) <= tail[upper]
+            if not upper.all():
+                before = x[:, ~upper]
+                found[:, ~upper] = self._cdf(before.ravel()).reshape(before.shape) >= tail[~upper]
+            return found
 
         top = min(high, 1e300, self.mean() / max(tail.min(), 1e-150) * 2 + low)  # Markov's bound
         with np.errstate(over="ignore"):
@@ -159,7 +167,7 @@ class Law(Frozen, LawHooks):
         near_one = 1 - s * self._tail_transform(s)
         small = np.abs(near_one) < 0.5
         if small.any():
-            lumps = np.exp(-s[small, None] * values) @ probs
+            lumps = exp(-s[small, None] * values) @ probs
             near_one[small] = self._density.laplace(s[small]) + lumps
         return near_one
 
@@ -231,4 +239,4 @@ def rate_from(name: str, shape: float, rate: object, mean: object) -> float:
 def expm1_ratio(z: Array) -> Array:
     """(1 - exp(-z)) / z, which is 1 at 0."""
     tiny = np.abs(z) < 1e-150
-    return np.where(tiny, 1.0, -np.expm1(-z) / np.where(tiny, 1.0, z))
+    return np.where(tiny, 1.0, -expm1(-z) / np.where(tiny, 1.0, z))

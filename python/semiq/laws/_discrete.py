@@ -14,6 +14,7 @@ from semiq._basics.checks import array, frozen, number, probabilities
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array, Sampler
+from semiq._numerics.exponentials import exp
 from semiq.laws._base import Law, expm1_ratio
 from semiq.laws._hooks import NOTHING
 
@@ -128,7 +129,7 @@ class Discrete(Law):
         return np.concatenate([term(piece[:, None] * self.values) @ weights for piece in pieces])
 
     def _lst(self, s: Array) -> Array:
-        return self._sum(np.exp, -s, self.probs)
+        return self._sum(exp, -s, self.probs)
 
     def _tail_transform(self, s: Array) -> Array:
         return self._sum(expm1_ratio, s, self.probs * self.values)

@@ -11,6 +11,7 @@ from scipy import special
 from semiq._basics import limits
 from semiq._basics.checks import number, whole_number
 from semiq._basics.types import Array, Sampler
+from semiq._numerics.exponentials import exp, expm1
 from semiq.laws._base import Law, rate_from
 
 # For larger shapes SciPy's series for the left tail runs out of terms, and errs by up to 40%.
@@ -104,11 +105,11 @@ class Gamma(Law):
         return self.rate
 
     def _lst(self, s: Array) -> Array:
-        return np.exp(-self.shape * special.log1p(s / self.rate))
+        return exp(-self.shape * special.log1p(s / self.rate))
 
     def _tail_transform(self, s: Array) -> Array:
         tiny = np.abs(s) * self.mean() < 1e-150
-        loss = -np.expm1(-self.shape * special.log1p(s / self.rate))
+        loss = -expm1(-self.shape * special.log1p(s / self.rate))
         return np.where(tiny, self.mean(), loss / np.where(tiny, 1, s))
 
     def _phase_type(self) -> tuple[Array, Array] | None:

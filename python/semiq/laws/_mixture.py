@@ -45,7 +45,7 @@ class Mixture(Law):
         return {"weights": self.weights, "laws": self.laws}
 
     def _blend(self, method: str, x: Array) -> Array:
-        return np.sum([weight * getattr(law, method)(x) for weight, law in self._parts], axis=0)
+        return np.asarray(sum(weight * getattr(law, method)(x) for weight, law in self._parts))
 
     @cached_property
     def _mean(self) -> float:
@@ -102,6 +102,10 @@ class Mixture(Law):
         return values, np.bincount(where, np.concatenate(probs)).astype(float)
 
     def _atoms(self) -> tuple[Array, Array]:
+        return self._own_atoms
+
+    @cached_property
+    def _own_atoms(self) -> tuple[Array, Array]:
         return self._gather([law._atoms() for _, law in self._parts])
 
     @cached_property

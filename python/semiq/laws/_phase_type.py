@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.limits import PHASES, within_limit
 from semiq._basics.types import Array, Sampler
+from semiq.kernels._backend import active
 from semiq.kernels._m_matrix import solve_m_matrix
 from semiq.laws._base import Law
 
@@ -69,35 +70,30 @@ class PhaseType(Law):
         jumps[:-1] += np.column_stack([self.subgenerator, self._exits]) / rate
         return rate, jumps
 
-    def _advance(self, rows: Array, ticks: Array) -> Array:
-        """Move each row on by its own part of one tick, by a series of positive terms."""
-        total, term = rows.copy(), rows
+    def _jumped(self, start: Array) -> Iterator[Array]:
+        """Where `start` is after k jumps, over k!, for as many k as count within one tick."""
+        yield start
         for k in range(1, 20 + min(len(self.initial), 100)):
-            term = term @ self._uniformised[1] * (ticks[:, None] / k)
-            total += term
-        return total * np.exp(-ticks)[:, None]
+            yield (start := start @ self._uniformised[1] / k)
 
     @cached_property
-    def _doublings(self) -> list[Array]:
+    def _series(self) -> Array:
+        return np.array([*self._jumped(np.append(self.initial, 0))])
+
+    @cached_property
+    def _doublings(self) -> Array:
         """Transition matrices over 1, 2, 4, ... ticks, until all is absorbed."""
-        size = len(self.initial) + 1
-        matrices = [self._advance(np.eye(size), np.ones(size))]
+        matrices = [math.exp(-1) * np.asarray(sum(self._jumped(np.eye(len(self.initial) + 1))))]
         while matrices[-1][:, :-1].any() and len(matrices) < 1000:
             square = matrices[-1] @ matrices[-1]
             # Rounding in the row sums would double at each step, and swamp the slowest rates.
             matrices.append(square / square.sum(axis=1, keepdims=True))
-        return matrices
+        return np.array(matrices)
 
     def _phase_law(self, x: Array) -> Array:
         """The law of the phase at each time, with the end last."""
         ticks = np.minimum(x * self._uniformised[0], 2.0 ** (len(self._doublings) - 1))
-        whole = np.floor(ticks)
-        rows = self._advance(np.tile(np.append(self.initial, 0), (len(x), 1)), ticks - whole)
-        for matrix in self._doublings:
-            odd = whole % 2 == 1
-            rows[odd] = rows[odd] @ matrix
-            whole //= 2
-        return rows
+        return active().phase_law(self._series, self._doublings, ticks)
 
     def _cdf(self, x: Array) -> Array:
         return np.minimum(self._phase_law(x)[:, -1], 1)

@@ -4,8 +4,10 @@ These are the package's own building blocks and may change; `semiq.kernels` is t
 """
 
 from semiq.kernels.reference._chain_product import chain_product as chain_product
+from semiq.kernels.reference._complex_exponential import complex_exponential as complex_exponential
 from semiq.kernels.reference._convolution_weights import convolution_weights as convolution_weights
 from semiq.kernels.reference._elimination import stationary_law as stationary_law
+from semiq.kernels.reference._exponential_series import exponential_series as exponential_series
 from semiq.kernels.reference._exponential_sum import exponential_sum as exponential_sum
 from semiq.kernels.reference._factorial_moments import factorial_moments as factorial_moments
 from semiq.kernels.reference._forward_backward import forward_backward as forward_backward
@@ -17,6 +19,9 @@ from semiq.kernels.reference._orbit_sweep import orbit_integrals as orbit_integr
 from semiq.kernels.reference._orbit_sweep import orbit_values as orbit_values
 from semiq.kernels.reference._panel_convolution import panel_convolution as panel_convolution
 from semiq.kernels.reference._panel_convolution import shifted_sums as shifted_sums
+from semiq.kernels.reference._phase_law import phase_law as phase_law
+from semiq.kernels.reference._piecewise import piecewise_laplace as piecewise_laplace
+from semiq.kernels.reference._piecewise import piecewise_values as piecewise_values
 from semiq.kernels.reference._poisson_mixture import poisson_mixture as poisson_mixture
 from semiq.kernels.reference._product_integral import product_integral as product_integral
 from semiq.kernels.reference._renewal_collocation import renewal_collocation as renewal_collocation

@@ -1,10 +1,12 @@
-"""Weights for ∫ y(x - t) dA(t) at the nodes of a grid; convolution_weights.hpp has the layout."""
+"""Weights for ∫ y(x - t) dA(t) at the nodes of a grid; band.hpp has the layout."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from semiq._basics.types import Array
+from semiq.kernels._interface import MOST_NODES
 
 
 def _moments(s: Array, masses: Array, slots: Array, count: int, order: int) -> Array:
@@ -27,14 +29,13 @@ def convolution_weights(
     offsets: Array,
     law_edges: Array,
     density: Array,
-    masses: Array,
     atoms: Array,
     probs: Array,
-    gauss: Array,
 ) -> tuple[Array, Array]:
     """The band of weights, and each node's probability of reaching past the first edge."""
     order, widths, law_widths = len(nodes), np.diff(edges), np.diff(law_edges)
-    values, before = np.empty(offsets[-1]), np.empty((len(widths), order))
+    values, before = np.zeros((offsets[-1], order, MOST_NODES)), np.empty((len(widths), order))
+    gauss = special.roots_sh_legendre(density.shape[1])
     side = np.concatenate([[-1], np.zeros(order - 2), [1]])[:, None]
 
     for panel, width in enumerate(widths):
@@ -77,5 +78,6 @@ def convolution_weights(
         # Probability lost to rounding would add up over the many sojourns in a long panel.
         row = np.column_stack([moments[:, -1, 0], weights])
         row[np.arange(order), row.argmax(axis=1)] += 1 - row.sum(axis=1)
-        before[panel], values[offsets[panel] : offsets[panel + 1]] = row[:, 0], row[:, 1:].ravel()
+        before[panel], tiles = row[:, 0], row[:, 1:].T.reshape(-1, order, order)
+        values[offsets[panel] : offsets[panel + 1], :, :order] = tiles
     return values, before.ravel()

@@ -101,7 +101,7 @@ def renewal_collocation(
         for c, (first, last, offsets, band, beyond) in enumerate(
             bands[law] for law in channels[:, 0]
         ):
-            block = band[offsets[k] : offsets[k + 1]].reshape(order, -1)
+            block = band[offsets[k] : offsets[k + 1]].reshape(-1, band.shape[2])[:, :order].T
             read = history[c, 1 + first[k] * order : 1 + min(last[k], k) * order]
             product = block[:, : len(read)] @ read.reshape(len(read), points * columns).view(float)
             past[c] = product.view(kind).reshape(past.shape[1:])

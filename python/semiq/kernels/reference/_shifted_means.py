@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
+from scipy import special
 
 from semiq._basics.types import Array
 
@@ -15,12 +16,12 @@ def shifted_means(
     density: Array,
     atoms: Array,
     probs: Array,
-    gauss: Array,
     x: Array,
     stretch: float,
 ) -> Array:
     """The means, of shape (len(x), functions)."""
     widths, law_widths = np.diff(edges), np.diff(law_edges)
+    gauss = special.roots_sh_legendre(density.shape[1])
 
     def total(start: float, panel: Array, t: Array, masses: Array) -> Array:
         """Each row of masses lies at start + t, in one panel."""

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import special
 
 from semiq._basics.lazy import cached_property, with_latest
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
+from semiq._numerics.exponentials import expm1
 from semiq._numerics.piecewise import ORDER, fit, gauss_legendre, gauss_nodes
+from semiq.kernels._backend import active
 from semiq.laws import Law
 from semiq.models._claims._coarse import coarsened
 
@@ -118,14 +118,15 @@ class Worth:
             total = np.zeros((len(z), len(ages)), z.dtype)
             for delay, probability in zip(*self.law._atoms(), strict=True):
                 worth = np.exp(-self.discount * (delay - ages[ages < delay]))
-                total[:, ages < delay] += probability * np.expm1(z[:, None] * worth)
+                total[:, ages < delay] += probability * expm1(z[:, None] * worth)
             return total
         edges = self._wait_panels(float(np.abs(z).max()))
         moments, top = self._projection(edges, ages), np.exp(-self.discount * edges[:-1])
         width = -top * np.expm1(-self.discount * np.diff(edges))
         parts = np.array_split(z, min(1 + len(z) * len(top) // 4000, len(z)))
         # Real and imaginary parts go through one real product.
-        products = [moments.T @ _panel_transforms(part, top, width).view(float) for part in parts]
+        series = (active().exponential_series(part, top - width / 2, width / 2) for part in parts)
+        products = [moments.T @ terms.view(float) for terms in series]
         return np.hstack(products).view(z.dtype).T
 
     def work(self, z: float, ages: int) -> float:
@@ -230,42 +231,3 @@ class Worth:
             moments[:, n] = sums.reshape(-1, count)
             previous, current = current, ((2 * n + 1) * s * current - n * previous) / (n + 1)
         return moments.reshape(-1, count)
-
-
-@cache
-def _series() -> Array:
-    """Row k - 1 holds the Legendre coefficients of s^k / k!."""
-    nodes, weights = legendre.leggauss(32)
-    k, n = np.arange(1, 34)[:, None], np.arange(ORDER)
-    table = (nodes**k * weights) @ legendre.legvander(nodes, ORDER - 1) * (n + 0.5)
-    return np.where((k >= n) & ((k - n) % 2 == 0), table, 0) / special.factorial(k)
-
-
-def _panel_transforms(z: Array, top: Array, width: Array) -> Array:
-    """Legendre coefficients of exp(zU) - 1 on each [top - width, top], as (panels · ORDER, z).
-
-    They are spherical Bessel functions of w = z · width / 2: a power series where w is small, and
-    else a recurrence, whose growing error meets only the negligible last terms of the density.
-    """
-    middle, w = np.outer(top - width / 2, z), np.outer(width / 2, z)
-    table = np.empty((ORDER, *w.shape), z.dtype)
-    near = np.abs(w) <= 4
-    powers = np.empty((len(_series()), near.sum()), z.dtype)
-    powers[0] = w[near]
-    for k in range(1, len(powers)):
-        np.multiply(powers[k - 1], powers[0], out=powers[k])
-    growth = np.expm1(middle[near])
-    series = (_series().T @ powers.view(float)).view(z.dtype) * (1 + growth)
-    series[0] += growth
-    table[:, near] = series
-
-    w, middle = w[~near], middle[~near]
-    high, low, inverse = np.exp(middle + w), np.exp(middle - w), 1 / w
-    bessel = np.empty((ORDER, len(w)), z.dtype)
-    previous, bessel[0] = (high + low) * inverse / 2, (high - low) * inverse / 2
-    for n in range(ORDER - 1):
-        bessel[n + 1] = previous - (2 * n + 1) * inverse * bessel[n]
-        previous = bessel[n]
-    bessel[0] -= 1
-    table[:, ~near] = bessel * (2 * np.arange(ORDER) + 1)[:, None]
-    return np.ascontiguousarray(table.swapaxes(0, 1)).reshape(-1, len(z))

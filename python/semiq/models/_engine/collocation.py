@@ -20,7 +20,7 @@ from semiq._basics.types import Array
 from semiq._numerics.edges import merged, split
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.kinks import echoes
-from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre
+from semiq._numerics.piecewise import ORDER, Piecewise, by_rows
 from semiq._numerics.refinement import History, Policy, refine
 from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
@@ -48,7 +48,7 @@ _ROUNDING = 1e-12  # what the weights and the solves on a few hundred panels los
 
 
 @cache
-def _to_series(order: int) -> Array:
+def to_series(order: int) -> Array:
     """Maps values at the nodes to Legendre coefficients, from the left."""
     return np.linalg.inv(legendre.legvander(2 * radau_nodes(order) - 1, order - 1))
 
@@ -58,7 +58,9 @@ class Grid:
 
     def __init__(self, edges: Array, order: int = ORDER):
         self.edges, self.order = edges, order
+        self._reaches: dict[Law, tuple[Array, Array]] = {}
         self._bands: dict[Law, tuple[Array, ...]] = {}
+        self.age_weights: dict[Law, Array] = {}  # which `ages.py` fills
 
     @cached_property
     def nodes(self) -> Array:
@@ -80,10 +82,12 @@ class Grid:
     def piecewise(self, values: Array) -> Piecewise:
         """The functions with these values (..., nodes)."""
         by_panel = values.reshape(*values.shape[:-1], -1, self.order)
-        return Piecewise(self.edges, by_panel @ _to_series(self.order).T)
+        return Piecewise(self.edges, by_rows(by_panel, to_series(self.order).T))
 
     def _reach(self, law: Law) -> tuple[Array, Array]:
         """For each panel, the range of panels that a sojourn of this law can look back to."""
+        if law in self._reaches:
+            return self._reaches[law]
         lows, highs, own = self.edges[:-1], self.edges[1:], np.arange(len(self.edges) - 1)
         shortest, longest = law._support()
         if len(law._edges):
@@ -91,8 +95,8 @@ class Grid:
         slack = 4e-12 * np.maximum(np.abs(lows), np.abs(highs))
         first = np.searchsorted(self.edges, lows - longest * (1 + 4e-12) - slack, "right") - 1
         last = np.searchsorted(self.edges, highs - shortest * (1 - 4e-12) + slack, "right")
-        first = np.minimum.accumulate(np.clip(first, 0, own)[::-1])[::-1]
-        return first, np.clip(last, first, own + 1)
+        first = np.minimum.accumulate(np.minimum(np.maximum(first, 0), own)[::-1])[::-1]
+        return self._reaches.setdefault(law, (first, np.minimum(np.maximum(last, first), own + 1)))
 
     def weight_count(self, laws: Sequence[Law]) -> int:
         """How many numbers the convolutions with these laws take; time and memory go with it."""
@@ -106,24 +110,18 @@ class Grid:
     def _band(self, law: Law) -> tuple[Array, ...]:
         if law not in self._bands:
             first, last = self._reach(law)
-            offsets = np.concatenate([[0], np.cumsum(last - first)]) * self.order**2
-            edges, powers, masses = np.zeros(1), np.empty((0, ORDER)), np.zeros(1)
+            layout = (first, last, np.concatenate([[0], np.cumsum(last - first)]))
+            edges, powers = np.zeros(1), np.empty((0, ORDER))
             if len(law._edges):
-                density = law._density
-                edges, powers = density.edges, density.powers
-                areas = density.coefficients[:, 0] * density.widths
-                masses = np.append(np.cumsum(areas[::-1])[::-1], 0)
-            layout = (first, last, offsets)
+                edges, powers = law._density.edges, law._density.powers
             self._bands[law] = layout + active().convolution_weights(
                 self.edges,
                 radau_nodes(self.order),
-                _to_series(self.order),
+                to_series(self.order),
                 *layout,
                 edges,
                 powers,
-                masses,
                 *law._lumps,
-                np.array(gauss_legendre()),
             )
         return self._bands[law]
 

@@ -20,6 +20,7 @@ from semiq._numerics.chains import shortest_paths
 from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
+from semiq._numerics.exponentials import exp
 from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq.laws import Law
 from semiq.models._engine.lattice import common_step
@@ -68,7 +69,7 @@ def _modulus(s: Array, law: Law) -> Array:
 
 def _atoms_transform(s: Array, law: Law) -> Array:
     values, probs = law._atoms()
-    return np.exp(-np.outer(s, values)) @ probs
+    return exp(-np.outer(s, values)) @ probs
 
 
 class Swing:

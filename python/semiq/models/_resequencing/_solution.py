@@ -305,7 +305,6 @@ class Delay(_FromBacklog):
                 edges,
                 powers,
                 *law._lumps,
-                np.array(gauss_legendre()),
                 x,
                 self._backlog.stretch,
             )

@@ -11,6 +11,7 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import subdivide
+from semiq._numerics.exponentials import exp
 from semiq._numerics.kinks import Kinks
 from semiq._numerics.piecewise import ORDER as DENSITY_ORDER
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
@@ -97,7 +98,7 @@ class Measure:
     def transform(self, s: Array) -> Array:
         pieces = chunks(s, len(self.atoms))
         with np.errstate(under="ignore"):
-            lumps = np.concatenate([np.exp(-p[:, None] * self.atoms) @ self.masses for p in pieces])
+            lumps = np.concatenate([exp(-p[:, None] * self.atoms) @ self.masses for p in pieces])
         return lumps + self.density.laplace(s) if len(self.density.widths) else lumps
 
     def discounted(self, rate: complex) -> Measure:

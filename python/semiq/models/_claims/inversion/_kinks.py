@@ -15,6 +15,7 @@ from scipy import linalg, special
 
 from semiq._basics.types import Array
 from semiq._numerics.edges import merged
+from semiq._numerics.exponentials import exp
 from semiq.models._claims._view import View
 
 _MOST_PLACES = 1200
@@ -36,7 +37,7 @@ class KinkTerms:
         places, place = np.unique(self.places, return_inverse=True)
         shapes, shape = np.unique(self.rates + 1j * self.orders, return_inverse=True)
         s = 1j * frequencies[:, None]
-        return np.exp(s * places)[:, place] * ((1 - s / shapes.real) ** -shapes.imag)[:, shape]
+        return exp(s * places)[:, place] * ((1 - s / shapes.real) ** -shapes.imag)[:, shape]
 
     def sum(self, frequencies: Array, masses: Array) -> Array:
         """The transform of these masses (kinks, columns), as (frequencies, columns)."""

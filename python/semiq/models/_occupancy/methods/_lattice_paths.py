@@ -14,6 +14,7 @@ from scipy import sparse
 
 from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.exponentials import exp
 from semiq.models._engine.lattice import whole_steps
 from semiq.models._engine.methods import OutOfReach
 from semiq.models._occupancy._problem import OccupancyProblem
@@ -143,7 +144,7 @@ class LatticePaths(TimedRoute):
             values = np.zeros((self._count, len(part)), complex)
             values[self._count - len(self._first) :] = self._first[:, None]
             for level in reversed(self._levels):
-                marks = np.exp(level.amounts.T @ exponents)
+                marks = exp(level.amounts.T @ exponents)
                 values[level.nodes] = level.gather @ (marks * values[level.reads])
             parts.append(values[: len(self.problem.rate)].T)
         found = np.concatenate(parts)

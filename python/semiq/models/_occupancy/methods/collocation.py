@@ -18,10 +18,11 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import ORDER, Piecewise
+from semiq._numerics.exponentials import exp, expm1
+from semiq._numerics.piecewise import ORDER
 from semiq._numerics.terms import Terms
 from semiq.laws import Deterministic, Law
-from semiq.models._engine.ages import over_the_age
+from semiq.models._engine.ages import age_weights
 from semiq.models._engine.collocation import (
     MOST_WEIGHTS,
     Collocated,
@@ -171,6 +172,14 @@ class _LookingBack(_OnPanels):
         return 0.0 - ages[::-1]
 
 
+def _over_the_age(law: Law, grid: Grid, y: Array, potential: Array, unit: float) -> Array:
+    """∫ P(T > age) (exp(Φ(0) - Φ(-age)) (unit + y(-age)) - unit) d age, by the nodes' values."""
+    weights = age_weights(law, grid)
+    reached = slice(np.argmax(weights != 0), None)
+    change, y = expm1(potential[:, -1:] - potential[:, reached]), y[:, reached]
+    return (y + change * (unit + y)) @ weights[reached]
+
+
 class GeneralLongRun(_LookingBack):
     def radius(self, order: int) -> float:
         # A cycle of sojourns that do no work must lose more probability than its marks add.
@@ -220,6 +229,7 @@ class GeneralLongRun(_LookingBack):
             )
         tail = beyond(-grid.edges[:1])[:, 0]
         far = minus_unit(spread * tail.sum() - problem.mean_level * points.theta @ tail, unit)
+        potentials = slopes @ beyond(np.abs(grid.nodes))
         y = grid.solve(
             self.laws,
             branches.state,
@@ -227,7 +237,7 @@ class GeneralLongRun(_LookingBack):
             len(backward),
             np.repeat(far[:, None, None], count, axis=2),
             marks=marks,
-            potentials=slopes @ beyond(np.abs(grid.nodes)),
+            potentials=potentials,
             potential_of=np.where(problem.speed[branches.state] > 0, branches.state, -1),
             unit=unit,
         )[0][:, 0]
@@ -243,13 +253,8 @@ class GeneralLongRun(_LookingBack):
                 change = stop_mark(branches.laws[b], s, points.order, age=True)
                 values[:, b] = y[:, i, -1] + change * (unit + y[:, i, -1])
                 continue
-            slope = slopes[:, i]
-
-            def since(ages: Array, slope: Array = slope) -> Array:
-                return np.expm1(slope @ (now - beyond(ages)))
-
-            within = over_the_age(law, grid.piecewise(y[:, i]), since, unit)
-            older = far + np.expm1(slope @ (now[:, 0] - tail)) * (unit + far)
+            within = _over_the_age(law, grid, y[:, i], potentials[:, i], unit)
+            older = far + np.expm1(slopes[:, i] @ (now[:, 0] - tail)) * (unit + far)
             values[:, b] = (within + older * law.stop_loss(-grid.edges[0])) / law.mean()
         return values @ current.T, y
 
@@ -287,10 +292,6 @@ def _distance(problem: OccupancyProblem) -> float:
         return law._stop_loss(slowest * ages) * max(problem.levels.max(), 1 / law.mean())
 
     return distance_from_long_run(problem.sojourns, problem.question.start, problem.t, forgotten)
-
-
-def _discount_change(paces: Array, ages: Array) -> Array:
-    return np.expm1(-np.outer(paces, ages))
 
 
 class GeneralManySpeeds(_LookingBack, InvertedRoute):
@@ -352,12 +353,11 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
             potentials=-paces[..., None] * grid.nodes,
             potential_of=state,
         )[1][:, 0]
-        one = Piecewise(grid.edges, np.ones((len(grid.edges) - 1, 1)))
         whole, lasting = np.zeros((2, len(etas), len(state)), complex)
         for b, (law, pace) in enumerate(zip(self.laws, paces.T[state], strict=True)):
             whole[:, b] = law._lst(pace)
             if law.mean() > 0:
-                inside = over_the_age(law, one, partial(_discount_change, pace), 0)
+                inside = exp(np.outer(pace, grid.nodes)) @ age_weights(law, grid)
                 lasting[:, b] = law._tail_transform(pace) - inside
         entering = entries(problem.sojourns, problem.question.start, etas)[0][:, state]
         return (entering[..., None] * (whole[..., None] - within))[where], (entering * lasting)[
@@ -380,14 +380,15 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
             s = eta + self.stop_argument(points, -grid.inner_nodes + 0.0, branches.state[b])
             marks[:, f] = stop_mark(branches.laws[b], s, None)
             terms.add(np.arange(size), b, branches.onward[b], f)
-        now, values = beyond(np.zeros(1)), np.zeros((len(points), size), complex)
+        values = np.zeros((len(points), size), complex)
         marked, source = slopes @ beyond(np.abs(grid.nodes)), None
         if -grid.edges[0] < self._whole_past:
             reaching, lasting = self._before_window(grid, points.kappa)
-            factors = np.exp(marked - marked[..., :1])[:, branches.state]
+            factors = exp(marked - marked[..., :1])[:, branches.state]
             source = (branches.onward.T @ (factors * reaching))[:, None]
             under_way = factors[..., -1] * lasting * branches.chance * slowness[branches.state]
             np.add.at(values.T, branches.state, under_way.T)
+        potentials = marked - eta[:, None] * np.outer(slowness, grid.nodes)
         y = grid.solve(
             self.laws,
             branches.state,
@@ -396,7 +397,7 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
             np.zeros((len(points), 1, len(self.laws)), complex),
             marks=marks,
             source=source,
-            potentials=marked - eta[:, None] * np.outer(slowness, grid.nodes),
+            potentials=potentials,
             potential_of=np.where(problem.speed[branches.state] > 0, branches.state, -1),
         )[0][:, 0]
         for i, law, work, chance in zip(
@@ -406,17 +407,8 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
                 s = (eta + self.stop_argument(points, np.zeros(1), i))[:, 0]
                 values[:, i] += chance * law._tail_transform(s) * y[:, i, -1]
             elif law.mean() > 0:
-
-                def since(a: Array, i: int = i) -> Array:
-                    # The points pair a few θ with a few η, so each factor is found once.
-                    own, same = np.unique(slopes[:, i], axis=0, return_inverse=True)
-                    paces, alike = np.unique(points.kappa * slowness[i], return_inverse=True)
-                    marks, discounts = np.exp(own @ (now - beyond(a))), np.exp(-np.outer(paces, a))
-                    return marks[same.ravel()] * discounts[alike] - 1
-
-                values[:, i] += (
-                    chance * slowness[i] * over_the_age(work, grid.piecewise(y[:, i]), since, 0)
-                )
+                under_way = _over_the_age(work, grid, y[:, i], potentials[:, i], 0)
+                values[:, i] += chance * slowness[i] * under_way
         # What an error at the age u does to the answer fades as the discount on the time it takes.
         return values, y * np.exp(eta.real[:, None] * grid.nodes / problem.speed.max()) * problem.t
 

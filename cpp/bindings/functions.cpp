@@ -1,0 +1,112 @@
+// Kernels that evaluate a function at many points.
+#include "binding.hpp"
+#include "semiq/complex_exponential.hpp"
+#include "semiq/exponential_series.hpp"
+#include "semiq/phase_law.hpp"
+#include "semiq/piecewise.hpp"
+
+namespace semiq::binding::for_functions {
+
+using Complex = std::complex<double>;
+
+template <class Scalar>
+py::array evaluate(const Reals& edges, const Array<Scalar>& coefficients, const Reals& x) {
+  const Index panels = edges.size() - 1;
+  require_shape(coefficients, {any, panels, any}, "coefficients");
+  require_shape(x, {any}, "x");
+  require(panels > 0 && coefficients.shape(2) > 0, "the function is empty");
+  const LegendrePanels<Scalar> f{coefficients.shape(0), panels, coefficients.shape(2), edges.data(),
+                                 coefficients.data()};
+  const Index count = x.size();
+  Array<Scalar> values({f.functions, count});
+  Scalar* out = values.mutable_data();
+  {
+    const py::gil_scoped_release released;
+    piecewise_values(f, x.data(), count, out);
+  }
+  return values;
+}
+
+Complexes transform(const Reals& edges, const Reals& moments, const Reals& left, const Reals& right,
+                    const Complexes& s) {
+  const Index panels = edges.size() - 1;
+  require_shape(moments, {any, panels, any}, "moments");
+  const Index functions = moments.shape(0), count = s.size();
+  require_shape(left, {functions, panels, any}, "left");
+  require_shape(right, {functions, panels, left.shape(2)}, "right");
+  require_shape(s, {any}, "s");
+  const LaplaceSeries f{functions,    panels,         moments.shape(2), left.shape(2),
+                        edges.data(), moments.data(), left.data(),      right.data()};
+  Complexes values({functions, count});
+  Complex* out = values.mutable_data();
+  {
+    const py::gil_scoped_release released;
+    piecewise_laplace(f, s.data(), count, out);
+  }
+  return values;
+}
+
+Reals advance(const Reals& series, const Reals& doublings, const Reals& ticks) {
+  require_shape(series, {any, any}, "series");
+  const Index size = series.shape(1), count = ticks.size();
+  require_shape(doublings, {any, size, size}, "doublings");
+  require_shape(ticks, {any}, "ticks");
+  require(series.size() > 0, "the series is empty");
+  const UniformisedProcess process{size, series.shape(0), doublings.shape(0), series.data(),
+                                   doublings.data()};
+  Reals rows({count, size});
+  double* out = rows.mutable_data();
+  {
+    const py::gil_scoped_release released;
+    phase_law(process, ticks.data(), count, out);
+  }
+  return rows;
+}
+
+template <class Scalar>
+py::array expand(const Array<Scalar>& z, const Reals& middles, const Reals& halves) {
+  const Index count = z.size(), panels = middles.size();
+  require_shape(z, {any}, "z");
+  require_shape(halves, {panels}, "halves");
+  Array<Scalar> terms({panels * exponential_order, count});
+  Scalar* out = terms.mutable_data();
+  {
+    const py::gil_scoped_release released;
+    exponential_series(z.data(), count, middles.data(), halves.data(), panels, out);
+  }
+  return terms;
+}
+
+Complexes exponentiate(const Complexes& z, bool less_one) {
+  require_shape(z, {any}, "z");
+  const Index count = z.size();
+  Complexes values(count);
+  Complex* out = values.mutable_data();
+  {
+    const py::gil_scoped_release released;
+    complex_exponential(z.data(), count, less_one, out);
+  }
+  return values;
+}
+
+const Registration registration([](py::module_& module) {
+  module.def(
+      "piecewise_values",
+      [](const Reals& edges, const py::array& coefficients, const Reals& x) {
+        return is_complex(coefficients) ? evaluate<Complex>(edges, coefficients, x)
+                                        : evaluate<double>(edges, coefficients, x);
+      },
+      "edges"_a, "coefficients"_a, "x"_a);
+  module.def("piecewise_laplace", transform, "edges"_a, "moments"_a, "left"_a, "right"_a, "s"_a);
+  module.def("complex_exponential", exponentiate, "z"_a, "less_one"_a);
+  module.def("phase_law", advance, "series"_a, "doublings"_a, "ticks"_a);
+  module.def(
+      "exponential_series",
+      [](const py::array& z, const Reals& middles, const Reals& halves) {
+        return is_complex(z) ? expand<Complex>(z, middles, halves)
+                             : expand<double>(z, middles, halves);
+      },
+      "z"_a, "middles"_a, "halves"_a);
+});
+
+}  // namespace semiq::binding::for_functions

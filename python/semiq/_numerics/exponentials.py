@@ -1,0 +1,20 @@
+"""Exponentials of large arrays. NumPy takes complex numbers one at a time, ten times as slowly."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semiq._basics.types import Array
+from semiq.kernels._backend import active
+
+
+def exp(z: Array) -> Array:
+    if z.dtype.kind != "c":
+        return np.exp(z)
+    return active().complex_exponential(z.ravel(), False).reshape(z.shape)
+
+
+def expm1(z: Array) -> Array:
+    if z.dtype.kind != "c":
+        return np.expm1(z)
+    return active().complex_exponential(z.ravel(), True).reshape(z.shape)
