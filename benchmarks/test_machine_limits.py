@@ -50,6 +50,11 @@ def lattice(laws, channels, places, weights, size, marks, *_):
     return len(channels) * length * np.log2(length) * (1.25 * np.log2(length) + 30)
 
 
+def marked(places, chances, state, lag, level, far_level, unit, stages, *rest):
+    steps = sum(tails[:, lag.max() :].size for tails, _ in stages)
+    return len(rest[-1]) * steps * (4 * len(places) + 30 * len(state))
+
+
 def orbits(sweep, *_):
     entries = sum(map(np.count_nonzero, (sweep.routes, sweep.upper, sweep.exits)))
     return sweep.points.size * len(sweep.offset) * (4 * entries + 8 * len(sweep.origin))
@@ -72,9 +77,7 @@ OPERATIONS = {
     ),
     "renewal_collocation": collocation,
     "lattice_recursion": lattice,
-    "marked_chain": lambda places, w, d, state, lag, unit, amounts, theta, *_: (
-        len(theta) * (4 * len(places) * len(amounts) + 30 * amounts.size)
-    ),
+    "marked_chain": marked,
     "factorial_moments": lambda sojourns, mix, states, order: sum(
         30 * order**2 + 8 * logs.shape[-1] * order * (1 + order / 256) / 2 for *_, logs in sojourns
     ),

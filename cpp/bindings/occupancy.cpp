@@ -2,7 +2,6 @@
 #include "semiq/factorial_moments.hpp"
 #include "semiq/jacobi_recursion.hpp"
 #include "semiq/level_recursion.hpp"
-#include "semiq/marked_chain.hpp"
 #include "semiq/poisson_mixture.hpp"
 #include "semiq/simulate_occupancy.hpp"
 #include "term_list.hpp"
@@ -111,41 +110,6 @@ Reals mixture(const Reals& means, const Reals& weights, double floor, Index firs
   return pmf;
 }
 
-Complexes chain(const Integers& places, const Reals& weights, Index states, const Integers& state,
-                const Integers& lag, double unit, const Reals& amounts, const Complexes& theta,
-                const Complexes& far, Index kept) {
-  const Index stays = state.size(), points = far.size();
-  require_shape(theta, {points, any}, "theta");
-  require_shape(amounts, {any, stays, theta.shape(1)}, "amounts");
-  require_shape(lag, {stays}, "lag");
-  require(states > 0 && kept >= 0 && kept <= amounts.shape(0), "states or kept is out of range");
-  require_indices(state, states, "state");
-  for (Index s = 0; s < stays; ++s) {
-    require(lag.at(s) > 0 && lag.at(s) <= amounts.shape(0), "a lag is out of range");
-  }
-  require(stays > 0, "there must be a stay");
-  Complexes values({points, states, kept});
-  const MarkedChain problem{states,
-                            stays,
-                            theta.shape(1),
-                            amounts.shape(0),
-                            points,
-                            kept,
-                            to_terms(places, weights, states, stays - 1, 0),
-                            state.data(),
-                            lag.data(),
-                            unit,
-                            amounts.data(),
-                            theta.data(),
-                            far.data(),
-                            values.mutable_data()};
-  {
-    const py::gil_scoped_release released;
-    marked_chain(problem);
-  }
-  return values;
-}
-
 py::list simulate(const Reals& start, const Reals& transitions, const Integers& law,
                   const py::list& sojourns, const Reals& arrival_rate, const Reals& speed,
                   const py::list& service, double warm_up, double duration, Index runs,
@@ -187,8 +151,6 @@ const Registration registration([](py::module_& module) {
              "middle"_a, "last"_a);
   module.def("jacobi_recursion", jacobi, "links"_a, "maps"_a, "laws"_a, "size"_a, "resolution"_a);
   module.def("poisson_mixture", mixture, "means"_a, "weights"_a, "floor"_a, "first"_a, "size"_a);
-  module.def("marked_chain", chain, "places"_a, "weights"_a, "states"_a, "state"_a, "lag"_a,
-             "unit"_a, "amounts"_a, "theta"_a, "far"_a, "kept"_a);
   module.def("simulate_occupancy", simulate, "start"_a, "transitions"_a, "law"_a, "sojourns"_a,
              "arrival_rate"_a, "speed"_a, "service"_a, "warm_up"_a, "duration"_a, "runs"_a,
              "seed"_a);

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from semiq._basics.lazy import cached_property
+
 
 def plain(value: Any) -> Any:
     """A value as nested dicts, lists and numbers."""
@@ -68,6 +70,10 @@ class Frozen(ABC):
         return ours.keys() == theirs.keys() and all(_same(ours[key], theirs[key]) for key in ours)
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
         values = self._arguments().values()
         return hash((type(self), *(value for value in values if isinstance(value, float))))
 

@@ -70,7 +70,7 @@ class Environment(Frozen):
     def _settle(self, chain: Array, means: Array, states: Any, name: str) -> None:
         law = stationary(chain, name)
         time = law * means
-        total = law @ means
+        total = law.dot(means)
         if not total > 0:
             raise ModelError("every sojourn time is 0 in the long run, so no time passes")
         self._set(

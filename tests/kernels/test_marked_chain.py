@@ -14,27 +14,22 @@ def test_matches_a_product_of_matrices(backend, states, points, unit):
     backward = rng.random((states, states)) * (rng.random((states, states)) < 0.3) + np.eye(states)
     backward /= backward.sum(axis=1, keepdims=True)
     theta = 1 - np.exp(1j * np.linspace(0.1, 3, points))
-    amounts = rng.uniform(0, 3, (12, states)) * 5.0 ** -np.arange(12)[:, None]
-    far = np.exp(-0.4 * theta)
+    level, tails = rng.uniform(0, 3, states), 5.0 ** -np.arange(13)
+    marks = np.outer(-np.diff(tails), level)
     expected = [
-        np.linalg.multi_dot([backward * np.exp(-point * row) for row in amounts]).sum(axis=1)
+        np.linalg.multi_dot([backward * np.exp(-point * row) for row in marks]).sum(axis=1)
+        * np.exp(-point * (0.4e8 * tails[-1] + 0.5 * level))
         for point in theta
     ]
 
-    terms, own = Terms().add_matrix(backward).arrays(), np.arange(states)
-    found = active().marked_chain(
-        *terms,
-        states,
-        own,
-        np.ones_like(own),
-        unit,
-        amounts[..., None],
-        theta[:, None],
-        far - unit,
-        1,
-    )
+    # Two shifts that are alike, and a second stage that takes their mean.
+    older = np.tile(tails[5:, None], (2, 1, 1)), np.empty((2, 0))
+    stages = [older, (tails[None, :6, None], np.array([[0.25, 0.75]]))]
+    chain = *Terms().add_matrix(backward).arrays(), np.arange(states), np.ones(states, int), level
+    readout = np.ones(1), np.array([1.5]), np.ones((states, 1))
+    found = active().marked_chain(*chain, 0.4e8, unit, stages, *readout, theta[:, None])
 
-    assert_allclose(found[..., 0], expected * far[:, None] - unit, atol=1e-13)
+    assert_allclose(found, np.array(expected) - unit, atol=1e-13)
 
 
 @pytest.mark.parametrize(("scale", "tol"), [(1, 1e-8), (40, 1e-8), (3, 1e-4)])
@@ -55,3 +50,27 @@ def test_a_cycle_is_a_time_average_of_poisson_laws(backend, scale, tol):
     expected = integrate.quad_vec(cdf_at, 0, 5, points=kinks, epsabs=1e-10)[0] / 5
     assert np.abs(busy.cdf(counts) - expected).max() <= busy.error + 1e-10  # of the quadrature
     assert "marked_chain" in backend.ran
+
+
+@pytest.mark.parametrize(
+    "service",
+    [
+        sq.LogNormal(mean=0.4, cv=1),
+        sq.Discrete([0.21, 0.73, 3.4, 17.15, 60.9], [0.6, 0.3, 0.08, 0.015, 0.005]),
+    ],
+    ids=["smooth", "atoms"],
+)
+def test_a_past_followed_at_few_shifts_gives_the_average_of_poisson_laws(backend, service):
+    rates, counts = np.array([1.0, 20, 60, 9]), np.array([2, 10, 25, 40])
+    cycle = sq.Environment(np.roll(np.eye(4), 1, axis=1), sq.Deterministic(1))
+    busy = sq.InfiniteServerQueue(cycle, rates, service).occupancy(method="lattice")
+
+    def cdf_at(t):
+        ages = np.append(0, t % 1 + np.arange(600))
+        mean = np.diff(service.limited_mean(ages)) @ rates[(int(t) - np.arange(600)) % 4]
+        return stats.poisson.cdf(counts, mean)
+
+    kinks = (np.append(service._breakpoints() % 1, 0) + np.arange(4)[:, None]).ravel()
+    expected = integrate.quad_vec(cdf_at, 0, 4, points=kinks, epsabs=1e-12)[0] / 4
+    assert np.abs(busy.cdf(counts) - expected).max() <= busy.error <= 1e-8
+    assert busy.mean() == pytest.approx(rates.mean() * service.mean(), rel=1e-9)

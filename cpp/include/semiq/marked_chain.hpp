@@ -1,123 +1,269 @@
-// A chain product on vectors whose factors are exponentials, formed as they are needed:
+// A chain product on vectors whose factors are exponentials, formed as they are needed. With H(n)
+// the tails at one shift, and each s a kind of stay,
 //
-//   unit + y_j(n) = Σ_s back[j, s] exp(-θ · amounts[n, s]) (unit + y_{state[s]}(n + lag[s])),
+//   unit + y_j(n) = Σ_s back[j, s] exp(-level[i] θ · (H(n) - H(n + lag[s]))) (unit + y_i(n +
+//   lag[s])),
 //
-// for n = steps - 1 down to 0, where y = far from n = steps on. Each s is a kind of stay.
+// where i = state[s], from the oldest step down to n = 0. The answer is, over the shifts,
+//
+//   Σ_shifts weight Σ_n under_way[j, n] (exp(-level[j] θ · (whole - H(n))) (unit + y_j(n)) - unit).
+//
+// The distant past hardly depends on the shift, so the steps come in stages with ever more shifts.
+// Each starts from an interpolation of the one before.
 #pragma once
 
 #include <cstdint>
+#include <numeric>
 #include <vector>
 
-#include "semiq/lanes.hpp"
+#include "semiq/exponential.hpp"
+#include "semiq/subnormals.hpp"
 #include "semiq/terms.hpp"
 
 namespace semiq {
 
+struct ChainStage {
+  Index shifts, steps;
+  const double* tails;   // (shifts, steps + window, kinds), from its youngest step on
+  const double* mixing;  // (shifts, the shifts of the stage before), which the first has none of
+};
+
 struct MarkedChain {
   using Complex = std::complex<double>;
-  Index states, stays, kinds, steps, points, kept;
+  Index states, stays, kinds, points, window;
   std::vector<Term> back;     // rows are states and columns stays
   const std::int64_t* state;  // (stays)
-  const std::int64_t* lag;    // (stays), at least 1
+  const std::int64_t* lag;    // (stays), from 1 to `window`
+  const double* level;        // (states)
+  double far_level;           // of all that is older than the first stage
   double unit;
-  const double* amounts;  // (steps, stays, kinds)
-  const Complex* theta;   // (points, kinds)
-  const Complex* far;     // (points)
-  Complex* values;        // (points, states, kept): y(0) .. y(kept - 1)
+  std::vector<ChainStage> stages;  // the oldest first
+  const double* weights;           // (the last stage's shifts)
+  const double* whole;             // (kinds)
+  const double* under_way;         // (states, window)
+  const Complex* theta;            // (points, kinds)
+  Complex* values;                 // (points, states)
 };
 
 namespace detail {
 
-// exp(-θ a) - 1 for four values of θ and any real a.
-class LaneExponential {
+// Multiplies unit + y by exp(-θ a), for a few values of θ and any real a.
+template <int Count>
+class Marker {
  public:
-  using Value = Lanes<std::complex<double>>;
+  using Value = Lanes<std::complex<double>, Count>;
 
-  explicit LaneExponential(const Value& theta)
-      : reach_(std::max(theta.magnitude().maxCoeff(), 1e-100)) {
-    Value step = theta;
-    step.scale(-1 / reach_);
-    series_[0] = step;
-    for (int m = 1; m < most_terms; ++m) {
-      series_[m].add(series_[m - 1], step);
-      series_[m].scale(1.0 / (m + 1));
-    }
+  Marker(const Value& theta, double unit)
+      : theta_(theta), unit_(unit), reach_(std::max(theta.magnitude().maxCoeff(), 1e-100)) {
+    const Value step = series_[0] = -1 / reach_ * theta;
+    for (int m = 1; m < most_terms; ++m) series_[m] = 1.0 / (m + 1) * (series_[m - 1] * step);
   }
 
-  Value operator()(double amount) const {
-    double x = amount * reach_;
-    const double size = std::abs(x);
-    const int halvings = size > 0.5 && size < 1e300 ? std::ilogb(size) + 2 : 0;
-    if (halvings > 0) x = std::ldexp(x, -halvings);
-    // Most stays lie in the far past, and a few terms do.
-    int m = size < 1e-5 ? 3 : size < 2e-3 ? 5 : size < 0.05 ? 9 : most_terms;
-    Value sum = series_[--m];
-    while (m > 0) {
-      Value next = series_[--m];
-      next.add(x, sum);
-      sum = next;
-    }
-    sum.scale(x);
-    for (int k = 0; k < halvings; ++k) {
-      const Value half = sum;
-      sum.scale(2);
-      sum.add(half, half);
-    }
-    return sum;
+  // out[s] is y(s) marked with amount(s), for s < count. No amount is larger than `bound`. Most are
+  // of the far past, and a few terms do.
+  template <class Amount, class Read>
+  void mark(Index count, double bound, const Amount& amount, const Read& y, Value* out) const {
+    const double size = reach_ * bound;
+    if (size < 1e-8) return by_series<2>(count, amount, y, out);
+    if (size < 2e-4) return by_series<4>(count, amount, y, out);
+    if (size < 6e-3) return by_series<6>(count, amount, y, out);
+    if (size < 0.06) return by_series<9>(count, amount, y, out);
+    if (size < 0.5) return by_series<most_terms>(count, amount, y, out);
+    for (Index s = 0; s < count; ++s) out[s] = moved(expm1(-amount(s) * theta_), y(s));
   }
 
  private:
   static constexpr int most_terms = 14;
-  double reach_;
+
+  EIGEN_ALWAYS_INLINE Value moved(const Value& change, Value y) const {
+    Value whole = y;
+    whole.real += unit_;
+    y.add(change, whole);
+    return y;
+  }
+
+  template <int Terms, class Amount, class Read>
+  SEMIQ_HOT void by_series(Index count, Amount amount, Read y, Value* out) const {
+    for (Index s = 0; s < count; ++s) {
+      const double x = amount(s) * reach_;
+      Value sum = series_[Terms - 1];
+      for (int m = Terms - 2; m >= 0; --m) {
+        Value next = series_[m];
+        next.add(x, sum);
+        sum = next;
+      }
+      sum.scale(x);
+      out[s] = moved(sum, y(s));
+    }
+  }
+
+  Value theta_;
+  double unit_, reach_;
   Value series_[most_terms];
 };
 
+// `Count` points at a time. At each shift, y(n) for the latest `window` steps lies in a ring.
+template <int Count>
+class ChainWalker {
+ public:
+  using Value = typename Marker<Count>::Value;
+
+  explicit ChainWalker(const MarkedChain& chain)
+      : chain_(chain),
+        ring_size_(chain.window * chain.states),
+        passed_(chain.stays),
+        row_starts_(chain.states + 1) {
+    for (Index j = 0; j < chain.states; ++j)
+      top_level_ = std::max(top_level_, std::abs(chain.level[j]));
+    for (const Term& t : chain.back) ++row_starts_[t.row + 1];
+    std::partial_sum(row_starts_.begin(), row_starts_.end(), row_starts_.begin());
+  }
+
+  void run(Index first_point) {
+    const WithoutSubnormals fast;
+    const int used = std::min<Index>(Count, chain_.points - first_point);
+    markers_.clear();
+    for (Index k = 0; k < chain_.kinds; ++k) {
+      Value theta;
+      for (int lane = 0; lane < used; ++lane) {
+        theta.set(lane, chain_.theta[(first_point + lane) * chain_.kinds + k]);
+      }
+      markers_.emplace_back(theta, chain_.unit);
+    }
+    totals_.assign(chain_.states, Value{});
+    Index end = 0;
+    for (const ChainStage& stage : chain_.stages) end += stage.steps;
+    for (const ChainStage& stage : chain_.stages) cross(stage, end -= stage.steps);
+    for (int lane = 0; lane < used; ++lane) {
+      for (Index j = 0; j < chain_.states; ++j) {
+        chain_.values[(first_point + lane) * chain_.states + j] = totals_[j].get(lane);
+      }
+    }
+  }
+
+ private:
+  void cross(const ChainStage& stage, Index youngest) {
+    const bool is_first = &stage == &chain_.stages.front(),
+               is_last = &stage == &chain_.stages.back();
+    older_.swap(rings_);
+    rings_.resize((is_last ? 1 : stage.shifts) * ring_size_);
+    for (Index shift = 0; shift < stage.shifts; ++shift) {
+      Value* ring = &rings_[is_last ? 0 : shift * ring_size_];
+      const double* tails = stage.tails + shift * (stage.steps + chain_.window) * chain_.kinds;
+      if (is_first) {
+        start(tails + stage.steps * chain_.kinds, ring);
+      } else {
+        const Index count = (&stage - 1)->shifts;
+        interpolate(stage.mixing + shift * count, count, ring);
+      }
+      for (Index n = stage.steps - 1; n >= 0; --n) {
+        if (n % 64 == 0) check_interrupt();
+        step((youngest + n) % chain_.window, tails + n * chain_.kinds, ring);
+      }
+      if (is_last) read_out(chain_.weights[shift], tails, ring);
+    }
+  }
+
+  // Marks each of `count` values with its level times the amount of each kind.
+  template <class Amount>
+  void mark(Index count, const double* levels, double top, const Amount& amount, Value* y) const {
+    for (Index k = 0; k < chain_.kinds; ++k) {
+      markers_[k].mark(count, std::abs(top * amount(k)), Scaled{levels, amount(k)}, InPlace{y}, y);
+    }
+  }
+
+  struct Scaled {
+    const double* levels;
+    double amount;
+    double operator()(Index s) const { return levels[s] * amount; }
+  };
+
+  struct InPlace {
+    const Value* y;
+    const Value& operator()(Index s) const { return y[s]; }
+  };
+
+  void start(const double* tails, Value* ring) const {
+    Value far = Value::all(1 - chain_.unit);
+    mark(1, &chain_.far_level, chain_.far_level, [&](Index k) { return tails[k]; }, &far);
+    std::fill_n(ring, ring_size_, far);
+  }
+
+  SEMIQ_HOT void interpolate(const double* weights, Index count, Value* ring) const {
+    Index first = 0;
+    while (first < count && weights[first] == 0) ++first;
+    while (first < count && weights[count - 1] == 0) --count;
+    for (Index i = 0; i < ring_size_; ++i) {
+      Value sum;
+      for (Index k = first; k < count; ++k) sum.add(weights[k], older_[k * ring_size_ + i]);
+      ring[i] = sum;
+    }
+  }
+
+  SEMIQ_HOT void step(Index slot, const double* tails, Value* ring) {
+    const Index states = chain_.states, window = chain_.window, kinds = chain_.kinds;
+    const std::int64_t *state = chain_.state, *lag = chain_.lag;
+    Value* passed = passed_.data();
+    for (Index k = 0; k < kinds; ++k) {
+      const auto amount = [=, level = chain_.level](Index s) {
+        return level[state[s]] * (tails[k] - tails[lag[s] * kinds + k]);
+      };
+      const auto older = [=](Index s) -> const Value& {
+        const Index later = slot + lag[s];
+        return k > 0 ? passed[s]
+                     : ring[(later < window ? later : later - window) * states + state[s]];
+      };
+      const double most = std::abs(tails[k] - tails[window * kinds + k]);  // as the tails fall
+      markers_[k].mark(chain_.stays, top_level_ * most, amount, older, passed);
+    }
+    const Term* term = chain_.back.data();
+    for (Index j = 0; j < states; ++j) {
+      Value sum;
+      for (const Term* end = chain_.back.data() + row_starts_[j + 1]; term < end; ++term) {
+        sum.add(term->weight, passed[term->column]);
+      }
+      ring[slot * states + j] = sum;
+    }
+  }
+
+  void read_out(double weight, const double* tails, Value* ring) {
+    for (Index n = 0; n < chain_.window; ++n, ring += chain_.states) {
+      const auto since = [&](Index k) { return chain_.whole[k] - tails[n * chain_.kinds + k]; };
+      mark(chain_.states, chain_.level, top_level_, since, ring);
+      for (Index j = 0; j < chain_.states; ++j) {
+        const double share = chain_.under_way[j * chain_.window + n];
+        if (share != 0) totals_[j].add(weight * share, ring[j]);
+      }
+    }
+  }
+
+  const MarkedChain& chain_;
+  Index ring_size_;
+  double top_level_ = 0;
+  std::vector<Marker<Count>> markers_;
+  std::vector<Value> rings_, older_, passed_, totals_;
+  std::vector<Index> row_starts_;
+};
+
+template <int Count>
+void walk_chain(const MarkedChain& chain) {
+  double steps = 0;
+  for (const ChainStage& stage : chain.stages) steps += double(stage.shifts) * stage.steps;
+  const double flops = 20.0 * chain.points * steps * (chain.stays + chain.back.size());
+  const Index groups = (chain.points + Count - 1) / Count;
+  const Index shares = std::min<Index>(groups, thread_limit);
+  parallel_for(shares, flops, [&](Index share) {
+    ChainWalker<Count> walker(chain);
+    for (Index group = share; group < groups; group += shares) walker.run(group * Count);
+  });
+}
+
 }  // namespace detail
 
+// The terms of `back` must be in the order of their rows.
 inline void marked_chain(const MarkedChain& chain) {
-  using Value = detail::LaneExponential::Value;
-  Index window = chain.kept;
-  for (Index s = 0; s < chain.stays; ++s) window = std::max<Index>(window, chain.lag[s]);
-  const double flops = 20.0 * chain.points * chain.steps * (chain.stays + chain.back.size());
-  parallel_for((chain.points + lane_count - 1) / lane_count, flops, [&](Index group) {
-    const auto point = [&](int lane) {
-      return std::min(group * lane_count + lane, chain.points - 1);
-    };
-    std::vector<detail::LaneExponential> exponentials;
-    Value theta, far;
-    for (Index k = 0; k < chain.kinds; ++k) {
-      for (int lane = 0; lane < lane_count; ++lane)
-        theta.set(lane, chain.theta[point(lane) * chain.kinds + k]);
-      exponentials.emplace_back(theta);
-    }
-    for (int lane = 0; lane < lane_count; ++lane) far.set(lane, chain.far[point(lane)]);
-    std::vector<Value> ring(window * chain.states, far), passed(chain.stays);
-    for (Index n = chain.steps - 1; n >= 0; --n) {
-      if (n % 256 == 255) check_interrupt();
-      const Index slot = n % window;
-      for (Index s = 0; s < chain.stays; ++s) {
-        const Index later = slot + chain.lag[s];
-        Value y = ring[(later < window ? later : later - window) * chain.states + chain.state[s]];
-        for (Index k = 0; k < chain.kinds; ++k) {
-          Value whole = y;
-          whole.real += chain.unit;
-          y.add(exponentials[k](chain.amounts[(n * chain.stays + s) * chain.kinds + k]), whole);
-        }
-        passed[s] = y;
-      }
-      Value* y = &ring[slot * chain.states];
-      std::fill_n(y, chain.states, Value{});
-      for (const Term& t : chain.back) y[t.row].add(t.weight, passed[t.column]);
-    }
-    for (int lane = 0; lane < lane_count; ++lane) {
-      for (Index j = 0; j < chain.states; ++j) {
-        for (Index n = 0; n < chain.kept; ++n) {
-          chain.values[(point(lane) * chain.states + j) * chain.kept + n] =
-              ring[n * chain.states + j].get(lane);
-        }
-      }
-    }
-  });
+  (chain.points > 4 * lane_count ? detail::walk_chain<2 * lane_count>
+                                 : detail::walk_chain<lane_count>)(chain);
 }
 
 }  // namespace semiq

@@ -15,6 +15,7 @@ from semiq._basics.errors import ModelError
 from semiq._basics.types import Array
 
 ROW_SUM_SLACK = 1e-6
+_PLAIN = (float, int, np.float64)
 
 
 def shown(value: object) -> str:
@@ -66,7 +67,8 @@ def number(
     value: object, name: str, *, low: float = 0.0, high: float = math.inf, positive: bool = False
 ) -> float:
     """A finite number in [low, high], by default any that is not negative."""
-    result = value if type(value) is float else _parse(value, name)
+    is_plain = type(value) in _PLAIN and -1e300 < value < 1e300  # type: ignore[operator]
+    result = float(value) if is_plain else _parse(value, name)  # type: ignore[arg-type]
     if not (math.isfinite(result) and low <= result <= high) or (positive and result <= 0):
         raise ModelError(f"{name} must be {_range_text(low, high, positive)}, but is {result:g}")
     return result
@@ -110,7 +112,7 @@ def array(
     positive: bool = False,
 ) -> Array:
     """A read-only copy, not empty, of finite numbers in [low, high]."""
-    result = np.array(numbers(value, name), order="C")
+    result = numbers(value, name).copy()
     if (ndim is not None and result.ndim != ndim) or result.size == 0:
         kind = {1: "a list of numbers", 2: "a table of numbers"}.get(ndim or 0, "numbers")
         raise ModelError(f"{name} must be {kind}, but is {shown(value)}")
@@ -124,13 +126,13 @@ def array(
 
 def frozen(values: Array) -> Array:
     """The same array, made read-only."""
-    values.flags.writeable = False
+    values.setflags(False)
     return values
 
 
 def by_state(value: object, name: str, size: int, **bounds: Any) -> Array:
     """One number for each state; a single number stands for all."""
-    if type(value) in (int, float):
+    if type(value) in _PLAIN:
         return frozen(np.array([number(value, name, **bounds)] * size))
     values = array(value, name, **bounds)
     if values.ndim == 0:
@@ -165,7 +167,7 @@ def _square(matrix: Array, name: str) -> Array:
 
 
 def _few_states(value: Any) -> Any:
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+    if isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0:
         limits.within_limit("the number of states", len(value), limits.STATES, "merge states")
     return value
 
@@ -179,7 +181,7 @@ def _off_diagonal(value: object, name: str) -> tuple[Array, Array]:
     """A square matrix, and a copy with 0 on its diagonal, which must have no negative entry."""
     matrix = _square(array(_few_states(value), name, 2, low=-math.inf), name)
     rates = matrix.copy()
-    rates.flat[:: len(rates) + 1] = 0
+    rates.ravel()[:: len(rates) + 1] = 0
     if rates.item(rates.argmin()) < 0:
         i, j = np.argwhere(rates < 0)[0]
         raise ModelError(f"{name}[{i}][{j}] is {matrix[i, j]:g}, but a rate cannot be negative")
@@ -194,7 +196,7 @@ def rate_matrix(value: object, name: str) -> Array:
 def generator_matrix(value: object, name: str = "generator") -> Array:
     """Rates between states, with rows that sum to zero within 1e-6 of their size."""
     matrix, rates = _off_diagonal(value, name)
-    diagonal = 0.0 - rates.sum(axis=1)
+    diagonal = 0.0 - np.add.reduce(rates, axis=1)
     for i, (given, right) in enumerate(
         zip(matrix.diagonal().tolist(), diagonal.tolist(), strict=True)
     ):
@@ -203,5 +205,5 @@ def generator_matrix(value: object, name: str = "generator") -> Array:
                 f"row {i} of {name} sums to {given - right:.9g}, not 0; "
                 f"its diagonal entry should be {right:.9g}"
             )
-    rates.flat[:: len(rates) + 1] = diagonal
+    rates.ravel()[:: len(rates) + 1] = diagonal
     return frozen(rates)

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
-from semiq._basics.checks import shown
+from semiq._basics.checks import frozen, shown
 from semiq._basics.errors import ModelError
 from semiq._basics.types import Array
 from semiq.kernels._backend import active
+
+
+@lru_cache(maxsize=1)
+def identity(size: int) -> Array:
+    """Read-only, and kept: `numpy.eye` takes as long as solving a small chain."""
+    return frozen(np.eye(size))
 
 
 def _closed_class(rates: Array, name: str) -> Array:

@@ -60,7 +60,7 @@ class Estimate(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence[Estimate], join: Callable[..., Array]) -> Estimate:
         """Join the values and the errors alike, as by `numpy.concatenate`."""
-        worst = max(parts, key=lambda part: _largest(part.error))
+        worst = max(parts, key=lambda part: largest(part.error))
         return cls(
             join([part.value for part in parts]), join([part.errors for part in parts]), worst.stop
         )
@@ -76,7 +76,7 @@ class Estimate(NamedTuple):
 
     def widened(self, error: Any, stop: Stop) -> Estimate:
         """With one more source of error, which names the reason if it is the larger."""
-        larger = _largest(error) > _largest(self.error)
+        larger = largest(error) > largest(self.error)
         return Estimate(self.value, self.error + error, stop if larger else self.stop)
 
     def plus(self, other: Estimate) -> Estimate:
@@ -94,8 +94,8 @@ class Estimate(NamedTuple):
 
     def replaced(self, where: Array, other: Estimate) -> Estimate:
         """With the entries of `other` where the mask is true."""
-        kept = _largest(np.where(where, 0, self.error))
-        stop = other.stop if _largest(np.where(where, other.error, -1)) >= kept else self.stop
+        kept = largest(np.where(where, 0, self.error))
+        stop = other.stop if largest(np.where(where, other.error, -1)) >= kept else self.stop
         value = np.where(where, other.value, self.value)
         return Estimate(value, np.where(where, other.error, self.error), stop)
 
@@ -104,15 +104,17 @@ class Estimate(NamedTuple):
         return self.replaced((other.errors < self.error) | np.isnan(self.error), other)
 
 
-def _largest(error: Any) -> float:
-    """NaN counts as infinite."""
-    largest = error.max(initial=0) if isinstance(error, np.ndarray) else error
-    return largest if largest == largest else np.inf
+def largest(error: Any) -> float:
+    """NaN counts as infinite. On a few numbers `argmax` takes a fifth of the time of `max`."""
+    if isinstance(error, np.ndarray):
+        error = max(error.item(error.argmax()), 0.0) if error.size else 0.0
+    return error if error == error else np.inf
 
 
 def finite_size(value: Any) -> Array:
     """|value|, or 0 where it is not finite: what a relative error is a share of."""
-    return np.where(np.isfinite(value), np.abs(value), 0.0)
+    size = np.abs(value)
+    return size if largest(size) < np.inf else np.where(size < np.inf, size, 0.0)
 
 
 def excess(estimate: Estimate, allowed: Any) -> Array:
@@ -124,7 +126,9 @@ def excess(estimate: Estimate, allowed: Any) -> Array:
 
 def is_within(estimate: Estimate, allowed: Any) -> bool:
     within = estimate.error <= allowed
-    return bool(within.all() if isinstance(within, np.ndarray) else within)
+    return (
+        np.count_nonzero(within) == within.size if isinstance(within, np.ndarray) else bool(within)
+    )
 
 
 def reported(what: str, estimate: Estimate, allowed: Any) -> Any:

@@ -135,13 +135,15 @@ def simulate_claims(
 ) -> tuple[Array, Array]: ...
 def marked_chain(
     places: Array,
-    weights: Array,
-    states: int,
+    chances: Array,
     state: Array,
     lag: Array,
+    level: Array,
+    far_level: float,
     unit: float,
-    amounts: Array,
+    stages: list[tuple[Array, Array]],
+    weights: Array,
+    whole: Array,
+    under_way: Array,
     theta: Array,
-    far: Array,
-    kept: int,
 ) -> Array: ...

@@ -10,7 +10,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size
+from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size, largest
 from semiq.results._expectation import Rule
 
 
@@ -100,16 +100,18 @@ class Mix:
     """All the states of a solution by their probabilities, or one alone."""
 
     def __init__(self, chances: Estimate, state: int | None):
-        seen = chances.value > 0
-        self.column = None if state is None else int(np.count_nonzero(seen[:state]))
-        self.weights = chances.value[seen]
+        self.weights = chances.value
+        self.column = None if state is None else int(np.count_nonzero(self.weights[:state]))
+        if np.count_nonzero(self.weights) < len(self.weights):
+            self.weights = self.weights[self.weights > 0]
         if self.column is not None:
             self.weights = (np.arange(len(self.weights)) == self.column).astype(float)
         self._stop = chances.stop
         # Weights that err by rounding alone add nothing to the errors of the columns.
         self.doubts: Array | None = None
         self.lost = 0.0  # the probability of states that are too rare to have a column
-        if state is None and np.max(chances.error) > 64 * EPSILON:
+        if state is None and largest(chances.error) > 64 * EPSILON:
+            seen = chances.value > 0
             self.doubts, self.lost = chances.errors[seen], float(chances.errors[~seen].sum())
 
     def values(self, columns: Array) -> Array:
@@ -130,7 +132,9 @@ class Mix:
 
     def probability(self, error: Array | float, stop: Stop) -> Estimate:
         """The largest error of a probability, from that in each column. The value is unused."""
-        mixed = Estimate(0.0, float(self.values(error) if np.ndim(error) else error), stop)  # type: ignore[arg-type]
+        if isinstance(error, np.ndarray) and error.ndim:
+            error = self.values(error)
+        mixed = Estimate(0.0, float(error), stop)
         if self.doubts is not None:
             mixed = mixed.widened(self.doubts.sum() / 2 + self.lost, self._stop)
         return mixed if mixed.error <= 1 else mixed._replace(error=1.0)

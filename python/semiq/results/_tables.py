@@ -18,6 +18,7 @@ from semiq.results._expectation import Rule
 from semiq.results._levels import credible, tie
 from semiq.results._solution import Mix, Reader, Solution
 
+_ZERO = np.zeros(1)
 _DECIMAL_SLACK = 1e-12  # a multiple of a step that is not whole may be missed by this share
 
 
@@ -120,8 +121,7 @@ class _SummedPmf:
     def __init__(self, table: CountTable, pmf: Array, accuracy: Estimate):
         self.table, self.first, self.accuracy = table, table.first, accuracy
         self.is_sharp = table.relative < 1
-        self.pmf = np.zeros(len(pmf) + 2)
-        self.pmf[1:-1] = pmf
+        self.pmf = np.concatenate([_ZERO, pmf, _ZERO])
 
     @cached_property
     def _sums(self) -> tuple[Array, Array]:
@@ -141,7 +141,8 @@ class _SummedPmf:
         return self._sums[1]
 
     def index(self, x: Array) -> Array:
-        return np.minimum(np.maximum(x - (self.first - 1), 0), len(self.pmf) - 1).astype(np.intp)
+        places = np.maximum(x - (self.first - 1.0), 0.0)
+        return np.minimum(places, len(self.pmf) - 1.0, out=places).astype(np.intp)
 
     def error(self, probabilities: Array) -> Array | float:
         if not self.is_sharp:
@@ -152,7 +153,7 @@ class _SummedPmf:
     def read(self, name: str, counts: Array) -> Estimate:
         """From "pmf", "cdf" or "sf"."""
         index = self.index(counts)
-        values = getattr(self, name)[index]
+        values = getattr(self, name).take(index)
         if name != "pmf" or self.table.entry_errors is None:
             return Estimate(values, self.error(values), self.accuracy.stop)
         errors = np.pad(
@@ -214,24 +215,27 @@ class TableReader(Reader):
         slack = 2 * EPSILON if self._step.is_integer() else _DECIMAL_SLACK
         return np.floor(x / self._step * (1 + slack))
 
-    def _read(self, name: str, counts: Array, possible: Array) -> Estimate:
+    def _read(self, name: str, counts: Array, is_on_step: Array | None = None) -> Estimate:
         """Faint probabilities come from the sharp table, whatever else is asked with them."""
         found = self._coarse.read(name, counts)
+        possible: Array | bool = True
+        if not 0 <= counts.item(counts.argmin()) <= counts.item(counts.argmax()) < math.inf:
+            possible = (counts >= 0) & (counts < math.inf)
+        if is_on_step is not None and np.count_nonzero(is_on_step) < len(counts):
+            found, possible = found._replace(value=found.value * is_on_step), possible & is_on_step
         if not self._coarse.is_sharp and (faint := self._is_faint(found.value) & possible).any():
             found = found.replaced(faint, self._fine.read(name, counts))
-        return Estimate(found.value, found.error * possible, found.stop)
+        return found if possible is True else found._replace(error=found.error * possible)
 
     def cdf(self, x: Array) -> Estimate:
-        return self._read("cdf", self._counts(x), (x >= 0) & (x < np.inf))
+        return self._read("cdf", self._counts(x))
 
     def sf(self, x: Array) -> Estimate:
-        return self._read("sf", self._counts(x), (x >= 0) & (x < np.inf))
+        return self._read("sf", self._counts(x))
 
     def mass(self, k: Array) -> Estimate:
         counts = self._counts(k)
-        possible = (counts * self._step == k) & (k >= 0) & (k < np.inf)
-        found = self._read("pmf", counts, possible)
-        return Estimate(found.value * possible, found.error, found.stop)
+        return self._read("pmf", counts, (counts if self._step == 1 else counts * self._step) == k)
 
     def quantiles(self, below: Array, above: Array) -> tuple[Estimate, Array]:
         tails = np.minimum(below, above)

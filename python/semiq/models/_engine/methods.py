@@ -76,7 +76,8 @@ class Choice(Generic[P, Solver]):
         self, methods: Sequence[Method[P, Solver]], problem: P, solvers: dict[str, Solver | None]
     ):
         self._methods, self.problem, self._solvers = methods, problem, solvers
-        self.named = next((m for m in methods if m.name == problem.question.method), None)
+        name = problem.question.method
+        self.named = next((m for m in methods if m.name == name), None) if name else None
         self._reason = "none applies"
 
     def _in_order(self) -> Iterator[tuple[Method[P, Solver], Cost]]:
@@ -85,7 +86,9 @@ class Choice(Generic[P, Solver]):
             yield named, Cost.LEAST
         if named and not named.gives_way:
             return
-        for method in (method for method in self._methods if method is not named):
+        for method in self._methods:
+            if method is named:
+                continue
             if (cost := method.cost(self.problem)) is Cost.LEAST:
                 yield method, cost  # the later ones need not even be looked at
             elif cost < Cost.PROHIBITIVE:
@@ -94,17 +97,17 @@ class Choice(Generic[P, Solver]):
 
     def solver(self, method: Method[P, Solver]) -> Solver | None:
         """What the method makes of the problem, or None if it is ruled out."""
-        if self.named not in (None, method) and not self.named.gives_way:
+        if self.named and self.named is not method and not self.named.gives_way:
             return None
         if method.name not in self._solvers:
             try:
-                if reason := method.obstacle(self.problem):
-                    raise OutOfReach(reason)
-                self._solvers[method.name] = method.solve(self.problem)
+                reason = method.obstacle(self.problem)
+                solver = None if reason else method.solve(self.problem)
             except (OutOfReach, np.linalg.LinAlgError) as trouble:
-                if method is self.named:
-                    raise _refusal(method.name, str(trouble)) from None
-                self._solvers[method.name], self._reason = None, str(trouble)
+                reason, solver = str(trouble), None
+            if reason and method is self.named:
+                raise _refusal(method.name, reason)
+            self._solvers[method.name], self._reason = solver, reason or self._reason
         return self._solvers[method.name]
 
     def first(self) -> Solver:

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.chains import reversed_chain, stationary
+from semiq._numerics.chains import identity, reversed_chain, stationary
 from semiq.laws import Law
 from semiq.models._engine.branches import Branches
 
@@ -85,7 +85,7 @@ class TimedPhases:
         """(phases, states): how much a phase counts towards each state at such a moment."""
         if at == "transition":
             return self.jumps
-        return (self.state[:, None] == np.arange(len(self.entries))).astype(float)
+        return identity(len(self.entries)).take(self.state, 0)
 
 
 class Opened(NamedTuple):

@@ -11,6 +11,7 @@ from semiq._basics import checks, limits
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.chains import identity
 from semiq.environment import Environment
 from semiq.laws import Exponential, Law
 from semiq.laws._table import LawTable
@@ -116,7 +117,7 @@ class Sojourns:
         if environment._generator is None:
             return TimedPhases.of(self.phases)
         jumps = environment.transitions / environment.mean_sojourn[:, None]
-        return TimedPhases(np.arange(size), environment._generator, np.eye(size), jumps)
+        return TimedPhases(np.arange(size), environment._generator, identity(size), jumps)
 
 
 def checked_environment(value: object) -> Environment:

@@ -42,12 +42,13 @@ class OccupancyProblem(Problem):
     ) -> OccupancyProblem:
         sojourns, t = Sojourns(environment), question.t
         states, weights = environment.states, sojourns.long_run(question.at)
-        if question.is_long_run and not environment.stationary.all():
+        if question.is_long_run and np.count_nonzero(environment.stationary) < len(rate):
             _refuse_leftovers(environment, rate * (service.mean() > 0), speed, question.start)
             kept, sojourns = environment.stationary > 0, sojourns.recurrent
             environment, rate, speed = sojourns.environment, rate[kept], speed[kept]
-        if np.count_nonzero(timed := environment.mean_sojourn > 0) < len(rate):
+        if np.count_nonzero(environment.mean_sojourn) < len(rate):
             # Where no time passes the rates have no effect, and must not widen the bounds.
+            timed = environment.mean_sojourn > 0
             rate, speed = (np.where(timed, part, part[timed][0]) for part in (rate, speed))
         if service.mean() == 0 or t == 0 or not np.count_nonzero(rate):
             rate, speed = np.zeros(len(rate)), np.ones(len(rate))
@@ -93,8 +94,12 @@ class OccupancyProblem(Problem):
     @cached_property
     def levels(self) -> Array:
         """ρ = λ / μ, the arrivals to a unit of work, in the states with service."""
-        served = self.speed > 0
+        served = self.speed > 0 if self.has_stops else ...
         return self.rate[served] / self.speed[served]
+
+    @cached_property
+    def has_stops(self) -> bool:
+        return np.count_nonzero(self.speed) < len(self.speed)
 
     @cached_property
     def piling(self) -> Array:
@@ -107,7 +112,7 @@ class OccupancyProblem(Problem):
 
     @cached_property
     def bounded(self) -> bool:
-        return self.t < math.inf or not np.count_nonzero(self.piling)
+        return self.t < math.inf or not (self.has_stops and self.piling.any())
 
     @cached_property
     def exposure(self) -> float:
@@ -120,8 +125,8 @@ class OccupancyProblem(Problem):
     def mean_level(self) -> float:
         """The arrivals to a unit of work in the long run."""
         time = self.environment.time_stationary
-        work = float(time @ self.speed)
-        return float(time @ self.rate) / work if work else float(self.levels.max())
+        work = float(time.dot(self.speed))
+        return float(time.dot(self.rate)) / work if work else float(self.levels.max())
 
     @cached_property
     def bounds(self) -> tuple[float, float]:

@@ -7,6 +7,7 @@ then of the size of the tail itself, not of its integral, which keeps heavy tail
 from __future__ import annotations
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -14,37 +15,60 @@ from semiq._basics.types import Array
 from semiq._numerics.estimate import Stop
 from semiq.models._occupancy._problem import OccupancyProblem
 
+_NEAR = 300  # mean service times; a horizon within so many is not worth a closer look
+
+
+def _drift(problem: OccupancyProblem) -> Array:
+    return problem.rate - problem.mean_level * problem.speed
+
+
+def _lead(problem: OccupancyProblem) -> float:
+    """The most that whole sojourns add to the excess, on average, after any state."""
+    environment = problem.environment
+    poisson = environment.stationary - environment.transitions
+    poisson.flat[:: len(poisson) + 1] += 1
+    try:
+        return 2 * np.ptp(np.linalg.solve(poisson, _drift(problem) * environment.mean_sojourn))
+    except np.linalg.LinAlgError:
+        return math.inf
+
 
 def _excess(problem: OccupancyProblem, horizons: Array) -> Array:
     """About the most by which arrivals run ahead of ρ̄ times the work done, within each horizon."""
-    environment, branches = problem.environment, problem.branches
-    drift = problem.rate - problem.mean_level * problem.speed
-    poisson = np.eye(len(drift)) - environment.transitions + environment.stationary
-    try:
-        lead = 2 * np.ptp(np.linalg.solve(poisson, drift * environment.mean_sojourn))
-    except np.linalg.LinAlgError:
-        lead = math.inf
+    branches, drift = problem.branches, _drift(problem)
     # The sojourn under way lasts E T² / E T, or with a heavy tail as long as the horizon allows.
-    lasting = {}
-    for i, law in zip(branches.state.tolist(), branches.laws, strict=True):
-        if law.mean() > 0 and drift[i] != 0 and (law, problem.speed[i]) not in lasting:
-            span = horizons / (problem.speed[i] or problem.speed.max())
+    lasting = np.zeros(len(horizons))
+    drifts, speeds = drift[branches.state] != 0, problem.speed[branches.state].tolist()
+    for law, speed in set(compress(zip(branches.laws, speeds, strict=True), drifts)):
+        if law.mean() > 0:
+            span = horizons / (speed or problem.speed.max())
             capped = 4 * (span[0] + np.cumsum(span * law._stop_loss(span)) / law.mean())
-            lasting[law, problem.speed[i]] = np.minimum(capped, law.moment(2) / law.mean())
-    return lead + np.abs(drift).max() * np.max([0 * horizons, *lasting.values()], axis=0)
+            lasting = np.maximum(lasting, np.minimum(capped, law.moment(2) / law.mean()))
+    return _lead(problem) + np.abs(drift).max() * lasting
+
+
+def _horizons(problem: OccupancyProblem) -> tuple[Array, Array]:
+    """Some amounts of work, and the error in Λ of stopping at each, whatever the path."""
+    horizons = problem.service.mean() * 2 ** np.arange(0, 60, 0.5)
+    with np.errstate(over="ignore", invalid="ignore"):
+        tail = problem.service._stop_loss(horizons)
+        return horizons, 2 * max(problem.levels.max(), problem.mean_level) * tail
+
+
+def _mixed_errors(problem: OccupancyProblem) -> Array:
+    """The same errors where the environment has time to mix."""
+    horizons, errors = problem.shared(_horizons)
+    with np.errstate(over="ignore", invalid="ignore"):
+        mixed = 2 * _excess(problem, horizons) * problem.service._sf(horizons) * (1 + errors)
+    mixed[errors == 0] = 0
+    return np.fmin(errors, mixed) if problem.bounded else mixed
 
 
 def horizon(problem: OccupancyProblem, allowed: float) -> tuple[float, float]:
     """The work U, and the error in Λ of stopping there, which is below `allowed` if it can be."""
-    law = problem.service
-    horizons = law.mean() * 2 ** np.arange(0, 60, 0.5)
-    with np.errstate(over="ignore", invalid="ignore"):
-        tail = law._stop_loss(horizons)
-        errors = 2 * max(problem.levels.max(), problem.mean_level) * tail
-        if not problem.bounded or errors[14] > allowed:
-            mixed = 2 * _excess(problem, horizons) * law._sf(horizons) * (1 + errors)
-            mixed[tail == 0] = 0
-            errors = np.fmin(errors, mixed) if problem.bounded else mixed
+    law, (horizons, errors) = problem.service, problem.shared(_horizons)
+    if not problem.bounded or errors[horizons <= _NEAR * law.mean()][-1] > allowed:
+        errors = problem.shared(_mixed_errors)
     k = int((errors <= allowed).argmax() if errors.min() <= allowed else errors.argmin())
     end = law._support()[1]
     return (end, 0.0) if end <= horizons[k] else (float(horizons[k]), float(errors[k]))

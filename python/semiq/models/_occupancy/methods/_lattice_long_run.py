@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.edges import merged, subdivide
+from semiq._numerics.edges import subdivide
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import gauss_nodes
 from semiq._numerics.refinement import History, Policy, refine
 from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
@@ -21,11 +21,13 @@ from semiq.models._engine.lattice import common_step
 from semiq.models._occupancy._problem import OccupancyProblem
 from semiq.models._occupancy._profile import FEW_KINKS
 from semiq.models._occupancy.methods._horizon import cut_reason, horizon
-from semiq.models._occupancy.methods._route import Points, Route, minus_unit
+from semiq.models._occupancy.methods._route import Points, Route
+from semiq.models._occupancy.methods._shifts import SHIFT_ORDER, ShiftedTails, Shifts
 
 NAME = "lattice"
 NEEDS = "it needs sojourn laws that are on a lattice of moderate size"
-_OFFSET_ORDER = 12
+_FEW_CUTS = 10  # with more, half the nodes on each panel will do
+_PROBES = 8  # the points that the shifts are found on
 _MOST_CUTS, _MOST_WORK = 1000, 6e9  # of one step; marks for all the points, some tens of seconds
 _POLICY = Policy(most_rounds=12)  # as many halvings as those cuts allow
 
@@ -91,35 +93,38 @@ class LatticeLongRun(Route):
             back = np.linalg.solve(np.eye(len(back)) - skipped, back[:, ~idle]).clip(0)
         return Terms().add_matrix(back).arrays()
 
-    def _entering(self, points: Points, beyond: Array, kept: int) -> Array:
-        """The transform of the past on entering each state, of shape (points, states, kept).
-
-        `beyond` is (kinds, ages) at ages a step apart, of which the last few only serve as ends.
-        """
-        lags, state = self._lags[self._lags > 0], self._stays.state[self._lags > 0]
-        ages = np.arange(beyond.shape[1] - lags.max())[:, None]
-        served = beyond.T[ages] - beyond.T[ages + lags]
-        older = (self._least - self.problem.mean_level) * points.theta @ beyond[:, len(ages)]
+    def _walked(
+        self, points: Points, stages: list[tuple[Array, Array]], weights: Array, under_way: Array
+    ) -> Array:
+        """Of shape (points, states)."""
+        works = self._lags > 0
         return active().marked_chain(
             *self._back,
-            len(self._levels),
-            state,
-            lags,
+            self._stays.state[works],
+            self._lags[works],
+            self._levels,
+            self.problem.mean_level - self._least,
             points.unit,
-            served * self._levels[state, None],
+            stages,
+            weights,
+            self._whole,
+            under_way,
             points.theta,
-            minus_unit(older, points.unit),
-            kept,
         )
+
+    @cached_property
+    def _whole(self) -> Array:
+        return self.profile.beyond(np.zeros(1))[:, 0]
 
     def _length(self, points: Points) -> tuple[int, float]:
         """The steps to follow, and the error of stopping there."""
         end, cut = horizon(self.problem, points.tol / (10 * max(points.reach, 1e-100)))
         return max(math.ceil(end / self._step), int(self._lags.max())) + 1, 2 * cut * points.reach
 
-    def _at_transition(self, points: Points) -> Array:
-        ages = self._step * np.arange(self._length(points)[0] + self._lags.max())
-        return self._entering(points, self.profile.beyond(ages), 1)[:, :, 0]
+    def _at_transition(self, points: Points, tails: ShiftedTails) -> Array:
+        stage = tails.at(np.zeros(1), 0, tails.length), np.empty((1, 0))
+        just_entered = np.tile(np.eye(1, self._lags.max()), (len(self._levels), 1))
+        return self._walked(points, [stage], np.ones(1), just_entered)
 
     @cached_property
     def _under_way(self) -> Array:
@@ -134,40 +139,27 @@ class LatticeLongRun(Route):
         )
         return shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
 
-    def _at_time(self, points: Points, cuts: Array, length: int) -> Array:
-        """`cuts` divides one step into panels of the shift."""
-        problem, cells = self.problem, np.arange(length + self._lags.max())
-        edges = np.append((cells[:, None] + cuts[:-1]).ravel(), len(cells)) * self._step
-        order = _OFFSET_ORDER if len(cuts) < 10 else _OFFSET_ORDER // 2
-        beyond = self.profile.smoothed_beyond(edges, order)
-        whole, under_way = self.profile.beyond(np.zeros(1)), self._under_way
-        total, kept = np.zeros((len(points), len(under_way)), complex), under_way.shape[1]
-        shifts, weights = map(np.ravel, gauss_nodes(cuts[:-1], cuts[1:], order))
-        for shift, weight in zip(shifts, weights, strict=True):
-            tails, sums = beyond((cells + shift) * self._step), []
-            for part in points.chunks(under_way.size):
-                y = self._entering(part, tails, kept)
-                since = part.theta @ (tails[:, :kept] - whole)
-                change = np.expm1(since[:, None] * self._levels[:, None])
-                sums.append(((y * (1 + change) + points.unit * change) * under_way).sum(axis=2))
-            total += weight * np.concatenate(sums)
-        if not problem.speed.all():  # nobody arrives there, so the count is as on entering
-            total[:, problem.speed == 0] = self._at_transition(points)[:, problem.speed == 0]
-        return total[:, under_way.any(axis=1)]
-
-    def _averaged(self, points: Points, length: int) -> Estimate:
+    def _averaged(self, points: Points, tails: ShiftedTails) -> Estimate:
         """Halve the panels of the shift until a few of the points settle, then take them all."""
-        kinks = self.profile.kinks / self._step % 1
-        kinks = merged(kinks[(kinks > 1e-9) & (kinks < 1 - 1e-9)].round(12))
         # Smoothing the kinks over is quicker and reaches about 1e-7; Taylor terms magnify that.
-        few = 8 if points.tol > 1e-7 and points.order is None else FEW_KINKS
-        cuts = np.concatenate([[0], kinks if len(kinks) < few else [], [1]])
-        probes = points[np.unique(np.linspace(0, len(points) - 1, 8).round().astype(int))]
-        marks = length * len(self._lags) * len(points) * _OFFSET_ORDER
-        seen: list[tuple[Array, Array]] = []  # each round's cuts, and the probes' values
+        cuts = tails.cuts(0, 8 if points.tol > 1e-7 and points.order is None else FEW_KINKS)
+        gain = points.reach * self._levels.max()
+        distant = tails.distant(gain, points.tol)
+        probes = points[np.unique(np.linspace(0, len(points) - 1, _PROBES).round().astype(int))]
+        marks = tails.length * len(self._lags) * len(points) * SHIFT_ORDER
+        seen: list[
+            tuple[Callable[[Points], Array], Array]
+        ] = []  # by round, with the probes' values
+
+        def sampled(cuts: Array) -> Callable[[Points], Array]:
+            """Each round adds a node to the distant stages, so that a gap shows their error."""
+            last = Shifts(0, cuts, SHIFT_ORDER if len(cuts) < _FEW_CUTS else SHIFT_ORDER // 2)
+            finer = [stage._replace(order=stage.order + len(seen)) for stage in distant]
+            stages = tails.stages(finer, last, len(self._levels))
+            return lambda some: self._walked(some, stages, last.rule()[1], self._under_way)
 
         def gap_from_last(cuts: Array) -> float | None:
-            seen.append((cuts, latest := self._at_time(probes, cuts, length)))
+            seen.append((at_time := sampled(cuts), latest := at_time(probes)))
             size = np.maximum(np.abs(latest).max(axis=1, keepdims=True), points.unit or 1e-300)
             return float((np.abs(latest - seen[-2][1]) / size).max()) if len(seen) > 1 else None
 
@@ -180,17 +172,21 @@ class LatticeLongRun(Route):
             return finer if self.profile.law._is_discrete() else np.insert(finer, 1, finer[1] / 4)
 
         found = refine(cuts, gap_from_last, lambda gap: gap, halved, points.tol, _POLICY)
-        if 2 * found.error <= points.tol:  # the cuts before the last will do
-            return Estimate(self._at_time(points, seen[-2][0], length), 2 * found.error)
-        return Estimate(self._at_time(points, seen[-1][0], length), found.error, found.stop)
+        if 2 * found.error <= points.tol:  # the round before the last will do
+            return Estimate(seen[-2][0](points), 2 * found.error)
+        return Estimate(seen[-1][0](points), found.error, found.stop)
 
     def transform(self, points: Points) -> Estimate:
-        length, cut = self._length(points)
-        if self.problem.at == "transition":
-            found = Estimate(self._at_transition(points), 0.0)
+        problem, (length, cut) = self.problem, self._length(points)
+        tails = ShiftedTails(self.profile, self._step, length, int(self._lags.max()))
+        if problem.at == "transition":
+            found = Estimate(self._at_transition(points, tails), 0.0)
         else:
-            found = self._averaged(points, length)
-        rest = points.kappa - self._least * points.theta @ self.profile.beyond(np.zeros(1))[:, 0]
+            found = self._averaged(points, tails)
+            if (stopped := problem.speed == 0).any():  # nobody arrives, so it is as on entering
+                found.value[:, stopped] = self._at_transition(points, tails)[:, stopped]
+            found = found._replace(value=found.value[:, self._under_way.any(axis=1)])
+        rest = points.kappa - self._least * points.theta @ self._whole
         values = found.value * np.exp(rest)[:, None] + points.unit * np.expm1(rest)[:, None]
         size = np.maximum(np.abs(values).max(axis=1, keepdims=True), points.unit)
         found = found.widened(cut, cut_reason(cut, points.tol))
