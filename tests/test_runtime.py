@@ -33,9 +33,16 @@ def run(code, **variables):
 
 
 def test_import_and_solving_stay_light():
-    heavy = "{'pandas', 'matplotlib', 'scipy.stats', 'distributed'}"
+    heavy = "{'pandas', 'matplotlib', 'scipy.stats', 'distributed', 'semiq.logs', 'semiq._sweep'}"
     code = f"{PRELUDE}queue.occupancy().ppf(0.9)\nimport sys; print({heavy} & sys.modules.keys())"
     assert run(code) == "set()\n"
+
+
+def test_what_is_loaded_later_is_found_as_before():
+    code = "import semiq; print(semiq.logs.fit is semiq.fit, set(semiq.__all__) <= set(dir(semiq)))"
+    assert run(f"{code}\nfrom semiq import *\nprint(sweep.__name__)") == "True True\nsweep\n"
+    with pytest.raises(AttributeError, match="no attribute 'fitted'"):
+        _ = sq.fitted
 
 
 @compiled

@@ -2,6 +2,7 @@
 #include "binding.hpp"
 #include "semiq/complex_exponential.hpp"
 #include "semiq/exponential_series.hpp"
+#include "semiq/legendre_moments.hpp"
 #include "semiq/phase_law.hpp"
 #include "semiq/piecewise.hpp"
 
@@ -89,6 +90,23 @@ Complexes exponentiate(const Complexes& z, bool less_one) {
   return values;
 }
 
+Reals gather(const Reals& s, const Reals& masses, const Integers& slots, Index count, Index order) {
+  const Index rows = slots.size();
+  require_shape(s, {rows, any}, "s");
+  require_shape(masses, {rows, s.shape(1)}, "masses");
+  require(count >= 0 && order > 0, "count or order is out of range");
+  require_indices(slots, count, "slots");
+  const Index length = s.shape(1);
+  Reals moments({count, order});
+  double* out = moments.mutable_data();
+  {
+    const py::gil_scoped_release released;
+    std::fill_n(out, count * order, 0.0);
+    legendre_moments(s.data(), masses.data(), rows, length, slots.data(), order, out);
+  }
+  return moments;
+}
+
 const Registration registration([](py::module_& module) {
   module.def(
       "piecewise_values",
@@ -99,6 +117,7 @@ const Registration registration([](py::module_& module) {
       "edges"_a, "coefficients"_a, "x"_a);
   module.def("piecewise_laplace", transform, "edges"_a, "moments"_a, "left"_a, "right"_a, "s"_a);
   module.def("complex_exponential", exponentiate, "z"_a, "less_one"_a);
+  module.def("legendre_moments", gather, "s"_a, "masses"_a, "slots"_a, "count"_a, "order"_a);
   module.def("phase_law", advance, "series"_a, "doublings"_a, "ticks"_a);
   module.def(
       "exponential_series",

@@ -1,6 +1,7 @@
 #include "semiq/panel_convolution.hpp"
 
 #include "binding.hpp"
+#include "semiq/panel_products.hpp"
 
 namespace semiq::binding::for_panel_convolution {
 
@@ -64,7 +65,37 @@ Reals shifted_sums(const Reals& edges, const Reals& series, const Reals& atoms, 
   return sums;
 }
 
+template <class Scalar>
+py::array multiply(const Array<Scalar>& matrices, const Array<bool>& is_used, const Integers& group,
+                   const Array<Scalar>& inputs) {
+  require_shape(is_used, {any, any, any}, "is_used");
+  const Index laws = is_used.shape(0), count = group.size();
+  const Index panels = is_used.shape(1), size = panels * panels::order;
+  require_shape(is_used, {laws, panels, panels}, "is_used");
+  require_shape(matrices, {laws, size, size}, "matrices");
+  require_shape(inputs, {count, size}, "inputs");
+  require_indices(group, laws, "group");
+  Array<Scalar> products({count, size});
+  const PanelProducts<Scalar> task{
+      laws,           panels,       count,         matrices.data(),
+      is_used.data(), group.data(), inputs.data(), products.mutable_data()};
+  {
+    const py::gil_scoped_release released;
+    panel_products<panels::order>(task);
+  }
+  return products;
+}
+
 const Registration registration([](py::module_& module) {
+  module.def(
+      "panel_products",
+      [](const py::array& matrices, const Array<bool>& is_used, const Integers& group,
+         const py::array& inputs) {
+        return is_complex(matrices) || is_complex(inputs)
+                   ? multiply<std::complex<double>>(matrices, is_used, group, inputs)
+                   : multiply<double>(matrices, is_used, group, inputs);
+      },
+      "matrices"_a, "is_used"_a, "group"_a, "inputs"_a);
   module.def("shifted_sums", &shifted_sums, "edges"_a, "series"_a, "atoms"_a, "masses"_a, "x"_a);
   module.def("panel_convolution", &convolve, "source"_a, "target"_a, "measures"_a, "slope"_a);
 });

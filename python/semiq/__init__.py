@@ -1,10 +1,12 @@
 """Exact distributions for systems whose load comes in regimes."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from semiq import kernels
 from semiq._basics.errors import AccuracyWarning, LogWarning, ModelError
 from semiq._files._build import from_dict
 from semiq._files._read import load
-from semiq._sweep import sweep
 from semiq.environment import Environment
 from semiq.kernels._backend import backend, get_threads, set_threads, show_config
 from semiq.laws import (
@@ -25,7 +27,6 @@ from semiq.laws import (
     Weibull,
     erlang_mixture,
 )
-from semiq.logs import Backtest, EventLog, Fit, backtest, fit, read_log, write_report
 from semiq.models import (
     FGM,
     AutoregressiveQueue,
@@ -40,6 +41,10 @@ from semiq.models import (
     WaitDependentQueue,
 )
 from semiq.results import ContinuousDistribution, CountDistribution, Distribution
+
+if TYPE_CHECKING:
+    from semiq._sweep import sweep
+    from semiq.logs import Backtest, EventLog, Fit, backtest, fit, read_log, write_report
 
 __version__ = "0.1.0"
 
@@ -94,3 +99,15 @@ __all__ = [
     "sweep",
     "write_report",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Sweeps and logs, which no solve needs, are loaded when they are first asked for."""
+    if name != "logs" and name not in __all__:
+        raise AttributeError(f"module 'semiq' has no attribute {name!r}")
+    module = importlib.import_module("semiq._sweep" if name == "sweep" else "semiq.logs")
+    return module if name == "logs" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "logs"} - {"TYPE_CHECKING", "Any", "importlib"})

@@ -19,6 +19,7 @@ BASIC_KERNELS = {
     "piecewise_laplace",
     "complex_exponential",
     "exponential_series",
+    "legendre_moments",
 }
 UNIT = sq.Exponential(rate=1)
 SMOOTH = sq.LogNormal(mean=1, cv=1)
@@ -103,6 +104,7 @@ JOBS = {
     "complex_exponential": lambda size: sq.Deterministic(1).lst(1j * spread(size)),
     "exponential_series": discounted_claims,
     "product_integral": lambda size: queue(size, UNIT, SMOOTH).occupancy().cdf(5),
+    "legendre_moments": collocate,
     "convolution_weights": collocate,
     "renewal_collocation": collocate,
     "lattice_recursion": lattice,
@@ -125,6 +127,7 @@ JOBS = {
     "orbit_integrals": by_transform,
     "exponential_sum": by_transform,
     "panel_convolution": directly,
+    "panel_products": directly,
     "shifted_sums": measured,
     "workload_path": lambda size: backlog(size).simulate(draws(size), 0),
     "forward_backward": fit,

@@ -16,6 +16,7 @@ from semiq._numerics.edges import graded
 from semiq.kernels._backend import active
 
 ORDER = 16
+_MOST_NODES = 200  # of a rule for a power; a higher one has all its weight in a part of one panel
 _LAPLACE_TERMS = 30  # of a power series in z, for |z| ≤ 3
 _AT_ZERO = 0.5 ** np.arange(2, 6)  # of a panel: five halvings in one round
 
@@ -28,9 +29,15 @@ def gauss_legendre(order: int = ORDER) -> tuple[Array, Array]:
 
 
 @cache
+def legendre_at_nodes(count: int, order: int) -> Array:
+    """The first `order` polynomials at the `count` Gauss nodes, of shape (count, order)."""
+    return legendre.legvander(2 * gauss_legendre(count)[0] - 1, order - 1)
+
+
+@cache
 def _analysis(order: int) -> Array:
     """Maps values at the Gauss nodes to Legendre coefficients, from the right."""
-    return np.linalg.inv(legendre.legvander(2 * gauss_legendre(order)[0] - 1, order - 1)).T
+    return np.linalg.inv(legendre_at_nodes(order, order)).T
 
 
 @cache
@@ -158,6 +165,16 @@ class Piecewise:
         """The integral over all panels."""
         return self.coefficients[..., 0] @ self.widths
 
+    def power_integral(self, n: int, unit: float = 1.0) -> Array:
+        """∫ n (x / unit)ⁿ⁻¹ f(x) dx / unit over all panels."""
+        order, edges = self.coefficients.shape[-1], self.edges / unit
+        count = min((order + n) // 2 + 1, _MOST_NODES)
+        nodes, weights = gauss_nodes(edges[:-1], edges[1:], count)
+        with np.errstate(under="ignore"):
+            moments = (n * weights * nodes ** (n - 1)) @ legendre_at_nodes(count, order)
+            totals = self._flat.reshape(len(self._flat), -1) @ moments.ravel()
+        return totals.reshape(self.coefficients.shape[:-2])
+
     def antiderivative(self, *, from_right: bool = False) -> Piecewise:
         """The integral from the first edge to x or, `from_right`, from x to the last."""
         sign = -1 if from_right else 1
@@ -221,7 +238,7 @@ def fit(
         values = function(nodes.ravel())
         values = values.reshape(*values.shape[:-1], *nodes.shape)
         series = by_rows(values[..., :order], _analysis(order))
-        allowed = np.maximum(relative * np.abs(series).max(axis=-1), height)
+        allowed = np.maximum(relative * np.abs(series.view(float)).max(axis=-1), height)
         if order > 1:  # a node is rounded, and a steep function with it
             blur = 2 * np.spacing(np.abs(lows) + np.abs(highs)) / widths
             allowed = np.maximum(allowed, blur * np.abs(series[..., 1]))
@@ -234,6 +251,8 @@ def fit(
         most -= 2 * int(rough.sum())
         if most < 0:
             rough[:] = False
+        if not kept and not rough.any():
+            return Piecewise(edges, series)
         kept_lows.append(lows[~rough])
         kept.append(series[..., ~rough, :])
         if not rough.any():
@@ -241,7 +260,7 @@ def fit(
         lows, highs = _halved(lows[rough], highs[rough])
     lows = np.concatenate(kept_lows)
     rank = np.argsort(lows)
-    return Piecewise(np.append(lows[rank], edges[-1]), np.concatenate(kept, axis=-2)[..., rank, :])
+    return Piecewise(np.append(lows[rank], edges[-1]), np.concatenate(kept, axis=-2).take(rank, -2))
 
 
 def _halved(lows: Array, highs: Array) -> tuple[Array, Array]:

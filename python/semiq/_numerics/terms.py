@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from semiq._basics.types import Array
+from semiq._numerics.chains import links
 from semiq._numerics.estimate import Stop
 from semiq._numerics.piecewise import Piecewise
 from semiq.kernels._backend import active
@@ -46,7 +47,7 @@ class Terms:
         self, matrix: Array, function: ArrayLike = CONSTANT, corner: tuple[int, int] = (0, 0)
     ) -> Terms:
         """Add a block of weights whose first entry is at `corner`."""
-        rows, columns = np.nonzero(matrix)
+        rows, columns = links(matrix)
         functions = np.broadcast_to(function, matrix.shape)[rows, columns]
         return self.add(rows + corner[0], columns + corner[1], matrix[rows, columns], functions)
 

@@ -14,7 +14,13 @@ from numpy.polynomial import legendre
 
 from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON
-from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre, gauss_nodes
+from semiq._numerics.piecewise import (
+    ORDER,
+    Piecewise,
+    gauss_legendre,
+    gauss_nodes,
+    legendre_at_nodes,
+)
 from semiq.laws._ends import LEAST_DENSITY
 from semiq.laws._scipy_variable import Variable
 
@@ -58,7 +64,7 @@ class _Panels(NamedTuple):
 def _maps() -> tuple[Array, Array, Array, Array]:
     """From the right, on a panel of width 1: values to series, a series to that of its derivative,
     values to the derivative's, and a series to its values just inside the ends."""
-    basis = legendre.legvander(2 * gauss_legendre()[0] - 1, ORDER - 1).T
+    basis = legendre_at_nodes(ORDER, ORDER).T
     analysis = np.linalg.inv(basis)
     derivative = np.pad(2 * legendre.legder(np.eye(ORDER), axis=1), ((0, 0), (0, 1)))
     near_ends = legendre.legvander(np.array([-1, 1]) * (1 - 2 * _INSET), ORDER - 1).T

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from semiq._basics.checks import array, frozen, number, probabilities
 from semiq._basics.errors import ModelError
@@ -101,9 +100,9 @@ class Discrete(Law):
         return self._areas[0][k] + (x - np.where(k > 0, self.values[k - 1], 0)) * self._above[k]
 
     def _log_moments(self, n: Array) -> Array:
-        logs = np.log(self.probs)
-        with np.errstate(divide="ignore"):
-            return np.array([special.logsumexp(logs + special.xlogy(k, self.values)) for k in n])
+        top = self.values[-1] or 1.0
+        with np.errstate(divide="ignore", under="ignore"):
+            return np.log([self.probs @ (self.values / top) ** k for k in n]) + n * math.log(top)
 
     def _support(self) -> tuple[float, float]:
         return float(self.values[0]), float(self.values[-1])

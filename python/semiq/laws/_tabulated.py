@@ -8,14 +8,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, reported
-from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre
+from semiq._numerics.piecewise import ORDER, Piecewise, gauss_legendre, legendre_at_nodes
 from semiq._numerics.tolerances import DEFAULT_TOL
 from semiq.laws._density_fit import DensityFit, fit_density
 from semiq.laws._ends import End, log_sum
@@ -255,7 +254,7 @@ class Tabulated:
     def _rule(self) -> tuple[Array, Array]:
         """Gauss nodes as distances from their panel's lower edge, and their probabilities."""
         density, (nodes, weights) = self._fit.density, gauss_legendre()
-        values = density.coefficients @ legendre.legvander(2 * nodes - 1, ORDER - 1).T
+        values = density.coefficients @ legendre_at_nodes(ORDER, ORDER).T
         widths = density.widths[:, None]
         return widths * nodes, values * weights * widths
 

@@ -13,12 +13,14 @@ from semiq.kernels.reference._factorial_moments import factorial_moments as fact
 from semiq.kernels.reference._forward_backward import forward_backward as forward_backward
 from semiq.kernels.reference._jacobi_recursion import jacobi_recursion as jacobi_recursion
 from semiq.kernels.reference._lattice_recursion import lattice_recursion as lattice_recursion
+from semiq.kernels.reference._legendre_moments import legendre_moments as legendre_moments
 from semiq.kernels.reference._level_recursion import level_recursion as level_recursion
 from semiq.kernels.reference._marked_chain import marked_chain as marked_chain
 from semiq.kernels.reference._orbit_sweep import orbit_integrals as orbit_integrals
 from semiq.kernels.reference._orbit_sweep import orbit_values as orbit_values
 from semiq.kernels.reference._panel_convolution import panel_convolution as panel_convolution
 from semiq.kernels.reference._panel_convolution import shifted_sums as shifted_sums
+from semiq.kernels.reference._panel_products import panel_products as panel_products
 from semiq.kernels.reference._phase_law import phase_law as phase_law
 from semiq.kernels.reference._piecewise import piecewise_laplace as piecewise_laplace
 from semiq.kernels.reference._piecewise import piecewise_values as piecewise_values

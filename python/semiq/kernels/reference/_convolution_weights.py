@@ -7,17 +7,7 @@ from scipy import special
 
 from semiq._basics.types import Array
 from semiq.kernels._interface import MOST_NODES
-
-
-def _moments(s: Array, masses: Array, slots: Array, count: int, order: int) -> Array:
-    """For each slot, the sums of masses · P_n(s) over its rows."""
-    moments = np.empty((count, order))
-    previous, current = np.zeros_like(masses), masses
-    for n in range(order):
-        moments[:, n] = np.bincount(slots, current.sum(axis=1), count)
-        fall = n / (n + 1)
-        previous, current = current, (1 + fall) * s * current - fall * previous
-    return moments
+from semiq.kernels.reference._legendre_moments import legendre_moments
 
 
 def convolution_weights(
@@ -59,7 +49,9 @@ def convolution_weights(
             mass = mass * local + coefficient[:, None]
         mass *= length[:, None] * gauss[1]
         s = ((far[node, source] - low)[:, None] - across) * (2 / widths[source, None]) - 1
-        moments = _moments(s.clip(-1, 1), mass, node * slots + source % slots, order * slots, order)
+        moments = legendre_moments(
+            s.clip(-1, 1), mass, node * slots + source % slots, order * slots, order
+        )
 
         # An atom that lands on an edge, up to rounding, takes the side of the node's limit.
         blur = min(1e-12 * np.abs(edges[panel : panel + 2]).max(), width / 4)
@@ -71,7 +63,7 @@ def convolution_weights(
         s = (far[node, source] - np.tile(atoms, order)) * (2 / widths[source]) - 1
         mass = np.tile(probs, order)[:, None]
         where = node * slots + source % slots
-        moments += _moments(s.clip(-1, 1)[:, None], mass, where, order * slots, order)
+        moments += legendre_moments(s.clip(-1, 1)[:, None], mass, where, order * slots, order)
 
         moments = moments.reshape(order, slots, order)
         weights = (moments[:, first[panel] : last[panel]] @ to_nodal).reshape(order, -1)

@@ -105,13 +105,15 @@ class Transform(Marks):
     def __call__(self, ages: Array) -> Array:
         s, sizes = self.parameters, self.events.sizes
         marks = np.zeros((len(s), len(sizes), len(ages)), s.dtype)
-        for line in np.flatnonzero(s.any(axis=0)).tolist():
+        for earlier, line in enumerate(np.flatnonzero(s.any(axis=0)).tolist()):
             for worth, kinds in self.events.claims(line):
                 distinct, where = np.unique(sizes[kinds, line], return_inverse=True)
                 own = worth.transform(np.outer(s[:, line], distinct).ravel(), ages)
                 own = own.reshape(len(s), -1, len(ages))
                 for kind, size in zip(kinds, where, strict=True):
-                    marks[:, kind] += own[:, size] * (1 + marks[:, kind])
+                    marks[:, kind] += (
+                        own[:, size] * (1 + marks[:, kind]) if earlier else own[:, size]
+                    )
         return marks[:, None]
 
     def work(self, ages: int) -> float:

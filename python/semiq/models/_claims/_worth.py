@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from semiq._basics.lazy import cached_property, with_latest
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.exponentials import expm1
-from semiq._numerics.piecewise import ORDER, fit, gauss_legendre, gauss_nodes
+from semiq._numerics.piecewise import ORDER, fit, gauss_legendre, gauss_nodes, legendre_at_nodes
 from semiq.kernels._backend import active
 from semiq.laws import Law
 from semiq.models._claims._coarse import coarsened
@@ -194,7 +193,7 @@ class Worth:
         waits = edges[:-1, None] - np.log1p(-falls * nodes) / self.discount
         widths = weights * falls / (1 - falls * nodes) / self.discount
         density = self.law._pdf((waits[..., None] + ages).ravel()).reshape(*waits.shape, -1)
-        basis = legendre.legvander(1 - 2 * nodes, ORDER - 1).T
+        basis = legendre_at_nodes(ORDER, ORDER)[::-1].T
         return (basis @ (widths[..., None] * density)).reshape(-1, len(ages))
 
     def _project(self, edges: Array, ages: Array) -> Array:
@@ -224,10 +223,7 @@ class Worth:
         panel = np.searchsorted(edges, waits[:, waits.shape[1] // 2]).clip(1, len(edges) - 1) - 1
         falls = np.expm1(-self.discount * np.diff(edges))[panel, None]
         s = 1 - 2 * (np.expm1(-self.discount * (waits - edges[panel, None])) / falls).clip(0, 1)
-        slots, moments = panel * count + age, np.empty((len(edges) - 1, ORDER, count))
-        previous, current = np.zeros_like(masses), masses
-        for n in range(ORDER):
-            sums = np.bincount(slots, current.sum(axis=1), len(moments) * count)
-            moments[:, n] = sums.reshape(-1, count)
-            previous, current = current, ((2 * n + 1) * s * current - n * previous) / (n + 1)
-        return moments.reshape(-1, count)
+        moments = active().legendre_moments(
+            s, masses, panel * count + age, (len(edges) - 1) * count, ORDER
+        )
+        return moments.reshape(-1, count, ORDER).swapaxes(1, 2).reshape(-1, count)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from semiq._basics.types import Array
 from semiq._numerics.piecewise import ORDER, gauss_nodes
+from semiq.kernels._backend import active
 from semiq.laws import Law
 from semiq.models._engine.collocation import Grid, to_series
 from semiq.models._engine.sojourns import Sojourns
@@ -33,8 +33,7 @@ def _on_nodes(law: Law, grid: Grid) -> Array:
     ages, masses = age_rule(law, cuts)
     panel = np.searchsorted(edges, cuts[:-1], "right") - 1
     s = 1 - 2 * (ages - edges[panel, None]) / np.diff(edges)[panel, None]
-    moments = np.zeros((len(edges) - 1, order))
-    np.add.at(moments, panel, np.einsum("pq,pqn->pn", masses, legvander(s, order - 1)))
+    moments = active().legendre_moments(s, masses, panel, len(edges) - 1, order)
     return (moments[::-1] @ to_series(order)).ravel()
 
 

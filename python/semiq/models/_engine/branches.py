@@ -8,7 +8,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.chains import shortest_paths
+from semiq._numerics.chains import links, shortest_paths
 from semiq.laws import Law
 from semiq.laws._table import LawTable
 
@@ -24,11 +24,12 @@ class Branches:
 
     @classmethod
     def of(cls, chain: Array, table: LawTable) -> Branches:
-        rows, columns = np.nonzero(chain)
-        keys, of_transition = rows * len(table.laws) + table.index[rows, columns], 0 * table.index
-        pairs, of_transition[rows, columns] = np.unique(keys, return_inverse=True)
+        rows, columns = links(chain)
+        keys = rows * len(table.laws) + table.index[rows, columns]
+        pairs, branch = np.unique(keys, return_inverse=True)
         state, law = np.divmod(pairs, len(table.laws))
-        onward = chain[state] * (table.index[state] == law[:, None])
+        onward, of_transition = np.zeros((len(pairs), len(chain))), np.zeros(chain.shape, int)
+        onward[branch, columns], of_transition[rows, columns] = chain[rows, columns], branch
         return cls(state, tuple(table.laws[k] for k in law.tolist()), onward, of_transition)
 
     @cached_property
@@ -43,7 +44,10 @@ class Branches:
 
     def backward(self, stationary: Array) -> Array:
         """(states, branches): in the long run, the branch that led to each state entered."""
-        return self.onward.T * stationary[self.state] / stationary[:, None]
+        (branch, entered), backward = links(self.onward), np.zeros(self.onward.shape[::-1])
+        flows = self.onward[branch, entered] * stationary[self.state[branch]]
+        backward[entered, branch] = flows / stationary[entered]
+        return backward
 
     def current(self) -> Array:
         """(states, branches): the branch under way at an arbitrary time in each state.
@@ -60,7 +64,7 @@ class Branches:
 
         The sum begins when a branch ends, with that branch's entry of `sources`.
         """
-        branch, entered = np.nonzero(self.onward)
+        branch, entered = links(self.onward)
         first = np.full(self.onward.shape[1], np.inf)
         np.minimum.at(first, entered, sources[branch])
         return shortest_paths(first, self.state[branch], entered, lengths[branch])

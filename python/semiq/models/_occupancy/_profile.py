@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from semiq._basics.errors import ModelError
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged
 from semiq._numerics.piecewise import Piecewise, fit, gauss_nodes
+from semiq.kernels._backend import active
 from semiq.laws import Law, Mixture
 from semiq.laws._phase_type import by_phase
 
@@ -95,8 +95,9 @@ class Profile:
         panel, widths = np.searchsorted(edges, cuts[:-1], "right") - 1, np.diff(edges)
         s = 2 * (nodes - edges[panel, None]) / widths[panel, None] - 1
         masses = self.present(nodes.ravel()).reshape(-1, *nodes.shape) * weights
-        pieces = np.einsum("kpn,pnm->kpm", masses, legendre.legvander(s, order - 2))
-        series = np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]), axis=1)
+        series = np.array(
+            [active().legendre_moments(s, row, panel, len(widths), order - 1) for row in masses]
+        )
         series *= (2 * np.arange(order - 1) + 1) / widths[:, None]
         integral = Piecewise(edges, series).antiderivative(from_right=True)
         # Starting each panel from the exact value keeps the errors of quadrature from adding up.

@@ -20,6 +20,7 @@ from semiq.models._engine.sojourns import Sojourns
 
 FLOOR = 1e-24  # tails keep their own digits down to this
 DEPTH = 1e-33  # and are taken for 0 below this
+_CACHED = 2**15  # numbers in an array that stays in the cache
 FARTHEST = 1e100  # mean service times
 
 
@@ -90,10 +91,13 @@ class Traffic:
 
     def sojourn_tails(self, tails: Array, t: Array) -> Array:
         """By state entered, from the backlog's tails by channel: (4.3)."""
-        rows = np.zeros((self.size, len(t)))
-        for k, law in enumerate(self.services):
-            own, unfinished = self.service == k, law._sf(t)
-            rows += self.back[own].T @ (unfinished + (1 - unfinished) * tails[self.channel[own]])
+        rows, some = np.empty((self.size, len(t))), 1 + _CACHED // len(self.service)
+        for first in range(0, len(t), some):
+            part = slice(first, first + some)
+            unfinished = self.unfinished(t[part])[self.service]
+            rows[:, part] = self.back.T @ (
+                unfinished + (1 - unfinished) * tails[self.channel, part]
+            )
         return rows
 
     def without_batches(self, y: Array, v: Array) -> Array:

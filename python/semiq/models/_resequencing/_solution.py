@@ -13,7 +13,7 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.edges import merged
 from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size, is_within
-from semiq._numerics.piecewise import ORDER, Piecewise, fit, gauss_legendre, gauss_nodes, power_law
+from semiq._numerics.piecewise import ORDER, Piecewise, fit, gauss_nodes, power_law
 from semiq._numerics.terms import Terms
 from semiq._numerics.tolerances import MOMENT, SHARP_DOWN_TO
 from semiq.kernels._backend import active
@@ -187,16 +187,6 @@ class _FromBacklog(ContinuousSolution):
         return self.transform_from(self._start, s)
 
 
-def _power_integral(curve: Piecewise, order: int) -> Array:
-    """n ∫ tⁿ⁻¹ f(t) dt."""
-    edges, count = curve.edges, curve.coefficients.shape[-1]
-    nodes, weights = gauss_nodes(edges[:-1], edges[1:], min((count + order) // 2 + 1, 64))
-    basis = np.polynomial.legendre.legvander(2 * gauss_legendre(nodes.shape[1])[0] - 1, count - 1)
-    return np.einsum(
-        "...pk,pk->...", curve.coefficients, order * weights * nodes ** (order - 1) @ basis
-    )
-
-
 class _Pointwise(_FromBacklog):
     """A tail that depends on the backlog's at the same time alone."""
 
@@ -221,10 +211,10 @@ class _Pointwise(_FromBacklog):
         return self._backlog.fitted(self._rows)
 
     def _body_moment(self, order: int) -> Array:
-        return _power_integral(self.survival, order)
+        return self.survival.power_integral(order)
 
     def _body_error(self, order: int) -> Array:
-        return _power_integral(self.survival_errors, order)
+        return self.survival_errors.power_integral(order)
 
 
 class Sojourn(_Pointwise):
@@ -356,7 +346,7 @@ class Delay(_FromBacklog):
     def _body_moment(self, order: int) -> Array:
         """∫ v(t) n E (t - B)₊ⁿ⁻¹ dt, where the mean is n! times a repeated integral of B's cdf."""
         if self._table is not None:
-            return _power_integral(self._table, order)
+            return self._table.power_integral(order)
         return self._against_service(self._backlog.curve, order)
 
     @cached_property

@@ -22,7 +22,7 @@ from semiq.laws import Law
 from semiq.models._workload import _mesh
 from semiq.models._workload._measure import Measure, convolutions
 from semiq.models._workload._moves import STILL, LawMove, MeasureMove, Move, PhaseMove
-from semiq.models._workload.methods._galerkin import fastest
+from semiq.models._workload.methods._galerkin import PanelMatrices
 
 _MOST_PHASES = 120
 _MOST_INTERRUPTIONS = 3000
@@ -139,7 +139,7 @@ def _tail(
         shape=(panels * (GALERKIN_ORDER + 1), len(times)),
     )
 
-    (lower,) = fastest(convolutions(edges, edges, [falls]))
+    lower = PanelMatrices(convolutions(edges, edges, [falls]), np.zeros(1, int))
     tail = np.zeros(panels * GALERKIN_ORDER)
     for last in range(count, -1, -256):
         n = np.arange(last, max(last - 256, -1), -1)
@@ -151,6 +151,6 @@ def _tail(
         parts = (steps @ chances).reshape(panels, GALERKIN_ORDER + 1, -1)
         parts[:-1, 0] += np.cumsum(parts[:0:-1, GALERKIN_ORDER], axis=0)[::-1]
         for term in parts[:, :GALERKIN_ORDER].reshape(len(tail), -1).T:
-            tail = lower @ tail + term
+            tail = lower(tail[None])[0] + term
             tail[np.abs(tail) < 1e-100] = 0
     return tail.reshape(panels, GALERKIN_ORDER)

@@ -28,6 +28,7 @@ NAME = "lattice"
 NEEDS = "it needs sojourn laws that are on a lattice of moderate size"
 _FEW_CUTS = 10  # with more, half the nodes on each panel will do
 _PROBES = 8  # the points that the shifts are found on
+_TIGHTER = 0.03  # about one more node for the distant past, whose bound is well on the safe side
 _MOST_CUTS, _MOST_WORK = 1000, 6e9  # of one step; marks for all the points, some tens of seconds
 _POLICY = Policy(most_rounds=12)  # as many halvings as those cuts allow
 
@@ -84,10 +85,8 @@ class LatticeLongRun(Route):
     def _back(self) -> tuple[Array, Array]:
         """From each state entered to the last stay that did work, as `Terms.arrays()`."""
         stays, problem, idle = self._stays, self.problem, self._lags == 0
-        back = (
-            problem.branches.backward(problem.environment.stationary)[:, stays.branch]
-            * stays.chance
-        )
+        back = problem.branches.backward(problem.environment.stationary).take(stays.branch, 1)
+        back *= stays.chance
         if idle.any():
             skipped = back[:, idle] @ (stays.state[idle, None] == np.arange(len(back)))
             back = np.linalg.solve(np.eye(len(back)) - skipped, back[:, ~idle]).clip(0)
@@ -144,7 +143,6 @@ class LatticeLongRun(Route):
         # Smoothing the kinks over is quicker and reaches about 1e-7; Taylor terms magnify that.
         cuts = tails.cuts(0, 8 if points.tol > 1e-7 and points.order is None else FEW_KINKS)
         gain = points.reach * self._levels.max()
-        distant = tails.distant(gain, points.tol)
         probes = points[np.unique(np.linspace(0, len(points) - 1, _PROBES).round().astype(int))]
         marks = tails.length * len(self._lags) * len(points) * SHIFT_ORDER
         seen: list[
@@ -152,10 +150,10 @@ class LatticeLongRun(Route):
         ] = []  # by round, with the probes' values
 
         def sampled(cuts: Array) -> Callable[[Points], Array]:
-            """Each round adds a node to the distant stages, so that a gap shows their error."""
+            """Each round asks more of the distant stages, so that a gap shows their error too."""
             last = Shifts(0, cuts, SHIFT_ORDER if len(cuts) < _FEW_CUTS else SHIFT_ORDER // 2)
-            finer = [stage._replace(order=stage.order + len(seen)) for stage in distant]
-            stages = tails.stages(finer, last, len(self._levels))
+            distant = tails.distant(gain, points.tol * _TIGHTER ** (len(seen) - 1))
+            stages = tails.stages(distant, last, len(self._levels))
             return lambda some: self._walked(some, stages, last.rule()[1], self._under_way)
 
         def gap_from_last(cuts: Array) -> float | None:

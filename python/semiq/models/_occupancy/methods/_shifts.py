@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.edges import merged
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
@@ -69,17 +70,23 @@ class ShiftedTails:
 
     def distant(self, gain: float, tol: float) -> list[Shifts]:
         """Ever nearer stages that interpolate exp(gain · tail) within `tol`."""
-        found, end, order = list[Shifts](), self.length, 2
+        found, order = list[Shifts](), 1
+        for trial, sizes in self._variation:
+            if (order := max(order, _terms_needed(gain * sizes, tol))) > SHIFT_ORDER:
+                break
+            found.append(trial._replace(order=order))
+        return found
+
+    @cached_property
+    def _variation(self) -> list[tuple[Shifts, Array]]:
+        """For each halving of the age, the largest Legendre coefficients of a tail in the shift."""
+        found, end = [], self.length
         while (youngest := end // 2) >= self._window:
             trial = Shifts(youngest, self.cuts(youngest), SHIFT_ORDER + 1)
             tails = self.at(trial.rule()[0], youngest, end).T
-            shape = Piecewise.from_values(
-                trial.cuts, tails.reshape(*tails.shape[:2], -1, trial.order)
-            )
-            sizes = gain * np.abs(shape.coefficients).sum(axis=0).max(axis=(0, 1))
-            if (order := max(order, _terms_needed(sizes, tol))) > SHIFT_ORDER:
-                break
-            found.append(trial._replace(order=order))
+            by_panel = tails.reshape(*tails.shape[:2], -1, trial.order)
+            series = Piecewise.from_values(trial.cuts, by_panel).coefficients
+            found.append((trial, np.abs(series).sum(axis=0).max(axis=(0, 1))))
             end = youngest
         return found
 

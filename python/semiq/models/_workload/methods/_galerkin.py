@@ -7,15 +7,14 @@ and so is its projection on the mesh: the scheme is stable however wide the pane
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy import sparse
 
 from semiq._basics.types import Array
 from semiq._numerics.piecewise import gauss_nodes
+from semiq.kernels._backend import active
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload._measure import Measure, convolutions, tails
 from semiq.models._workload._step import Leg, Step
@@ -39,27 +38,19 @@ class Stage:
         self.indicator = np.eye(size)[:, self.states]
         self.totals = np.array([measure.total for measure in self.measures])[self.group]
 
-    def apply(self, matrices: Sequence[Any], inputs: Array) -> Array:
-        """Each leg's matrix times its row of `inputs`."""
-        out = np.empty(inputs.shape, np.result_type(self.totals, inputs))
-        for matrix, members in zip(matrices, self.members, strict=True):
-            out[members] = (matrix @ inputs[members].T).T
-        return out
 
+class PanelMatrices:
+    """Matrices between the panels of one mesh. A move in one direction joins half at most."""
 
-def fastest(matrices: Array) -> list[Any]:
-    """The matrices in the form that multiplies fastest: few atoms join few panels."""
-    forms = []
-    for matrix in matrices:
-        count = len(matrix) // GALERKIN_ORDER
-        rows, columns = np.nonzero(matrix[::GALERKIN_ORDER, ::GALERKIN_ORDER])
-        if count < 30 or len(rows) > count**2 / 5:
-            forms.append(matrix)
-        else:
-            blocks = matrix.reshape(count, GALERKIN_ORDER, count, GALERKIN_ORDER)[rows, :, columns]
-            starts = np.searchsorted(rows, np.arange(count + 1))
-            forms.append(sparse.bsr_matrix((blocks, columns, starts), shape=matrix.shape))
-    return forms
+    def __init__(self, matrices: Array, group: Array):
+        self._matrices, self._group = np.ascontiguousarray(matrices), group
+        self._is_used = matrices[:, ::GALERKIN_ORDER, ::GALERKIN_ORDER] != 0
+
+    def __call__(self, inputs: Array) -> Array:
+        """Each row times the matrix of its group."""
+        if np.iscomplexobj(inputs) and not np.iscomplexobj(self._matrices):
+            return self(inputs.real) + 1j * self(inputs.imag)
+        return active().panel_products(self._matrices, self._is_used, self._group, inputs)
 
 
 class Operator:
@@ -73,7 +64,8 @@ class Operator:
         else:
             self._early = convolutions(step.retention * edges, edges, first.measures)
         self._late = convolutions(edges, edges, second.measures)
-        self._products = fastest(self._early), fastest(self._late)
+        self._move_early = PanelMatrices(self._early, first.group)
+        self._move_late = PanelMatrices(self._late, second.group)
         self._early_tails = tails(edges, first.measures)[first.group]
         self._late_tails = tails(edges, second.measures)[second.group]
 
@@ -85,15 +77,13 @@ class Operator:
         """The tails after each first leg, and after the step, from tails and masses by state."""
         first = self.first
         carried = mass[first.states]
-        between = (
-            first.apply(self._products[0], g[first.states]) + carried[:, None] * self._early_tails
-        )
+        between = self._move_early(g[first.states]) + carried[:, None] * self._early_tails
         between *= mask
         return between, self.finish(between, mass, self.step.links) * mask
 
     def finish(self, between: Array, mass: Array, links: Array) -> Array:
         """The tails after the second legs, over these links."""
-        after = self.second.apply(self._products[1], links.T @ between)
+        after = self._move_late(links.T @ between)
         carried = (mass[self.first.states] * self.first.totals) @ links
         return self.second.indicator @ (after + carried[:, None] * self._late_tails)
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.kinks import NARROWEST, is_near
-from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes
+from semiq._numerics.piecewise import Piecewise
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload import _mesh
 from semiq.models._workload.methods import _iterate, _last_step
@@ -165,28 +164,28 @@ class Level:
         for order in (1, 2) if layout.far.rises and layout.question.ratio is None else ():
             finite = ~layout.far.is_infinite(order) & (layout.question.mass > 0)
             extra = layout.far.excess(horizon, order)[finite]
-            whole = np.abs(scaled_moment(self.series, order, horizon)[finite]) + extra + 1e-300
+            whole = np.abs(self.series.power_integral(order, horizon)[finite]) + extra + 1e-300
             shares.append(self._far_share(order) * (extra / whole).max(initial=0))
         return max(shares)
 
     def _change(self, order: int) -> Array:
         """By state, the most by which the `_others` differ in a scaled moment."""
         own, *others = (
-            scaled_moment(g, order, self.edges[-1]) for g in (self.series, *self._others)
+            g.power_integral(order, self.edges[-1]) for g in (self.series, *self._others)
         )
         return np.abs(own - others).max(axis=0) / self._layout.sizes
 
     def moment(self, order: int) -> Estimate:
         layout, horizon = self._layout, self.edges[-1]
         finite = ~layout.far.is_infinite(order)
-        values, cut = scaled_moment(self.series, order, horizon), np.array(self.leak)
+        values, cut = self.series.power_integral(order, horizon), np.array(self.leak)
         # The far panels of a state whose moment is infinite say nothing of the others.
         errors = self._errors_by_state[finite].max(axis=0, initial=0)
         errors = errors @ np.diff((self.edges / horizon) ** order)
         if self._others:
             change = self._change(order)
             if layout.caution > 1:  # solves of a staircase may agree by chance, but seldom twice
-                following = np.abs(scaled_moment(self.series, order + 1, horizon)) + 1e-300
+                following = np.abs(self.series.power_integral(order + 1, horizon)) + 1e-300
                 change = np.maximum(change, self._change(order + 1) / following * np.abs(values))
             errors = np.minimum(errors, 3 * layout.caution * change)
         extra = np.where(finite, layout.far.excess(horizon, order), 0)
@@ -226,12 +225,3 @@ class Level:
 def _falling(values: Array) -> Array:
     """The largest of the values from each one on."""
     return np.maximum.accumulate(values[::-1])[::-1]
-
-
-def scaled_moment(tails: Piecewise, order: int, unit: float) -> Array:
-    """∫ n (x / unit)ⁿ⁻¹ tails(x) dx / unit."""
-    count = min((GALERKIN_ORDER + order) // 2 + 1, 200)
-    nodes, weights = gauss_nodes(tails.edges[:-1] / unit, tails.edges[1:] / unit, count)
-    basis = legvander(2 * gauss_legendre(count)[0] - 1, GALERKIN_ORDER - 1)
-    with np.errstate(under="ignore"):
-        return np.tensordot(tails.coefficients, (order * weights * nodes ** (order - 1)) @ basis, 2)

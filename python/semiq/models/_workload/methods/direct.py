@@ -23,7 +23,7 @@ from semiq.models._workload._problem import WorkloadProblem, least_moments
 from semiq.models._workload._step import Step
 from semiq.models._workload.methods._answers import TailMesh, relative_error
 from semiq.models._workload.methods._layout import FAR, Layout, is_slow
-from semiq.models._workload.methods._level import Level, scaled_moment
+from semiq.models._workload.methods._level import Level
 
 _MOST_PANELS = 160
 _FEWEST_PANELS = 24  # that can span a tail and still follow the bulk
@@ -86,7 +86,7 @@ class _Levels:
         layout, allowed = self._layout, np.clip(300 * level.least_tails, 1e-4, 1)
         for order in (1, 2):
             if layout.question.ratio is None and not layout.far.is_infinite(order).all():
-                moments = np.abs(scaled_moment(level.series, order, layout.unit)) / layout.sizes
+                moments = np.abs(level.series.power_integral(order, layout.unit)) / layout.sizes
                 least = max(moments[layout.question.mass > 0].min(), 1e-16)
                 allowed = np.minimum(allowed, 3 * least / (level.edges[1:] / layout.unit) ** order)
         return allowed
