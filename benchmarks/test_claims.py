@@ -74,7 +74,7 @@ def test_moment_matrices_beside_solve_ivp(benchmark, side):
         tracemalloc.stop()
     # The baseline gets the loosest tolerance that comes within ten times our error.
     rtol = next(r for r in 10.0 ** -np.arange(7, 14) if error(scipy_moments(r)) <= 10 * reached)
-    theirs, _ = cpu_seconds(lambda: scipy_moments(rtol), 2)
+    theirs, _ = cpu_seconds(lambda: scipy_moments(rtol))
     benchmark.extra_info.update(ratio=theirs / ours, error=reached, rtol=rtol, peak_bytes=peak)
     assert reached <= 1e-8
     assert peak <= 10**9

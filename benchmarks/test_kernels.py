@@ -28,8 +28,7 @@ def test_kernel(benchmark, name, size, side):
     calls = recorded_calls(name, size)
     timed, other = (_backend._native, reference)[:: 1 if side == "native" else -1]
     kernel = getattr(timed, name)
-    rounds = 7 if side == "native" else 3 - size // 2
-    answers = benchmark.pedantic(lambda: [kernel(*call) for call in calls], rounds=rounds)
+    answers = benchmark.pedantic(lambda: [kernel(*call) for call in calls], rounds=3)
     got, expected = summary(name, answers[-1]), summary(name, getattr(other, name)(*calls[-1]))
     slack = (0.3, 0.15, 0.02)[size] if name in RANDOM else 1e-7
     np.testing.assert_allclose(got, expected, rtol=slack, atol=1e-9 * np.abs(expected).max())

@@ -5,6 +5,7 @@ import random
 import subprocess
 import sys
 from functools import cache
+from itertools import starmap
 
 import mpmath as mp
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import integrate, linalg, special
 import semiq as sq
 
 SIDES = ["native", "numpy", "baseline"]
+ROUNDS = 3  # for every side, as the least of more runs would be less
 UNIT = sq.Exponential(rate=1)
 
 
@@ -74,6 +76,52 @@ def lognormal(sigma=0.8, size=1100):
         return markov_queue(rates, arrivals, service).occupancy().pmf(np.arange(size))
 
     return ode, ours, 2e-8
+
+
+def weekly_cycle(slots=168, size=128, sigma=0.8):
+    """The hours of a week with three hidden regimes. The baseline works on the chain's blocks."""
+    rng, mu = np.random.default_rng(0), np.log(0.3) - sigma**2 / 2
+    moves = rng.dirichlet(np.ones(3), 3) / 4 + 0.75 * np.eye(3)
+    arrivals = np.outer(45 + 40 * np.sin(np.arange(slots) * np.pi / 12), [0.7, 1, 1.4])
+
+    def beyond(age):
+        score = (mu - np.log(age)) / sigma
+        return 0.3 * special.ndtr(score + sigma) - age * special.ndtr(score)
+
+    def blocks():
+        law, total = stationary(moves - np.eye(3)), 0
+        theta = 1 - np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size)
+        back = moves.T * law / law[:, None]
+        for root, weight in zip(*special.roots_sh_legendre(20), strict=True):
+            g, works = 1, -np.diff(beyond(root**2 + np.arange(40)), prepend=0.3)
+            for k in range(39, -1, -1):
+                g = np.exp(-works[k] * arrivals[..., None] * theta) * g
+                g = np.roll(back @ g, 1, axis=0) if k else g
+            total = total + 2 * root * weight * (law @ g.mean(axis=0))
+        return np.fft.irfft(total, size)
+
+    def ours():
+        env = sq.Environment(np.kron(np.roll(np.eye(slots), 1, axis=1), moves), sq.Deterministic(1))
+        queue = sq.InfiniteServerQueue(env, arrivals.ravel(), sq.LogNormal(mu=mu, sigma=sigma))
+        return queue.occupancy().pmf(np.arange(size))
+
+    return blocks, ours, 2e-8
+
+
+def telegraph(models=200):
+    """Small on-off models, as in a search. The baseline is a Gauss rule over the beta law."""
+    parameters = np.random.default_rng(0).uniform([0.3, 0.5, 20], [3, 8, 60], (models, 3))
+    n = np.arange(100)
+
+    def quadrature(on, off, rate):
+        x, weights = special.roots_jacobi(24, off - 1, on - 1)
+        means = rate * (1 + x[:, None]) / 2
+        return weights @ np.exp(n * np.log(means) - means - special.gammaln(n + 1)) / weights.sum()
+
+    def ours(on, off, rate):
+        return markov_queue([[-on, on], [off, -off]], [0, rate], UNIT).occupancy().pmf(n)
+
+    return lambda: [*starmap(quadrature, parameters)], lambda: [*starmap(ours, parameters)], 1e-8
 
 
 def factorial_moments(order=200):
@@ -155,6 +203,8 @@ JOBS = {
     "exponential service, load 800": lambda: exponential(800),
     "exponential service, load 80,000": lambda: exponential(80_000),
     "lognormal service, load 800": lognormal,
+    "a weekly cycle": weekly_cycle,
+    "200 on-off models": telegraph,
     "factorial moments to order 200": factorial_moments,
     "chain product, 4 by 4": lambda: chain_product(2**19, 4),
     "chain product, 32 by 32": lambda: chain_product(2**12, 32),
@@ -174,8 +224,7 @@ def test_beside_scipy(benchmark, name, side):
     benchmark.group = f"occupancy: {name}"
     baseline, ours, tolerance, others = prepared(name)
     with sq.backend("numpy" if side == "numpy" else "native"):
-        rounds = {"native": 15, "numpy": 1, "baseline": 3}[side]
-        answer = benchmark.pedantic(baseline if side == "baseline" else ours, rounds=rounds)
+        answer = benchmark.pedantic(baseline if side == "baseline" else ours, rounds=ROUNDS)
     expected = others["baseline" if side == "baseline" else "ours"]
     np.testing.assert_allclose(answer, expected, rtol=0, atol=tolerance)
 
@@ -240,7 +289,7 @@ def by_ciw(customers):
 def test_beside_simulators(benchmark, side):
     benchmark.group = "occupancy: 500,000 simulated customers"
     run = {"native": simulate, "SimPy": by_simpy, "Ciw": by_ciw}[side]
-    mean = benchmark.pedantic(run, [500_000], rounds=15 if side == "native" else 1)
+    mean = benchmark.pedantic(run, [500_000], rounds=1)
     assert mean == pytest.approx(MEAN, rel=0.03)
 
 
@@ -268,7 +317,7 @@ def test_beside_a_chain_solver(benchmark, side):
         busy = markov_queue(TWO_STATES, ARRIVALS, UNIT).occupancy()
         return busy.sf(np.arange(80)).sum()
 
-    mean = benchmark(ours) if side == "native" else benchmark.pedantic(by_line, [70], rounds=3)
+    mean = benchmark.pedantic(ours if side == "native" else lambda: by_line(70), rounds=ROUNDS)
     assert mean == pytest.approx(stationary(TWO_STATES) @ ARRIVALS, rel=1e-7)
 
 

@@ -76,16 +76,16 @@ def lattice_laws(points, states=4):
     return baseline, ours
 
 
-def timed(benchmark, side, function, rounds=3):
+def timed(benchmark, side, function):
     with sq.backend("numpy" if side == "numpy" else "native"):
-        return benchmark.pedantic(function, rounds=rounds if side == "native" else 1)
+        return benchmark.pedantic(function, rounds=3)
 
 
 @pytest.mark.benchmark(group="resequencing: product integral")
 @pytest.mark.parametrize("side", SIDES)
 def test_product_integral(benchmark, side):
     baseline, ours = markov_arrivals()
-    answer = timed(benchmark, side, baseline if side == "baseline" else ours, rounds=30)
+    answer = timed(benchmark, side, baseline if side == "baseline" else ours)
     np.testing.assert_allclose(answer, (ours if side == "baseline" else baseline)(), atol=5e-8)
 
 
@@ -93,7 +93,7 @@ def test_product_integral(benchmark, side):
 @pytest.mark.parametrize("side", SIDES)
 def test_lattice_recursion(benchmark, side):
     baseline, ours = lattice_laws(50_000)
-    answer = timed(benchmark, side, baseline if side == "baseline" else ours, rounds=10)
+    answer = timed(benchmark, side, baseline if side == "baseline" else ours)
     expected = ours() if side == "baseline" else baseline(10_000)
     np.testing.assert_allclose(answer[-len(expected) :], expected, rtol=0, atol=1e-11)
 

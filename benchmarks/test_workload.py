@@ -118,14 +118,16 @@ def test_retention_one(benchmark, side):
     """The mean wait of the ordinary queue with two alternating states."""
     benchmark.group = "workload: retention 1"
     if side == "semiq":
-        wait = benchmark(lambda: alternating_queue().workload().mean())
+        wait = benchmark.pedantic(lambda: alternating_queue().workload().mean(), rounds=20)
     else:
         peer = pytest.importorskip("line_solver.lib.thirdparty.butools.queues.mtfcfs")
         arrivals = [
             np.matrix(d, float) for d in ([[-2, 0], [0, -8]], [[0, 2], [0, 0]], [[0, 0], [8, 0]])
         ]
         entries, phases = [np.matrix([[1.0]])] * 2, [np.matrix([[-4.0]]), np.matrix([[-10.0]])]
-        sojourns = benchmark(peer.MMAPPH1FCFS, arrivals, entries, phases, "stMoms", 1)
+        sojourns = benchmark.pedantic(
+            peer.MMAPPH1FCFS, (arrivals, entries, phases, "stMoms", 1), rounds=20
+        )
         wait = np.mean(sojourns) - (1 / 4 + 1 / 10) / 2
     assert wait == pytest.approx(0.325, rel=1e-10)
 
@@ -158,5 +160,7 @@ def test_simulation(benchmark, side):
         wait = benchmark.pedantic(by_simpy, [pytest.importorskip("simpy"), 200_000], rounds=2)
     else:
         with sq.backend(side):
-            wait = benchmark(lambda: alternating_queue().simulate(200_000, seed=1).mean())
+            wait = benchmark.pedantic(
+                lambda: alternating_queue().simulate(200_000, seed=1).mean(), rounds=2
+            )
     assert wait == pytest.approx(0.325, rel=0.04)

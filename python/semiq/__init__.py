@@ -110,4 +110,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__, "logs"} - {"TYPE_CHECKING", "Any", "importlib"})
+    return sorted({*globals(), *__all__, "logs"})

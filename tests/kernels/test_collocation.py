@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import linalg
 
 import semiq as sq
 from semiq._numerics.edges import geometric
@@ -51,6 +52,28 @@ def test_an_equation_with_no_terms_only_convolves_its_source(backend):
     np.testing.assert_array_equal(y, source)
     np.testing.assert_allclose(v[0, 0, 0], law.cdf(grid.nodes), atol=1e-12)
     assert "renewal_collocation" in backend.ran
+
+
+@pytest.mark.parametrize("order", [13, 16])
+def test_thousands_of_atoms_convolve_a_polynomial_exactly(order, backend):
+    law = sq.Empirical(sq.LogNormal(mean=0.3, cv=2).rvs(3000, 0))
+    grid = Grid(np.append(0, geometric(0.01, 3, 1.7)), order)
+    source = ((grid.nodes / 3) ** 12)[None, None, None]
+    v = grid.solve([law], np.zeros(1, int), Terms(), 1, np.zeros((1, 1, 1)), source=source)[1]
+    expected = (np.maximum(grid.nodes[:, None] - law.values, 0) / 3) ** 12 @ law.probs
+    np.testing.assert_allclose(v[0, 0, 0], expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("mean", [1, 1e-2, 1e-5])
+@pytest.mark.parametrize("order", [13, 16])
+def test_a_system_is_solved_however_many_sojourns_a_panel_holds(mean, order, backend):
+    # Exponential sojourns make v the columns of exp(x (P - I) / mean).
+    chain = np.random.default_rng(0).dirichlet(np.ones(3), 3)
+    grid = Grid(np.append(0, geometric(mean / 4, 2, 1.5)), order)
+    law, before = sq.Exponential(mean=mean), np.eye(3)[None]
+    v = grid.solve([law] * 3, np.arange(3), Terms().add_matrix(chain), 3, before)[1]
+    expected = linalg.expm(grid.nodes[:, None, None] / mean * (chain - np.eye(3)))
+    np.testing.assert_allclose(v[0].T, expected, atol=1e-9)
 
 
 def test_jumps_on_edges_are_exact(backend):

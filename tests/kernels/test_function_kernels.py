@@ -72,3 +72,13 @@ def test_series_of_an_exponential_are_bessel_functions(direction, backend):
         mean = np.expm1(middle * z[0]) + w[0] ** 2 / 6
         assert terms[0, 0] == pytest.approx(mean, rel=1e-14, abs=0)
     assert backend.ran == {"exponential_series"}
+
+
+@pytest.mark.parametrize("length", [1, 5, 16])
+def test_moments_by_slot(length, backend):
+    rng = np.random.default_rng(length)
+    (s, masses), slots = rng.uniform(-1, 1, (2, 23, length)), rng.integers(0, 4, 23)
+    terms = (masses[..., None] * legendre.legvander(s, 10)).sum(axis=1)
+    expected = [terms[slots == slot].sum(axis=0) for slot in range(5)]
+    assert_allclose(active().legendre_moments(s, masses, slots, 5, 11), expected, atol=1e-13)
+    assert backend.ran == {"legendre_moments"}

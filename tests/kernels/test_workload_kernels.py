@@ -8,6 +8,7 @@ from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.kernels._backend import _native, active
 from semiq.kernels._interface import Sweep
 from semiq.kernels.reference._panel_convolution import DENSITY_ORDER, ORDER
+from semiq.models._workload.methods._galerkin import PanelMatrices
 
 
 def random_sweep(rng, rows, steps=6, orbits=5, states=3, phases=4, channels=5):
@@ -121,3 +122,13 @@ def test_wrong_shapes_are_refused():
         _native.orbit_values(sweep._replace(origin=sweep.origin + 3), 0)
     with pytest.raises(ValueError, match="rise"):
         _native.panel_convolution(SOURCE[::-1], TARGET, [], 0)
+
+
+@pytest.mark.parametrize(("unit", "input_unit"), [(1, 1), (1j + 2, 1), (1, 1j), (1j, 1 - 1j)])
+def test_products_skip_only_blocks_of_zeros(unit, input_unit, backend):
+    rng, group = np.random.default_rng(0), np.array([1, 0, 1, 2])
+    matrices = unit * np.kron(rng.random((3, 5, 5)) < 0.5, np.ones((12, 12))) * rng.random((60, 60))
+    inputs = input_unit * rng.normal(size=(4, 60))
+    expected = np.einsum("kij,kj->ki", matrices[group], inputs)
+    assert PanelMatrices(matrices, group)(inputs) == pytest.approx(expected, abs=1e-12)
+    assert backend.ran == {"panel_products"}

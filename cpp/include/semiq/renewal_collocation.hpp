@@ -254,6 +254,7 @@ class RenewalGroup {
         y_[r] = next;
         convolve(r);
       }
+      if (hops > 0 && !(size.maxCoeff() < 1e290)) return false;  // the passes may be diverging
       if (hops == 0 || change.maxCoeff() <= 2e-15 * size.maxCoeff()) return true;
     }
     return false;

@@ -15,7 +15,7 @@ from semiq._basics.errors import ModelError
 from semiq._basics.types import Array
 
 ROW_SUM_SLACK = 1e-6
-_PLAIN = (float, int, np.float64)
+_NOT_PLAIN = bool | complex | np.bool_ | np.complexfloating | np.ndarray  # `float` would take them
 
 
 def shown(value: object) -> str:
@@ -46,7 +46,7 @@ def _parse(value: Any, name: str) -> float:
         if isinstance(value, str):
             numerator, slash, denominator = value.partition("/")
             return float(numerator) / float(denominator) if slash else float(value)
-        if not isinstance(value, bool | complex | np.bool_ | np.complexfloating | np.ndarray):
+        if not isinstance(value, _NOT_PLAIN):
             return float(value)
         if isinstance(value, np.ndarray) and value.ndim == 0:
             return _parse(value.item(), name)
@@ -67,8 +67,7 @@ def number(
     value: object, name: str, *, low: float = 0.0, high: float = math.inf, positive: bool = False
 ) -> float:
     """A finite number in [low, high], by default any that is not negative."""
-    is_plain = type(value) in _PLAIN and -1e300 < value < 1e300  # type: ignore[operator]
-    result = float(value) if is_plain else _parse(value, name)  # type: ignore[arg-type]
+    result = value if type(value) is float else _parse(value, name)
     if not (math.isfinite(result) and low <= result <= high) or (positive and result <= 0):
         raise ModelError(f"{name} must be {_range_text(low, high, positive)}, but is {result:g}")
     return result
@@ -126,13 +125,13 @@ def array(
 
 def frozen(values: Array) -> Array:
     """The same array, made read-only."""
-    values.setflags(False)
+    values.setflags(write=False)
     return values
 
 
 def by_state(value: object, name: str, size: int, **bounds: Any) -> Array:
     """One number for each state; a single number stands for all."""
-    if type(value) in _PLAIN:
+    if type(value) in (int, float):
         return frozen(np.array([number(value, name, **bounds)] * size))
     values = array(value, name, **bounds)
     if values.ndim == 0:
@@ -167,7 +166,7 @@ def _square(matrix: Array, name: str) -> Array:
 
 
 def _few_states(value: Any) -> Any:
-    if isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0:
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
         limits.within_limit("the number of states", len(value), limits.STATES, "merge states")
     return value
 

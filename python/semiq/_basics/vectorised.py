@@ -13,10 +13,8 @@ from semiq._basics.errors import ModelError
 from semiq._basics.types import Array, Values
 
 _CHUNK = 2**21  # numbers in one array: enough to hide a call's overhead, and only 16 or 32 MB
-_WAYS, _FEW_TRIALS = (
-    16,
-    1000,
-)  # a search cuts a range this often at once, if that is mostly overhead
+# A search cuts each range in so many ways at once, if its trials are too few to outweigh a call.
+_WAYS, _FEW_TRIALS = 16, 1000
 
 
 def elementwise(

@@ -10,6 +10,7 @@ from typing import Any
 
 from semiq._basics.errors import LogWarning, ModelError, warn
 from semiq._basics.formatting import LEVELS, aligned
+from semiq._basics.progress import waiting
 from semiq._cli import _options
 from semiq._cli._present import print_json
 from semiq._cli._report import summary
@@ -79,7 +80,8 @@ def _run(arguments: argparse.Namespace) -> None:
     fitted, tested = fit(log, **options), None
     if arguments.output:
         fitted.model.save(arguments.output)
-    comparison = fitted.compare(levels)
+    with waiting("solving"):
+        comparison = fitted.compare(levels)
     if not arguments.no_backtest:
         try:
             tested = backtest(log, **options, quantiles=levels)

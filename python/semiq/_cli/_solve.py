@@ -6,6 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
+from semiq._basics.progress import waiting
 from semiq._cli import _claims, _occupancy, _options, _resequencing, _workload
 from semiq._cli._present import load_for_report, present
 from semiq._cli._report import Report
@@ -32,4 +33,6 @@ def add_parser(commands: Any) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     model = load_for_report(arguments)
     options = _options.solving_options(arguments, model)
-    present(_REPORTS[model._name](model, options, arguments.quantile), arguments)
+    with waiting("solving"):
+        report = _REPORTS[model._name](model, options, arguments.quantile)
+    present(report, arguments)

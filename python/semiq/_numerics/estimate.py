@@ -126,9 +126,9 @@ def excess(estimate: Estimate, allowed: Any) -> Array:
 
 def is_within(estimate: Estimate, allowed: Any) -> bool:
     within = estimate.error <= allowed
-    return (
-        np.count_nonzero(within) == within.size if isinstance(within, np.ndarray) else bool(within)
-    )
+    if isinstance(within, np.ndarray):
+        within = np.count_nonzero(within) == within.size
+    return bool(within)
 
 
 def reported(what: str, estimate: Estimate, allowed: Any) -> Any:

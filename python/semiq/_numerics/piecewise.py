@@ -228,7 +228,7 @@ def fit(
     With `guard_edges` it also looks just inside each edge, for jumps that the nodes would miss.
     """
     lows, highs = edges[:-1], edges[1:]
-    kept_lows, kept = [], []
+    kept_lows, kept = list[Array](), list[Array]()
     while True:
         nodes, _ = gauss_nodes(lows, highs, order)
         widths = highs - lows

@@ -10,7 +10,6 @@ from scipy import special
 
 from semiq._basics.types import Array, Sampler
 
-MOST_NODES = 16  # in a panel of a grid; each row of its weights is this long
 GALERKIN_ORDER = 12  # the terms of a series on a panel, in `panel_convolution` and `shifted_sums`
 
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from semiq._basics.types import Array
-from semiq.kernels._interface import MOST_NODES
 from semiq.kernels.reference._legendre_moments import legendre_moments
+
+_ROW = 16  # the length of a tile's rows
 
 
 def convolution_weights(
@@ -24,7 +25,7 @@ def convolution_weights(
 ) -> tuple[Array, Array]:
     """The band of weights, and each node's probability of reaching past the first edge."""
     order, widths, law_widths = len(nodes), np.diff(edges), np.diff(law_edges)
-    values, before = np.zeros((offsets[-1], order, MOST_NODES)), np.empty((len(widths), order))
+    values, before = np.zeros((offsets[-1], order, _ROW)), np.empty((len(widths), order))
     gauss = special.roots_sh_legendre(density.shape[1])
     side = np.concatenate([[-1], np.zeros(order - 2), [1]])[:, None]
 

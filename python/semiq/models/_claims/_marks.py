@@ -111,9 +111,8 @@ class Transform(Marks):
                 own = worth.transform(np.outer(s[:, line], distinct).ravel(), ages)
                 own = own.reshape(len(s), -1, len(ages))
                 for kind, size in zip(kinds, where, strict=True):
-                    marks[:, kind] += (
-                        own[:, size] * (1 + marks[:, kind]) if earlier else own[:, size]
-                    )
+                    mark = own[:, size]
+                    marks[:, kind] += mark * (1 + marks[:, kind]) if earlier else mark
         return marks[:, None]
 
     def work(self, ages: int) -> float:

@@ -99,7 +99,7 @@ class OccupancyProblem(Problem):
 
     @cached_property
     def has_stops(self) -> bool:
-        return np.count_nonzero(self.speed) < len(self.speed)
+        return bool(np.count_nonzero(self.speed) < len(self.speed))
 
     @cached_property
     def piling(self) -> Array:

@@ -21,6 +21,7 @@ from semiq.models._engine.sojourns import Sojourns
 FLOOR = 1e-24  # tails keep their own digits down to this
 DEPTH = 1e-33  # and are taken for 0 below this
 _CACHED = 2**15  # numbers in an array that stays in the cache
+_FEWEST_TIMES = 512  # that are worth a call of each service law
 FARTHEST = 1e100  # mean service times
 
 
@@ -91,7 +92,8 @@ class Traffic:
 
     def sojourn_tails(self, tails: Array, t: Array) -> Array:
         """By state entered, from the backlog's tails by channel: (4.3)."""
-        rows, some = np.empty((self.size, len(t))), 1 + _CACHED // len(self.service)
+        rows = np.empty((self.size, len(t)))
+        some = max(_CACHED // len(self.service), _FEWEST_TIMES)
         for first in range(0, len(t), some):
             part = slice(first, first + some)
             unfinished = self.unfinished(t[part])[self.service]

@@ -20,7 +20,7 @@ from semiq.models._occupancy._profile import FEW_KINKS, Profile
 SHIFT_ORDER = 12  # the most nodes on a panel of the shift
 _WORTH_A_STAGE = 0.75  # of the shifts of the next, for an interpolation costs about two steps
 _ON_A_STEP = 1e-9  # a kink this near a whole number of steps cuts nothing
-_MOST_KEPT = 2**20  # states, lags and shifts that a stage leaves to the next: 64 MB a thread
+_MOST_KEPT = 2**18  # states, lags and shifts that a stage leaves to the next: 64 MB a thread
 
 
 class Shifts(NamedTuple):
