@@ -55,6 +55,7 @@ def test_complex_exponentials_err_by_the_rounding_of_their_argument(backend):
     assert (np.abs(expm1(z) - np.expm1(z)) <= slack * size).all()
     with np.errstate(over="ignore", invalid="ignore"):
         assert not np.isfinite(exp(np.array([720 + 1j, np.nan, complex(0, np.nan)]))).any()
+        assert not exp(np.array([complex(-np.inf, np.inf), complex(-np.inf, np.nan)])).any()
     assert backend.ran == {"complex_exponential"}
 
 

@@ -7,6 +7,8 @@ import semiq as sq
 from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
 
+JUST_AFTER_A_STEP = 20 + np.linspace(1e-4, 7e-3, 50)  # nearer to it than any Gauss node
+
 
 @pytest.mark.parametrize("states, points, unit", [(1, 1, 1.0), (3, 8, 0.0), (40, 27, 1.0)])
 def test_matches_a_product_of_matrices(backend, states, points, unit):
@@ -57,8 +59,11 @@ def test_a_cycle_is_a_time_average_of_poisson_laws(backend, scale, tol):
     [
         sq.LogNormal(mean=0.4, cv=1),
         sq.Discrete([0.21, 0.73, 3.4, 17.15, 60.9], [0.6, 0.3, 0.08, 0.015, 0.005]),
+        sq.Discrete([0.3, *JUST_AFTER_A_STEP], [0.95, *np.full(50, 0.001)]),
+        sq.Discrete([*np.linspace(0.1, 0.9, 50), 20.0005, 9.4], [*np.full(50, 0.019), 0.04, 0.01]),
+        sq.Mixture([0.95, 0.05], [sq.Exponential(mean=0.3), sq.Uniform(20.001, 20.005)]),
     ],
-    ids=["smooth", "atoms"],
+    ids=["smooth", "atoms", "unseen atoms", "many near and few far", "narrow"],
 )
 def test_a_past_followed_at_few_shifts_gives_the_average_of_poisson_laws(backend, service):
     rates, counts = np.array([1.0, 20, 60, 9]), np.array([2, 10, 25, 40])

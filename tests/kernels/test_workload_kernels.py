@@ -132,3 +132,16 @@ def test_products_skip_only_blocks_of_zeros(unit, input_unit, backend):
     expected = np.einsum("kij,kj->ki", matrices[group], inputs)
     assert PanelMatrices(matrices, group)(inputs) == pytest.approx(expected, abs=1e-12)
     assert backend.ran == {"panel_products"}
+
+
+def test_a_panel_of_no_width_in_a_density_holds_nothing(backend):
+    mesh, nothing, series = (
+        np.array([0.0, 1, 2]),
+        np.empty(0),
+        np.outer([0.5, 0, 0.5], np.eye(16)[0]),
+    )
+    split, whole = (np.array([0, 0.5, 0.5, 1]), series), (np.array([0.0, 1]), 2 * series[:1])
+    found = active().panel_convolution(
+        mesh, mesh, [(nothing, nothing, *m) for m in (split, whole)], 0
+    )
+    assert found[0] == pytest.approx(found[1], abs=1e-13)

@@ -14,6 +14,9 @@ inline void complex_exponential(const std::complex<double>* z, Index count, bool
       const int used = std::min(some, count - first);
       const auto lanes = load<some>(z + first, used);
       store(less_one ? expm1(lanes) : exp(lanes), used, out + first);
+      for (Index i = first; i < first + used; ++i) {
+        if (!std::isfinite(z[i].imag())) out[i] = std::exp(z[i]) - double(less_one);
+      }
     }
   });
 }

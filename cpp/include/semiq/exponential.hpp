@@ -1,4 +1,5 @@
-// exp(z) and exp(z) - 1 for real or complex lanes. Each errs by a few roundings of z and of itself.
+// exp(z) and exp(z) - 1 for real or complex lanes, whose imaginary parts must be finite. Each errs
+// by a few roundings of z and of itself.
 #pragma once
 
 #include <array>
@@ -61,6 +62,15 @@ EIGEN_ALWAYS_INLINE Lanes<std::complex<double>, Count> turn_less_one(const Doubl
 }
 
 }  // namespace detail
+
+// (1 + change) (unit + x) - unit, which keeps the digits of a small x and a small change.
+template <class Change, class Value>
+EIGEN_ALWAYS_INLINE Value moved(const Change& change, double unit, Value x) {
+  Value whole = x;
+  whole.real += unit;
+  x.add(change, whole);
+  return x;
+}
 
 template <int Count>
 SEMIQ_HOT Lanes<double, Count> exp(const Lanes<double, Count>& x) {

@@ -69,18 +69,11 @@ class Marker {
     if (size < 6e-3) return by_series<6>(count, amount, y, out);
     if (size < 0.06) return by_series<9>(count, amount, y, out);
     if (size < 0.5) return by_series<most_terms>(count, amount, y, out);
-    for (Index s = 0; s < count; ++s) out[s] = moved(expm1(-amount(s) * theta_), y(s));
+    for (Index s = 0; s < count; ++s) out[s] = moved(expm1(-amount(s) * theta_), unit_, y(s));
   }
 
  private:
   static constexpr int most_terms = 14;
-
-  EIGEN_ALWAYS_INLINE Value moved(const Value& change, Value y) const {
-    Value whole = y;
-    whole.real += unit_;
-    y.add(change, whole);
-    return y;
-  }
 
   template <int Terms, class Amount, class Read>
   SEMIQ_HOT void by_series(Index count, Amount amount, Read y, Value* out) const {
@@ -93,7 +86,7 @@ class Marker {
         sum = next;
       }
       sum.scale(x);
-      out[s] = moved(sum, y(s));
+      out[s] = moved(sum, unit_, y(s));
     }
   }
 

@@ -31,7 +31,7 @@ template <int Count>
 struct Gauss {
   Doubles<Count> nodes, weights;
 
-  // In extended precision: rounding here would bias each of a million steps in the same way.
+  // In extended precision, where there is one: rounding here biases a million steps all alike.
   Gauss() {
     for (int g = 0; g < Count; ++g) {
       long double t = -std::cos((g + 0.75) * EIGEN_PI / (Count + 0.5)), slope = 0;
@@ -206,7 +206,8 @@ class MeasureMoments {
   // The density's masses at the Gauss nodes of [low, high], which lies within one piece.
   SEMIQ_HOT Doubles<points> masses_on(Index piece, double low, double high) const {
     const double start = measure_.edges[piece], width = measure_.edges[piece + 1] - start;
-    const Doubles<points> s = ((low - start) + (high - low) * gauss_.nodes) * (2 / width) - 1;
+    const double scale = width > 0 ? 2 / width : 0;
+    const Doubles<points> s = ((low - start) + (high - low) * gauss_.nodes) * scale - 1;
     const double* c = measure_.powers + piece * density_order;
     Doubles<points> density = Doubles<points>::Constant(c[density_order - 1]);
     for (int m = density_order - 2; m >= 0; --m) density = density * s + c[m];

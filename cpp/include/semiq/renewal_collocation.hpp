@@ -129,15 +129,6 @@ class RenewalGroup {
     return &history_[(stream * lines_ + line) * system_.panels];
   }
 
-  // change · (unit + x) + x, which is (1 + change) (unit + x) - unit.
-  template <class Change>
-  Nodes moved(const Change& change, Nodes x) const {
-    Nodes whole = x;
-    whole.real += system_.unit;
-    x.add(change, whole);
-    return x;
-  }
-
   // sum + the tiles from `tile` on, applied to `count` panels of values.
   Nodes applied(const double* tile, const Nodes* values, Index count, Nodes sum) const {
     for (const Nodes* end = values + count; values < end; ++values) {
@@ -209,11 +200,11 @@ class RenewalGroup {
     for (const Index s : streams_.of_row[r]) {
       const Index potential = streams_.all[s].potential;
       Nodes* own = history(s, line_) + panel_;
-      *own = potential < 0 ? y_[r] : moved(down_[potential], y_[r]);
+      *own = potential < 0 ? y_[r] : moved(down_[potential], system_.unit, y_[r]);
       for (const Index c : streams_.all[s].channels) {
         const Nodes& past = past_[line_ * count_ + c];
         const Nodes v = looks_inside(c) ? applied(tile(c, panel_), own, 1, past) : past;
-        v_[c] = potential < 0 ? v : moved(up_[potential], v);
+        v_[c] = potential < 0 ? v : moved(up_[potential], system_.unit, v);
       }
     }
   }
@@ -309,7 +300,7 @@ class RenewalGroup {
         first = std::min<Index>(first, band(c).first[panel_]);
       }
       Nodes* panels = history(s, line_);
-      for (Index j = first; j <= panel_; ++j) panels[j] = moved(change, panels[j]);
+      for (Index j = first; j <= panel_; ++j) panels[j] = moved(change, system_.unit, panels[j]);
     }
   }
 
@@ -317,7 +308,7 @@ class RenewalGroup {
   const Streams& streams_;
   Index first_, points_, lines_, count_, panel_ = 0, line_ = 0;
   int order_;
-  Nodes ones_;                  // 0 in the lanes beyond the order, as all values are
+  Nodes ones_;                  // 0 in the lanes beyond the order, as y and v are
   std::vector<Nodes> history_;  // (streams, lines, panels)
   std::vector<Scalar> oldest_;  // (lines, channels): the same for the time before the first edge
   std::vector<Nodes> past_;     // (lines, channels): what earlier panels add to v

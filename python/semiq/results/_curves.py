@@ -23,8 +23,8 @@ _FAINTEST = 1e-25  # a fit follows tails with digits of their own down to this
 
 def cancellation(mean: Array, variance: Array) -> float:
     """The most variances that a squared mean holds, which E X² - (E X)² then takes away."""
-    square = finite_size(mean) ** 2
-    return float((square / np.maximum(variance, EPSILON * square + UNDERFLOW)).max())
+    size, deviation = finite_size(mean), np.sqrt(np.maximum(variance, 0))
+    return float((size / np.maximum(deviation, math.sqrt(EPSILON) * size + UNDERFLOW)).max()) ** 2
 
 
 class CurveSolution(Solution):

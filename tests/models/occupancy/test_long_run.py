@@ -20,7 +20,6 @@ from occupancy_models import (
     on_off,
     on_off_sf,
 )
-from semiq.models._occupancy._problem import last_count
 
 KERNEL = {
     "levels": "level_recursion",
@@ -186,10 +185,3 @@ def test_a_mean_does_not_pay_for_a_pmf(backend):
         3e9
     )
     assert "level_recursion" not in backend.ran
-
-
-@pytest.mark.parametrize("load", [0, 1e-9, 0.04, 3, 500, 1e6])
-def test_a_table_ends_where_the_poisson_tail_has_become_negligible(load):
-    last = last_count(load, 25)
-    assert stats.poisson.logsf(last, load) < -25
-    assert last <= 1.25 * stats.poisson.isf(np.exp(-25), load) + 4 or load == 0

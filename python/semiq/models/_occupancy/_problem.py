@@ -161,10 +161,3 @@ def count_range(low: float, high: float, depth: float) -> tuple[int, int]:
     """Outside these counts, a Poisson law with a mean in [low, high] has less than exp(-depth)."""
     above = depth / 3 + math.sqrt(depth**2 / 9 + 2 * depth * high)  # Bernstein's bound
     return max(int(low - math.sqrt(2 * depth * low)) - 1, 0), int(high + above) + 1
-
-
-def last_count(high: float, depth: float) -> int:
-    """The end of `count_range` by Chernoff's bound, which at a small load is a third of it."""
-    count = count_range(0, high, depth)[1]
-    # Newton's step for k log(k / high) - k + high = depth, which stays above the root.
-    return int((count - high + depth) / math.log(count / max(high, 1e-300))) + 1

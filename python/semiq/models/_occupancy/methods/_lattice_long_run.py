@@ -140,8 +140,6 @@ class LatticeLongRun(Route):
 
     def _averaged(self, points: Points, tails: ShiftedTails) -> Estimate:
         """Halve the panels of the shift until a few of the points settle, then take them all."""
-        # Smoothing the kinks over is quicker and reaches about 1e-7; Taylor terms magnify that.
-        cuts = tails.cuts(0, 8 if points.tol > 1e-7 and points.order is None else FEW_KINKS)
         gain = points.reach * self._levels.max()
         probes = points[np.unique(np.linspace(0, len(points) - 1, _PROBES).round().astype(int))]
         marks = tails.length * len(self._lags) * len(points) * SHIFT_ORDER
@@ -149,10 +147,12 @@ class LatticeLongRun(Route):
             tuple[Callable[[Points], Array], Array]
         ] = []  # by round, with the probes' values
 
+        def distant_tol(rounds: int) -> float:
+            return points.tol / 4 * _TIGHTER ** (rounds - 1)
+
         def sampled(cuts: Array) -> Callable[[Points], Array]:
-            """Each round asks more of the distant stages, so that a gap shows their error too."""
             last = Shifts(0, cuts, SHIFT_ORDER if len(cuts) < _FEW_CUTS else SHIFT_ORDER // 2)
-            distant = tails.distant(gain, points.tol * _TIGHTER ** (len(seen) - 1))
+            distant = tails.distant(gain, distant_tol(len(seen)))
             stages = tails.stages(distant, last, len(self._levels))
             return lambda some: self._walked(some, stages, last.rule()[1], self._under_way)
 
@@ -169,14 +169,18 @@ class LatticeLongRun(Route):
             # A density may be singular at 0.
             return finer if self.profile.law._is_discrete() else np.insert(finer, 1, finer[1] / 4)
 
-        found = refine(cuts, gap_from_last, lambda gap: gap, halved, points.tol, _POLICY)
+        found = refine(tails.cuts(0), gap_from_last, lambda gap: gap, halved, points.tol, _POLICY)
+        # A gap shows the error of the distant stages only as far as their nodes differ.
+        unseen = distant_tol(len(seen) - 1)
         if 2 * found.error <= points.tol:  # the round before the last will do
-            return Estimate(seen[-2][0](points), 2 * found.error)
-        return Estimate(seen[-1][0](points), found.error, found.stop)
+            return Estimate(seen[-2][0](points), 2 * found.error + unseen)
+        return Estimate(seen[-1][0](points), found.error + unseen, found.stop)
 
     def transform(self, points: Points) -> Estimate:
         problem, (length, cut) = self.problem, self._length(points)
-        tails = ShiftedTails(self.profile, self._step, length, int(self._lags.max()))
+        # Smoothing the kinks over is quicker and reaches about 1e-7; Taylor terms magnify that.
+        few = 8 if points.tol > 1e-7 and points.order is None else FEW_KINKS
+        tails = ShiftedTails(self.profile, self._step, length, int(self._lags.max()), few)
         if problem.at == "transition":
             found = Estimate(self._at_transition(points, tails), 0.0)
         else:

@@ -15,7 +15,7 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.edges import merged
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
-from semiq.models._occupancy._profile import FEW_KINKS, Profile
+from semiq.models._occupancy._profile import Profile
 
 SHIFT_ORDER = 12  # the most nodes on a panel of the shift
 _WORTH_A_STAGE = 0.75  # of the shifts of the next, for an interpolation costs about two steps
@@ -47,10 +47,17 @@ class Shifts(NamedTuple):
 
 
 class ShiftedTails:
-    """The integrated profile at `length` steps and at the `window` after them, for any shifts."""
+    """The integrated profile at `length` steps and at the `window` after them, for any shifts.
 
-    def __init__(self, profile: Profile, step: float, length: int, window: int):
+    Its kinks cut the shift's range if they make fewer than `few` cuts. Then each stage has the cuts
+    of all older ones; otherwise none has any.
+    """
+
+    def __init__(self, profile: Profile, step: float, length: int, window: int, few: int):
         self._profile, self._step, self.length, self._window = profile, step, length, window
+        self._kinks = profile.kinks / step
+        if len(self.cuts(0)) - 2 >= few:
+            self._kinks = self._kinks[:0]
 
     def at(self, shifts: Array, youngest: int, end: int, suiting: Shifts | None = None) -> Array:
         """Of shape (shifts, steps, kinds). It is smoothed if it is `suiting` a rule."""
@@ -61,12 +68,13 @@ class ShiftedTails:
         ages = (shifts[:, None] + cells) * self._step
         return beyond(ages.ravel()).T.reshape(*ages.shape, -1)
 
-    def cuts(self, youngest: int, few: int = FEW_KINKS) -> Array:
-        """At the kinks from this step on, if they are few."""
-        kinks = self._profile.kinks / self._step
-        kinks = kinks[(kinks > youngest) & (kinks < self.length + self._window)] % 1
-        kinks = merged(kinks[(kinks > _ON_A_STEP) & (kinks < 1 - _ON_A_STEP)].round(12))
-        return np.concatenate([[0], kinks if len(kinks) < few else [], [1]])
+    def cuts(self, youngest: int) -> Array:
+        """At the kinks from this step on."""
+        kinks = (
+            self._kinks[(self._kinks > youngest) & (self._kinks < self.length + self._window)] % 1
+        )
+        inner = merged(kinks[(kinks > _ON_A_STEP) & (kinks < 1 - _ON_A_STEP)].round(12))
+        return np.concatenate([[0], inner, [1]])
 
     def distant(self, gain: float, tol: float) -> list[Shifts]:
         """Ever nearer stages that interpolate exp(gain · tail) within `tol`."""
@@ -79,14 +87,20 @@ class ShiftedTails:
 
     @cached_property
     def _variation(self) -> list[tuple[Shifts, Array]]:
-        """For each halving of the age, the largest Legendre coefficients of a tail in the shift."""
-        found, end = [], self.length
+        """For each halving of the age: by degree in the shift, the most that all older tails put in
+        the exponent of any path, which takes their differences."""
+        found, end, sizes = [], self.length, np.zeros(SHIFT_ORDER + 1)
         while (youngest := end // 2) >= self._window:
-            trial = Shifts(youngest, self.cuts(youngest), SHIFT_ORDER + 1)
+            trial = Shifts(youngest, self.cuts(youngest), len(sizes))
             tails = self.at(trial.rule()[0], youngest, end).T
-            by_panel = tails.reshape(*tails.shape[:2], -1, trial.order)
-            series = Piecewise.from_values(trial.cuts, by_panel).coefficients
-            found.append((trial, np.abs(series).sum(axis=0).max(axis=(0, 1))))
+            shape = Piecewise.from_values(
+                trial.cuts, tails.reshape(*tails.shape[:2], -1, len(sizes))
+            )
+            # Mass between a panel's end and its outermost node shows at that end alone.
+            at_cuts, (starts, ends) = self.at(trial.cuts, youngest, end).T, shape.at_ends()
+            unseen = np.abs(at_cuts[..., :-1] - starts) + np.abs(at_cuts[..., 1:] - ends)
+            changes = np.abs(np.diff(shape.coefficients, axis=1, append=0)) + 2 * unseen[..., None]
+            found.append((trial, sizes := sizes + changes.sum(axis=(0, 1)).max(axis=0)))
             end = youngest
         return found
 

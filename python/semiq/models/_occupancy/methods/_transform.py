@@ -15,7 +15,7 @@ from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate
 from semiq._numerics.inversion import fold, invert
 from semiq.models._occupancy import _support
-from semiq.models._occupancy._problem import count_range, last_count
+from semiq.models._occupancy._problem import count_range
 from semiq.models._occupancy.methods import _far_tails, _moments
 from semiq.models._occupancy.methods._circle import Circle
 from semiq.models._occupancy.methods._route import Points, Route
@@ -103,7 +103,7 @@ class TransformSolution(TabulatedCount):
         cells, remedy = (last - first) * len(problem.rate), "use mean() and var(), or fewer states"
         limits.within_limit("the number of probabilities", cells, _MOST_CELLS, remedy)
         if problem.bounded:
-            table = fold(circle, first, last_count(high, depth) - first + 1)
+            table = fold(circle, first, last - first + 1)
         else:
             table = invert(circle, first, 2 * (last - first), self.tol, max(2**14, 16 * last))
         return replace(table, error=np.fmin(table.error + 3 * math.exp(-depth), 1))
