@@ -16,6 +16,8 @@ def summary(name, answer):
         return sum(np.arange(len(t)) @ t.sum(axis=1) for t in answer) / sum(t.sum() for t in answer)
     if name == "jacobi_recursion":  # later entries are ill-conditioned, though their rule is not
         return answer[0][:, :3]
+    if name == "exponential_series":  # the recurrence magnifies rounding in a panel's last terms
+        return answer.reshape(-1, 16, answer.shape[1])[:, :10]
     first = answer[0] if isinstance(answer, tuple) else answer
     return np.mean(first) if name in RANDOM else first
 

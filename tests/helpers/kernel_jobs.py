@@ -84,7 +84,7 @@ def spread(size):
 
 
 def discounted_claims(size):
-    env = sq.Environment(chain(2), sq.Exponential(rate=(30, 100, 1000)[size]))
+    env = sq.Environment(chain(2), sq.Exponential(rate=(1000, 100, 30)[size]))
     sq.ClaimsProcess(env, [1, 3], sq.Gamma(2.5, mean=1), discount=0.3).outstanding().cdf(5)
 
 

@@ -68,7 +68,10 @@ class Estimate(NamedTuple):
     @property
     def errors(self) -> Array:
         """`error` in the shape of `value`."""
-        return np.broadcast_to(self.error, np.shape(self.value))
+        shape = np.shape(self.value)
+        if isinstance(self.error, np.ndarray) and self.error.shape == shape:
+            return self.error  # `broadcast_to` would take a tenth of a small solve
+        return np.broadcast_to(self.error, shape)
 
     def mapped(self, function: Callable[[Array], Array]) -> Estimate:
         """Through a map that only picks entries, or adds them up with positive weights."""

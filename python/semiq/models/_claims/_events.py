@@ -40,9 +40,11 @@ class Events:
         lines). Only the first line's delay may depend on the transition."""
         states, lines = size.shape
         delay_of = np.broadcast_to(delay_of, (states, states, lines))
-        rows, row_of = np.unique(size, axis=0, return_inverse=True)
+        by_state = list(map(tuple, size.tolist()))
+        numbering = {row: k for k, row in enumerate(sorted(set(by_state)))}
+        rows, row_of = np.array(list(numbering)), np.array([numbering[row] for row in by_state])
         possible = environment.transitions > 0
-        codes = (row_of.ravel() * len(delays) + delay_of[:, :, 0])[possible]
+        codes = (row_of * len(delays) + delay_of[:, :, 0])[possible]
         codes, first, where = np.unique(codes, return_index=True, return_inverse=True)
         kind = np.zeros((states, states), int)
         kind[possible] = where

@@ -43,7 +43,7 @@ class Sojourns:
 
     @cached_property
     def _used(self) -> list[int]:
-        return np.unique(self.table.index[self.environment.transitions > 0]).tolist()
+        return np.bincount(self.table.index[self.environment.transitions > 0]).nonzero()[0].tolist()
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -52,9 +52,9 @@ class Sojourns:
 
     def by_transition(self, function: Callable[[Law], ArrayLike]) -> Array:
         """(..., states, states): the function of each transition's law, where it can happen."""
-        found = np.moveaxis(np.array([function(law) for law in self.laws]), 0, -1)
-        values = np.zeros((*found.shape[:-1], len(self.table.laws)), found.dtype)
-        values[..., self._used] = found
+        found = np.array([function(law) for law in self.laws])
+        values = np.zeros((*found.shape[1:], len(self.table.laws)), found.dtype)
+        values[..., self._used] = found.transpose(*range(1, found.ndim), 0)
         return values[..., self.table.index]
 
     @cached_property

@@ -61,7 +61,7 @@ def _sums(marks: Marks) -> list[_Sum]:
         for worth, kinds in events.claims(line):
             rate = float(worth.rate or 0)
             factor = rate / (rate + order * events.discount) if order else 1 / rate
-            total += _Sum({(rate,): factor * sizes * np.isin(np.arange(len(sizes)), kinds)})
+            total += _Sum({(rate,): factor * sizes * np.bincount(kinds, minlength=len(sizes))})
         return total
 
     if not isinstance(marks, Moments):

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from semiq._basics.types import Array
-from semiq._numerics.estimate import Estimate, finite_size
+from semiq._numerics.estimate import Estimate, finite_size, largest
 from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.tolerances import UNDERFLOW
 
@@ -54,4 +54,4 @@ def relative_error(moments: Estimate, least: Array | float = 0.0) -> float:
     """The largest error by state, as a share of the moment or of `least` if that is more."""
     sizes = np.maximum(np.maximum(finite_size(moments.value), least), UNDERFLOW)
     with np.errstate(over="ignore"):
-        return float(np.nan_to_num(moments.errors / sizes, nan=np.inf, posinf=np.inf).max())
+        return float(largest(moments.error / sizes))
