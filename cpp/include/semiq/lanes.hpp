@@ -5,8 +5,8 @@
 #include <complex>
 
 // For a hot function. GCC would otherwise call Eigen's unrolled loops, and keep no lane in a
-// register.
-#if defined(__GNUC__)
+// register. Flattened under the sanitizers, the module would take over 15 minutes to compile.
+#if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
 #define SEMIQ_HOT __attribute__((flatten, noinline))
 #else
 #define SEMIQ_HOT
