@@ -5,7 +5,7 @@
 #include <complex>
 
 // For a hot function. GCC would otherwise call Eigen's unrolled loops, and keep no lane in a
-// register. Flattened under the sanitizers, the module would take over 15 minutes to compile.
+// register. Under the sanitizers, flattening would only lengthen a long build.
 #if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
 #define SEMIQ_HOT __attribute__((flatten, noinline))
 #else
