@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,8 @@ from semiq._basics.types import Array, Values
 _CHUNK = 2**21  # numbers in one array: enough to hide a call's overhead, and only 16 or 32 MB
 # A search cuts each range in so many ways at once, if its trials are too few to outweigh a call.
 _WAYS, _FEW_TRIALS = 16, 1000
+
+Item = TypeVar("Item", bound=Hashable)
 
 
 def elementwise(
@@ -36,7 +38,22 @@ def elementwise(
 
 def chunks(values: Array, cells: float) -> list[Array]:
     """`values` in parts that can be worked on at once, if each takes so many numbers."""
-    return np.array_split(values, max(min(1 + int(len(values) * cells // _CHUNK), len(values)), 1))
+    count = min(1 + int(len(values) * cells // _CHUNK), len(values))
+    return np.array_split(values, count) if count > 1 else [values]
+
+
+def index_ranges(first: Array, last: Array) -> tuple[Array, Array]:
+    """Every pair (i, j) with first[i] ≤ j < last[i], in order."""
+    counts = np.maximum(last - first, 0)
+    owner = np.arange(len(counts)).repeat(counts)
+    return owner, np.arange(len(owner)) + (first - counts.cumsum() + counts)[owner]
+
+
+def numbered(items: Iterable[Item]) -> tuple[list[Item], Array]:
+    """The distinct items in order of appearance, and the place of each item among them."""
+    places: dict[Item, int] = {}
+    index = np.array([places.setdefault(item, len(places)) for item in items])
+    return list(places), index
 
 
 def on_half_line(
@@ -45,7 +62,7 @@ def on_half_line(
     """`function` on [0, ∞), `below` for negative x and `beyond` at infinity."""
 
     def extended(flat: Array) -> Array:
-        if flat.min() >= 0 and flat.max() < np.inf:
+        if flat.item(flat.argmin()) >= 0 and flat.item(flat.argmax()) < np.inf:
             return function(flat)
         inside = (flat >= 0) & (flat < np.inf)
         values = np.where(flat < 0, below, beyond)
@@ -60,7 +77,7 @@ def on_levels(function: Callable[[Array], Array], q: ArrayLike) -> Values:
     """`function` on probabilities."""
 
     def checked(flat: Array) -> Array:
-        if flat.min() < 0 or flat.max() > 1:
+        if flat.item(flat.argmin()) < 0 or flat.item(flat.argmax()) > 1:
             wrong = flat[(flat < 0) | (flat > 1)][0]
             raise ModelError(f"q must be between 0 and 1, as in 0.99 for 99%, but is {wrong:g}")
         return function(flat)

@@ -20,6 +20,7 @@ from semiq.laws._two_sided import named_signed_law
 from semiq.models._base import FORMAT
 
 Maker = Callable[..., Any]
+_PLAIN = frozenset([float, int, str])  # types that hold nothing to build
 
 
 @cache
@@ -58,6 +59,8 @@ def _parameters(maker: Maker) -> dict[str, bool]:
 
 
 def _check_keys(table: Mapping[str, Any], valid: dict[str, bool]) -> None:
+    if table.keys() == valid.keys():
+        return
     for key in table:
         if key not in valid:
             raise ModelError(f"unknown key {key!r}; {nearest(key, valid)}")
@@ -82,8 +85,10 @@ class _Builder:
 
     def _value(self, value: Any, where: str, depth: int) -> Any:
         limits.within_limit("the nesting", depth, limits.NESTING, "flatten the model")
+        if type(value) in _PLAIN:
+            return value
         if isinstance(value, list | tuple):
-            if all(type(entry) in (float, int) for entry in value):
+            if _PLAIN.issuperset(map(type, value)):
                 return value
             return [self._value(entry, f"{where}[{k}]", depth + 1) for k, entry in enumerate(value)]
         if isinstance(value, bool):

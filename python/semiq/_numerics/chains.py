@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -20,7 +21,18 @@ def identity(size: int) -> Array:
 
 def links(matrix: Array) -> tuple[Array, Array]:
     """`numpy.nonzero`, in a fifth of its time on a large and sparse matrix."""
-    return np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
+    return np.divmod((matrix != 0).ravel().nonzero()[0], matrix.shape[1])
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """SciPy's `block_diag` takes a tenth of a small solve."""
+    matrix = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        matrix[row : (row := row + len(block)), column : (column := column + block.shape[1])] = (
+            block
+        )
+    return matrix
 
 
 def _closed_class(rates: Array, name: str) -> Array:

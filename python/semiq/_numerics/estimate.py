@@ -68,7 +68,7 @@ class Estimate(NamedTuple):
     @property
     def errors(self) -> Array:
         """`error` in the shape of `value`."""
-        shape = np.shape(self.value)
+        shape = self.value.shape if isinstance(self.value, np.ndarray) else np.shape(self.value)
         if isinstance(self.error, np.ndarray) and self.error.shape == shape:
             return self.error  # `broadcast_to` would take a tenth of a small solve
         return np.broadcast_to(self.error, shape)
@@ -84,8 +84,8 @@ class Estimate(NamedTuple):
 
     def plus(self, other: Estimate) -> Estimate:
         """The sum, which is truly infinite where either term is."""
-        total = self._replace(value=self.value + other.value).widened(other.error, other.stop)
-        if not np.isinf(total.value).any():
+        total = Estimate(self.value + other.value, *self[1:]).widened(other.error, other.stop)
+        if not np.count_nonzero(np.isinf(total.value)):
             return total
         is_sure = self.is_infinite | other.is_infinite
         return total._replace(error=np.where(is_sure, 0, total.error))

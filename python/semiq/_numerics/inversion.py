@@ -24,8 +24,9 @@ def fold(on_circle: OnCircle, first: int, count: int, at_one: Array | float = 1.
     """The law of X modulo about `count`, placed on the counts from `first` on."""
     size = 2 * fft.next_fast_len(max(count + 1, 4) // 2, real=True)
     values, error, stop = on_circle(np.arange(1, size // 2 + 1) * (2 * math.pi / size))
-    values = np.vstack([np.broadcast_to(at_one, values.shape[1:]), values])
-    pmf = np.roll(fft.irfft(values.conj(), size, axis=0), -first, axis=0)
+    whole = np.empty((len(values) + 1, values.shape[1]), complex)
+    whole[0], whole[1:] = at_one, values
+    pmf = fft.irfft(whole.conj(), size, axis=0)[(np.arange(size) + first % size) % size]
     # An error ε at every angle moves a sum of probabilities by at most this multiple of ε.
     error = (1 + 2 / math.pi * math.log(size)) * (error + 1e-16) - np.minimum(pmf, 0).sum(axis=0)
     return CountTable(first, np.maximum(pmf, 0), error, stop)

@@ -35,7 +35,7 @@ def legendre_at_nodes(count: int, order: int) -> Array:
 
 
 @cache
-def _analysis(order: int) -> Array:
+def analysis(order: int) -> Array:
     """Maps values at the Gauss nodes to Legendre coefficients, from the right."""
     return np.linalg.inv(legendre_at_nodes(order, order)).T
 
@@ -111,7 +111,12 @@ class Piecewise:
     @classmethod
     def from_values(cls, edges: Array, values: Array) -> Piecewise:
         """Interpolate values of shape (..., panels, order) at the Gauss nodes."""
-        return cls(edges, by_rows(values, _analysis(values.shape[-1])))
+        return cls(edges, by_rows(values, analysis(values.shape[-1])))
+
+    @classmethod
+    def steps(cls, function: Callable[[Array], Array], edges: Array) -> Piecewise:
+        """Functions that are constant between the edges."""
+        return cls(edges, function(edges[:-1] + np.diff(edges) / 2)[..., None])
 
     @cached_property
     def widths(self) -> Array:
@@ -147,7 +152,7 @@ class Piecewise:
         series, edges = self.coefficients[..., panel:, :], np.append(start, self.edges[panel + 1 :])
         if start > self.edges[panel]:
             nodes, _ = gauss_nodes(edges[:1], edges[1:2], series.shape[-1])
-            first = self(nodes[0]) @ _analysis(series.shape[-1])
+            first = self(nodes[0]) @ analysis(series.shape[-1])
             series = np.concatenate([first[..., None, :], series[..., 1:, :]], axis=-2)
         return Piecewise(edges - start, series)
 
@@ -169,19 +174,19 @@ class Piecewise:
         """∫ n (x / unit)ⁿ⁻¹ f(x) dx / unit over all panels."""
         order, edges = self.coefficients.shape[-1], self.edges / unit
         count = min((order + n) // 2 + 1, _MOST_NODES)
-        nodes, weights = gauss_nodes(edges[:-1], edges[1:], count)
+        (nodes, weights), widths = gauss_legendre(count), np.diff(edges)
         with np.errstate(under="ignore"):
-            moments = (n * weights * nodes ** (n - 1)) @ legendre_at_nodes(count, order)
+            powers = (edges[:-1] + nodes[:, None] * widths) ** (n - 1) * widths  # (nodes, panels)
+            moments = powers.T @ (n * weights[:, None] * legendre_at_nodes(count, order))
             totals = self._flat.reshape(len(self._flat), -1) @ moments.ravel()
         return totals.reshape(self.coefficients.shape[:-2])
 
     def antiderivative(self, *, from_right: bool = False) -> Piecewise:
         """The integral from the first edge to x or, `from_right`, from x to the last."""
         sign = -1 if from_right else 1
-        inside = by_rows(self.coefficients, _to_integral(self.coefficients.shape[-1], from_right))
-        inside *= self.widths[:, None] / 2
-        areas = (self.coefficients[..., 0] * self.widths)[..., ::sign]
-        inside[..., ::sign, 0][..., 1:] += np.cumsum(areas[..., :-1], axis=-1)
+        scaled = self.coefficients * self.widths[:, None]
+        inside = by_rows(scaled, _to_integral(scaled.shape[-1], from_right) / 2)
+        inside[..., ::sign, 0][..., 1:] += np.cumsum(scaled[..., ::sign, 0][..., :-1], axis=-1)
         return Piecewise(self.edges, inside)
 
     @cached_property
@@ -237,11 +242,10 @@ def fit(
             nodes = np.column_stack([nodes, lows + inset, highs - inset])
         values = function(nodes.ravel())
         values = values.reshape(*values.shape[:-1], *nodes.shape)
-        series = by_rows(values[..., :order], _analysis(order))
+        series = by_rows(values[..., :order], analysis(order))
         allowed = np.maximum(relative * np.abs(series.view(float)).max(axis=-1), height)
-        if order > 1:  # a node is rounded, and a steep function with it
-            blur = 2 * np.spacing(np.abs(lows) + np.abs(highs)) / widths
-            allowed = np.maximum(allowed, blur * np.abs(series[..., 1]))
+        blur = 2 * np.spacing(np.abs(lows) + np.abs(highs)) / widths  # of a node, by rounding
+        allowed = np.maximum(allowed, blur * np.abs(series[..., 1]))
         misfit = _misfit(series)
         if guard_edges:
             gaps = values[..., order:] - series @ _near_ends(order)

@@ -44,11 +44,11 @@ class Terms:
         return self
 
     def add_matrix(
-        self, matrix: Array, function: ArrayLike = CONSTANT, corner: tuple[int, int] = (0, 0)
+        self, matrix: Array, function: Array | int = CONSTANT, corner: tuple[int, int] = (0, 0)
     ) -> Terms:
         """Add a block of weights whose first entry is at `corner`."""
         rows, columns = links(matrix)
-        functions = np.broadcast_to(function, matrix.shape)[rows, columns]
+        functions = function if isinstance(function, int) else function[rows, columns]
         return self.add(rows + corner[0], columns + corner[1], matrix[rows, columns], functions)
 
     def arrays(self) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from semiq._numerics.estimate import EPSILON
 from semiq._numerics.piecewise import (
     ORDER,
     Piecewise,
+    analysis,
     gauss_legendre,
     gauss_nodes,
     legendre_at_nodes,
@@ -61,14 +62,13 @@ class _Panels(NamedTuple):
 
 
 @cache
-def _maps() -> tuple[Array, Array, Array, Array]:
-    """From the right, on a panel of width 1: values to series, a series to that of its derivative,
-    values to the derivative's, and a series to its values just inside the ends."""
+def _maps() -> tuple[Array, Array, Array]:
+    """From the right, on a panel of width 1: a series to that of its derivative, values to the
+    derivative's, and a series to its values just inside the ends."""
     basis = legendre_at_nodes(ORDER, ORDER).T
-    analysis = np.linalg.inv(basis)
     derivative = np.pad(2 * legendre.legder(np.eye(ORDER), axis=1), ((0, 0), (0, 1)))
     near_ends = legendre.legvander(np.array([-1, 1]) * (1 - 2 * _INSET), ORDER - 1).T
-    return analysis, derivative, analysis @ derivative @ basis, near_ends
+    return derivative, analysis(ORDER) @ derivative @ basis, near_ends
 
 
 def _sample(variable: Variable, z: Array) -> Array:
@@ -82,14 +82,14 @@ def _sample(variable: Variable, z: Array) -> Array:
 
 
 def _examine(variable: Variable, lows: Array, highs: Array, against_cdf: bool) -> _Panels:
-    analysis, derivative, slopes, near_ends = _maps()
+    derivative, slopes, near_ends = _maps()
     widths, ulps = highs - lows, np.spacing(np.maximum(np.abs(lows), np.abs(highs)))
     nodes, inset = gauss_nodes(lows, highs)[0], np.maximum(_INSET * widths, 2 * ulps)
     samples = _sample(variable, np.column_stack([nodes, lows + inset, highs - inset]))
     values, at_ends = samples[:, :ORDER], samples[:, ORDER:]
     # Undo the rounding of the nodes, which counts on a narrow panel far from 0.
     moved = (nodes - lows[:, None]) / widths[:, None] - gauss_legendre()[0]
-    series = (values - (values - values[:, :1]) @ slopes * moved) @ analysis
+    series = (values - (values - values[:, :1]) @ slopes * moved) @ analysis(ORDER)
     missed_ends = np.abs(at_ends - series @ near_ends).max(axis=1) / _END_ERROR
     misfit = np.maximum(np.abs(series[:, -2:]).sum(axis=1), missed_ends)
     size = np.abs(series[:, 0 if variable.has_density else 1 :]).max(axis=1)

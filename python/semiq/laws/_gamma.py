@@ -116,7 +116,9 @@ class Gamma(Law):
         if self.shape != int(self.shape) or self.shape > limits.PHASES:
             return None
         phases = int(self.shape)
-        return np.eye(phases)[0], self.rate * (np.eye(phases, k=1) - np.eye(phases))
+        initial, rates = np.zeros(phases), np.zeros(phases**2)
+        initial[0], rates[:: phases + 1], rates[1 :: phases + 1] = 1, -self.rate, self.rate
+        return initial, rates.reshape(phases, phases)
 
     def _scaled(self, factor: float) -> Law:
         changed = {"rate": self.rate / factor, "mean": self.mean() * factor}

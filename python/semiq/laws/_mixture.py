@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from semiq._basics import limits
 from semiq._basics.checks import probabilities, shown, whole_number
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array, Sampler, Values
+from semiq._numerics.chains import block_diagonal
 from semiq._numerics.edges import merged
 from semiq.laws._base import Law
 from semiq.laws._discrete import Deterministic
@@ -159,7 +159,7 @@ class Mixture(Law):
             blocks.append((np.bincount(size - np.array(shapes), weights, size), line))
         if sum(len(initial) for initial, _ in blocks) > limits.PHASES:
             return None
-        return np.concatenate([b[0] for b in blocks]), linalg.block_diag(*(b[1] for b in blocks))
+        return np.concatenate([b[0] for b in blocks]), block_diagonal([b[1] for b in blocks])
 
     def _scaled(self, factor: float) -> Law:
         return Mixture(self.weights, [law.scaled(factor) for law in self.laws])

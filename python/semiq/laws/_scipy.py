@@ -263,22 +263,22 @@ def named_distribution(name: str, parameters: dict[str, Any] | None) -> Any:
     from scipy import stats
 
     families = (stats.rv_continuous, stats.rv_discrete)
-    known = {key: value for key, value in vars(stats).items() if isinstance(value, families)}
-    if not isinstance(name, str) or name not in known:
+    if not isinstance(name, str) or not isinstance(family := vars(stats).get(name), families):
+        known = (key for key, value in vars(stats).items() if isinstance(value, families))
         raise ModelError(f"scipy.stats has no distribution {shown(name)}; {nearest(name, known)}")
 
     def checked(key: str, value: Any) -> float:
         """A shape of a continuous law, such as the end of a truncation, may be infinite."""
         is_infinite = str(value).strip().lower().removesuffix("inity") in ("inf", "+inf", "-inf")
-        is_continuous = isinstance(known[name], stats.rv_continuous)
+        is_continuous = isinstance(family, stats.rv_continuous)
         if is_infinite and is_continuous and key not in ("loc", "scale"):
             return float(value)
         return number(value, key, low=-math.inf)
 
     try:
-        return known[name](**{k: checked(k, v) for k, v in (parameters or {}).items()})
+        return family(**{k: checked(k, v) for k, v in (parameters or {}).items()})
     except (TypeError, AttributeError):
-        needed = ", ".join(filter(None, [known[name].shapes, "loc", "scale"]))
+        needed = ", ".join(filter(None, [family.shapes, "loc", "scale"]))
         raise ModelError(f"parameters of {name} are {needed}, not {shown(parameters)}") from None
 
 
@@ -339,7 +339,7 @@ def _from_scipy(distribution: Any, name: str) -> Law:
 
 def is_law(value: object) -> bool:
     """Whether `as_law` would take `value` for a single law."""
-    return isinstance(value, Law) or (hasattr(value, "support") and hasattr(value, "cdf"))
+    return hasattr(value, "cdf") and (hasattr(value, "support") or isinstance(value, Law))
 
 
 def as_law(value: LawLike, name: str, *, finite_mean: bool = True) -> Law:

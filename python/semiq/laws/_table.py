@@ -9,6 +9,7 @@ import numpy as np
 
 from semiq._basics.errors import ModelError
 from semiq._basics.types import Array
+from semiq._basics.vectorised import numbered
 from semiq.laws._base import Law
 from semiq.laws._scipy import as_law, is_law
 
@@ -53,10 +54,9 @@ class LawTable:
             layout, flat = "transition", [law for row in rows for law in row]
         else:
             flat = list(law_list(value, name, size))
-        numbering: dict[Law, int] = {}
-        index = np.array([numbering.setdefault(law, len(numbering)) for law in flat])
+        laws, index = numbered(flat)
         shape = {"one": (1, 1), "left": (size, 1), "entered": (1, size)}.get(layout, (size, size))
-        return cls(tuple(numbering), np.broadcast_to(index.reshape(shape), (size, size)), layout)
+        return cls(tuple(laws), np.broadcast_to(index.reshape(shape), (size, size)), layout)
 
     def __getitem__(self, transition: tuple[int, int]) -> Law:
         return self.laws[self.index[transition]]

@@ -11,7 +11,7 @@ import numpy as np
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size, is_within
+from semiq._numerics.estimate import EPSILON, Estimate, Stop, finite_size, is_within, largest
 from semiq._numerics.tolerances import (
     FOUR_DIGITS,
     MOMENT,
@@ -143,30 +143,31 @@ class Quantities:
         return np.maximum(size, SMALL_PART * finite_size(columns) @ weights[weights > 0])
 
     def moments(self, orders: Array) -> Judged:
-        if not orders.any():
+        if not (positive := np.count_nonzero(orders)):
             return Estimate(np.ones(len(orders)), 0.0), 0.0
-        columns = self.solution.moments(np.where(orders > 0, orders, orders.max()))
-        found = self.mix(columns)
-        if not orders.all():
+        has_zero = positive < len(orders)
+        asked = np.where(orders > 0, orders, orders.max()) if has_zero else orders
+        found = self.mix(columns := self.solution.moments(asked))
+        if has_zero:
             found = found.replaced(orders == 0, Estimate(1.0, 0.0))
-        if np.any(found.value <= found.error) and self._fixed_value() == 0:
+        if np.count_nonzero(found.value <= found.error) and self._fixed_value() == 0:
             found = Estimate((orders == 0).astype(float), 0.0)
         size = np.maximum(self._size(columns.value, found.value), self.solution.negligible(orders))
         return found, MOMENT * self.tol * size
 
     def variance(self) -> Judged:
         means, variances = self.solution.mean_and_variance()
-        found = self.mix(variances)
-        if self._state is None and math.isfinite(found.value):
-            apart = means.value - self.mix.values(means.value)
+        found, mean = self.mix(variances), self.mix.values(means.value)
+        if self._state is None and len(means.value) > 1 and math.isfinite(found.value):
+            apart = means.value - mean
             slack = means.errors + EPSILON * np.abs(means.value)
             between = self.mix(Estimate(apart**2, (2 * np.abs(apart) + slack) * slack, means.stop))
             found = found.plus(between)
         if found.value <= found.error and self._fixed_value() is not None:
             found = Estimate(0.0, 0.0)
         size = self._size(variances.value, found.value)
-        if self.mix.values(means.value) <= np.min(self.solution.negligible(np.array([1]))):
-            size = max(size, np.min(self.solution.negligible(np.array([2]))))
+        if mean <= self.solution.negligible(1):
+            size = max(size, self.solution.negligible(2))
         return found, MOMENT * self.tol * size
 
     def deviation(self) -> Judged:
@@ -219,7 +220,7 @@ class Quantities:
 
     def _quantiles(self, below: Array, above: Array) -> tuple[Estimate, Array]:
         """With the error of the tail at each."""
-        if (inner := (below > 0) & (above > 0)).all():
+        if np.count_nonzero(inner := np.minimum(below, above) > 0) == len(inner):
             return self.reader.quantiles(below, above)
         value, error, doubt = np.zeros((3, len(inner)))
         stop = Stop.CONVERGED
@@ -256,39 +257,43 @@ class Quantities:
         return Estimate(value, np.minimum(quantiles.error, room), quantiles.stop)
 
     def tvar(self, q: Array) -> Judged:
-        """x + E (X - x)⁺ / (1 - q) is least at the quantile, so an error in x hardly counts."""
-        quantiles, doubt = self._quantiles(q, 1 - q)
-        x, tails = quantiles.value, np.where(q < 1, 1 - q, 1)
-        found = Estimate(x, np.where(q < 1, np.inf, quantiles.error), quantiles.stop)
+        if np.count_nonzero(inner := q < 1) == len(q):
+            return self._tvar_below_one(q)
+        value, error, stop = self._support.mapped(lambda ends: np.full(len(q), ends[1]))
+        if inner.any():
+            value[inner], error[inner], stop = self._tvar_below_one(q[inner])[0]
+        return Estimate(value, error, stop), self._tvar_allowance(value)
 
-        def judged() -> Judged:
-            least = self.solution.negligible(np.ones(1, int))
-            return found, QUANTILE * self.tol * np.maximum(finite_size(found.value), least)
+    def _tvar_below_one(self, q: Array) -> Judged:
+        """x + E (X - x)⁺ / (1 - q) is least at the quantile, so an error in x hardly counts."""
+        tails = 1 - q
+        (x, shift, stop), doubt = self._quantiles(q, tails)
+        # Its slope is the tail's distance from the level: small, but where the search left off.
+        slip = np.where(doubt > 0, shift, 0.0) * np.minimum(2 * doubt / tails, 1.0)
+        slip += np.minimum(shift, (self.tol + _SAME_VALUE) * x) + 4 * EPSILON * x
 
         def from_premium(premium: Estimate) -> Estimate:
             whole = Estimate(x + premium.value / tails, premium.error / tails, premium.stop)
-            whole = whole.widened(slip + 4 * EPSILON * x, quantiles.stop)
-            error = np.where(np.isinf(premium.value), 0, whole.error)
-            return found.replaced((q < 1) & ~(error >= found.error), whole._replace(error=error))
+            return whole.widened(slip, stop)
 
-        at = np.where(q < 1, x, 0)
-        # Its slope is the tail's distance from the level: small, but where the search left off.
-        with np.errstate(invalid="ignore"):
-            slip = np.nan_to_num(quantiles.error * np.minimum(2 * doubt / tails, 1), posinf=np.inf)
-        slip = slip + np.minimum(quantiles.error, (self.tol + _SAME_VALUE) * at)
-        if ((q > 0) & (q < 1)).any():
-            premium = self.reader.stop_loss(at, tails.min())
-            found = found._replace(value=np.where(q < 1, x + premium.value / tails, x))
-            found = from_premium(premium)._replace(stop=premium.stop)
-        if not is_within(*judged()):  # a heavy tail is known best through the mean
-            mean = self.moments(np.array([1]))[0]
-            premium = mean._replace(value=mean.value + np.zeros(len(q)))
-            if at.any() and math.isfinite(mean.value[0]):
-                limited = self.reader.limited_mean(at, tails.min())
-                premium = mean._replace(value=np.maximum(mean.value - limited.value, 0))
-                premium = premium.widened(limited.error, limited.stop)
-            found = from_premium(premium)
-        return judged()
+        found, least = Estimate(x, math.inf, stop), 1 - largest(q)
+        if np.count_nonzero(q):
+            found = from_premium(premium := self.reader.stop_loss(x, least))
+            found = found._replace(error=np.where(np.isinf(premium.value), 0.0, found.error))
+        if is_within(found, allowed := self._tvar_allowance(found.value)):
+            return found, allowed
+        premium = self.moments(np.array([1]))[0]  # a heavy tail is known best through the mean
+        if math.isinf(premium.value[0]):
+            return Estimate(np.full(len(q), math.inf), 0.0), allowed
+        if x.any():
+            limited = self.reader.limited_mean(x, least)
+            premium = premium._replace(value=np.maximum(premium.value - limited.value, 0))
+            premium = premium.widened(limited.error, limited.stop)
+        found = found.or_better(from_premium(premium))
+        return found, self._tvar_allowance(found.value)
+
+    def _tvar_allowance(self, values: Array) -> Array:
+        return QUANTILE * self.tol * np.maximum(finite_size(values), self.solution.negligible(1))
 
     def expect(self, function: Callable[[Array], Array], ends: Array, conditional: bool) -> Judged:
         low, high = ends * (1 + np.sign(ends) * [-_AT_BOUND, _AT_BOUND])

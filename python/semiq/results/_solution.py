@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Solution(ABC):
         """Whether a state that can occur is too rare to have a column."""
         return False
 
-    def negligible(self, orders: Array) -> Array | float:
+    def negligible(self, orders: Array | int) -> Any:
         """Moments this small are made of tails too faint to have digits of their own."""
         return 0.0
 
@@ -119,9 +120,9 @@ class Mix:
         return columns @ self.weights if self.column is None else columns[..., self.column]
 
     def __call__(self, columns: Estimate) -> Estimate:
-        error = columns.error if np.ndim(columns.error) == 0 else self.values(columns.errors)
+        error = self.values(columns.errors) if getattr(columns.error, "ndim", 0) else columns.error
         mixed = Estimate(self.values(columns.value), error, columns.stop)
-        if (infinite := np.isinf(mixed.value)).any():
+        if np.count_nonzero(infinite := np.isinf(mixed.value)):
             is_sure = self.values(columns.is_infinite) > 0
             return mixed._replace(error=np.where(infinite, np.where(is_sure, 0, np.inf), error))
         if self.doubts is None:

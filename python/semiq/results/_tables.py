@@ -40,9 +40,16 @@ class CountSolution(Solution):
         """log P(X = count | state), for a solver that knows it beyond the range of doubles."""
         return None
 
+    def mean(self) -> Estimate:
+        """Given each state, for a solver that knows it without logarithms."""
+        logs = self.log_factorial_moments(np.ones(1, int))
+        return from_logarithms(logs.mapped(lambda rows: rows[0]))
+
     def moments(self, orders: Array) -> Estimate:
+        if (highest := max(orders.tolist())) == 1:
+            return self.mean().mapped(lambda row: row[None].repeat(len(orders), 0))
         # E Xⁿ = Σ_k S(n, k) E[(X)_k], with Stirling's numbers of the second kind as logarithms.
-        steps = np.arange(1, orders.max() + 1)
+        steps = np.arange(1, highest + 1)
         factorial = self.log_factorial_moments(steps)
         both = np.stack([factorial.value, factorial.errors], axis=1)
         stirling, logs = np.zeros(1), np.empty((len(orders), *both.shape[1:]))
@@ -125,8 +132,8 @@ class _SummedPmf:
 
     @cached_property
     def _sums(self) -> tuple[Array, Array]:
-        below = np.minimum(np.cumsum(self.pmf), 1)
-        above = np.minimum(np.append(np.cumsum(self.pmf[:0:-1])[::-1], 0), 1)
+        below = np.minimum(self.pmf.cumsum(), 1.0)
+        above = np.minimum(np.concatenate([self.pmf[:0:-1].cumsum()[::-1], _ZERO]), 1.0)
         # Each sum is taken from the end that it is small at.
         low = below < above
         cdf = np.maximum.accumulate(np.where(low, below, 1 - above))
@@ -168,8 +175,9 @@ class _SummedPmf:
 
     def quantiles(self, below: Array, above: Array, shift: Array | float) -> Array:
         """At levels that are lower by `shift`. They are infinite beyond the table."""
-        lower = np.searchsorted(self.cdf, np.maximum(below - shift, 5e-324))
-        upper = np.searchsorted(-self.sf, -above - shift)
+        cdf, sf = self._sums
+        lower = cdf.searchsorted(np.maximum(below - shift, 5e-324))
+        upper = len(sf) - sf[::-1].searchsorted(above + shift, "right")
         index = np.where(below <= above, lower, upper)
         return np.where(index < len(self.pmf), index + (self.first - 1.0), np.inf)
 
@@ -241,9 +249,9 @@ class TableReader(Reader):
         tails = np.minimum(below, above)
         column = self._column(tails)
         doubt = column.error(tails) + np.zeros(len(tails))
-        counts = column.quantiles(below, above, tie(tails, doubt))
-        least = np.where(doubt < below, column.quantiles(below, above, doubt), 0)
-        error = np.maximum(counts - least, column.quantiles(below, above, -doubt) - counts)
+        shifts = np.array([tie(tails, doubt), doubt, -doubt])
+        counts, least, most = column.quantiles(below, above, shifts)
+        error = np.maximum(counts - np.where(doubt < below, least, 0.0), most - counts)
         return Estimate(counts * self._step, error * self._step, self.accuracy.stop), doubt
 
     def invert(self, uniforms: Array) -> Array:
@@ -251,13 +259,11 @@ class TableReader(Reader):
 
     def stop_loss(self, x: Array, tail: float) -> Estimate:
         column, counts = self._column(np.array([tail])), self._counts(x)
-        value, error = (
-            np.cumsum(part[::-1])[::-1][column.index(counts)]
-            for part in (column.sf, column.summed_errors())
-        )
+        beyond = np.array([column.sf, column.summed_errors()])[:, ::-1].cumsum(axis=1)
+        value, error = beyond[:, ~column.index(counts)]
         value = value + np.maximum(column.first - 1 - counts, 0)
         found = Estimate(value * self._step, error * self._step, self.accuracy.stop)
-        return found.widened(math.inf if column.table.is_cut else 0, Stop.TAIL)
+        return found.widened(math.inf, Stop.TAIL) if column.table.is_cut else found
 
     def limited_mean(self, x: Array, tail: float) -> Estimate:
         column, counts = self._column(np.array([tail])), self._counts(x)

@@ -9,6 +9,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import numbered
 from semiq._numerics.edges import merged
 from semiq.environment import Environment
 from semiq.laws import Law
@@ -40,9 +41,7 @@ class Events:
         lines). Only the first line's delay may depend on the transition."""
         states, lines = size.shape
         delay_of = np.broadcast_to(delay_of, (states, states, lines))
-        by_state = list(map(tuple, size.tolist()))
-        numbering = {row: k for k, row in enumerate(sorted(set(by_state)))}
-        rows, row_of = np.array(list(numbering)), np.array([numbering[row] for row in by_state])
+        rows, row_of = numbered(map(tuple, size.tolist()))
         possible = environment.transitions > 0
         codes = (row_of * len(delays) + delay_of[:, :, 0])[possible]
         codes, first, where = np.unique(codes, return_index=True, return_inverse=True)
@@ -51,7 +50,7 @@ class Events:
         left, entered = (index[first] for index in np.nonzero(possible))
         delay_of = delay_of[left, entered]
         paid_at_once = np.array([law.sf(0) == 0 for law in delays])[delay_of]
-        sizes = np.where(paid_at_once, 0.0, rows[codes // len(delays)])
+        sizes = np.where(paid_at_once, 0.0, np.array(rows)[codes // len(delays)])
         shared = {law: Worth(law, discount) for law in delays}
         worths = tuple(shared[law] for law in delays)
         return cls(Sojourns(environment), kind, sizes, delay_of, worths, discount)

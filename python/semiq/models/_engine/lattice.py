@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from semiq._basics import limits
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import numbered
 from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
 from semiq.laws import Law
@@ -82,6 +83,10 @@ class Lattice:
         values, probs = law._atoms()
         return np.minimum(values / self.step + 0.5, self.length).astype(np.int64), probs
 
+    def survival(self, law: Law) -> Array:
+        """The chance that a sojourn outlasts each node."""
+        return law._sf(self.nodes + self.step / 2)
+
     def solve(
         self,
         laws: Sequence[Law],
@@ -97,10 +102,10 @@ class Lattice:
 
         A channel reads `before` at negative x. Returns y and v at the nodes.
         """
-        distinct = {law: k for k, law in enumerate(dict.fromkeys(laws))}
+        distinct, law_of = numbered(laws)
         return active().lattice_recursion(
             [self.lags(law) for law in distinct],
-            np.column_stack([[distinct[law] for law in laws], reads]),
+            np.column_stack([law_of, reads]),
             *terms.arrays(),
             size,
             np.empty((len(before), 0, self.length)) if marks is None else marks,

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.chains import identity, reversed_chain, stationary
+from semiq._numerics.chains import block_diagonal, identity, reversed_chain, stationary
 from semiq.laws import Law
 from semiq.models._engine.branches import Branches
 
@@ -70,6 +69,8 @@ class TimedPhases:
     @classmethod
     def of(cls, phases: Phases) -> TimedPhases:
         kept, rates = phases.timed > 0, phases.generator
+        if kept.all():
+            return cls(phases.state, rates, phases.entries, phases.exits)
         stays = np.linalg.inv(-rates[np.ix_(~kept, ~kept)]).clip(0)
         onward, passed = stays @ rates[np.ix_(~kept, kept)], rates[np.ix_(kept, ~kept)]
         generator = rates[np.ix_(kept, kept)] + passed @ onward
@@ -102,31 +103,27 @@ def opened(law: Law, pace: float) -> Opened | None:
         return None
     initial, rates = representation
     reached = latest = initial > 0
-    while (latest := (rates[latest] > 0).any(axis=0) & ~reached).any():
+    while np.count_nonzero(reached) < len(initial):
+        if not np.count_nonzero(latest := (latest @ rates > 0) & ~reached):
+            initial, rates = initial[reached], rates[np.ix_(reached, reached)]
+            break
         reached = reached | latest
-    initial, rates, timed = (
-        initial[reached],
-        rates[np.ix_(reached, reached)],
-        np.ones(reached.sum()),
-    )
-    if (instant := float(law.cdf(0))) == 0:
+    timed, (values, probs) = np.ones(len(initial)), law._atoms()
+    if not len(values):
         return Opened(initial, rates, timed)
     rates = np.pad(rates, (0, 1))
     rates[-1, -1] = -pace
-    return Opened(np.append(initial, instant), rates, np.append(timed, 0))
+    return Opened(np.append(initial, probs), rates, np.append(timed, 0))
 
 
 def joined(branches: Branches, laws: Sequence[Opened]) -> Phases:
     """From each branch's law. A sojourn draws that first, and with it the states it may lead to."""
-    states, exits, entries = [], [], []
-    for i, onward, (initial, rates, _) in zip(branches.state, branches.onward, laws, strict=True):
-        states.append(np.full(len(initial), i))
-        exits.append(np.outer(np.maximum(-rates.sum(axis=1), 0), onward / onward.sum()))
-        entries.append(np.outer(np.arange(len(onward)) == i, onward.sum() * initial))
-    return Phases(
-        np.concatenate(states),
-        np.concatenate([law.timed for law in laws]),
-        linalg.block_diag(*(law.rates for law in laws)),
-        np.vstack(exits),
-        np.hstack(entries),
+    initial, timed = (
+        np.concatenate(part) for part in zip(*(law[::2] for law in laws), strict=True)
     )
+    inner = block_diagonal([law.rates for law in laws])
+    branch = np.arange(len(laws)).repeat([len(law.initial) for law in laws])
+    state, chance = branches.state[branch], branches.chance[branch]
+    exits = (np.maximum(-inner.sum(axis=1), 0) / chance)[:, None] * branches.onward[branch]
+    entries = (np.arange(exits.shape[1])[:, None] == state) * (chance * initial)
+    return Phases(state, timed, inner, exits, entries)

@@ -10,7 +10,7 @@ from scipy import special
 from semiq._basics import limits
 from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
-from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.estimate import EPSILON, Estimate, Stop, largest
 from semiq.kernels._backend import active
 from semiq.models._occupancy._problem import OccupancyProblem, count_range
 from semiq.results._tables import TabulatedCount, rounded_logarithms
@@ -19,11 +19,11 @@ _FAINTEST = 1e-300  # the least probability in a closed form's table
 
 
 def mixture_table(means: Array, chances: Array, floor: float) -> tuple[int, Array]:
-    """The first count and the pmf (counts, columns), for arrays of shape (columns, values)."""
-    used = means[chances > floor]
-    limits.within_limit("the load", used.max(), 2 * limits.LOAD, "use mean() and var()")
-    first, last = count_range(used.min(), used.max(), -math.log(floor))
-    means = np.where(chances > floor, means, 0)
+    """The first count and the pmf (counts, columns), for chances (columns, values) of the means."""
+    is_used = chances > floor
+    means = np.where(is_used, means, 0.0)
+    limits.within_limit("the load", high := largest(means), 2 * limits.LOAD, "use mean() and var()")
+    first, last = count_range(float(means[is_used].min()), high, -math.log(floor))
     return first, active().poisson_mixture(means, chances, floor, first, last - first + 1).T
 
 
@@ -43,15 +43,14 @@ class PoissonMixture(TabulatedCount):
         return cls(problem, np.array([mean]), shares, chances)
 
     def tabulate(self) -> CountTable:
-        means = np.broadcast_to(self._means, self._shares.shape)
-        first, pmf = mixture_table(means, self._shares, _FAINTEST)
-        error = 2e-16 * (4 + math.sqrt(self._means.max()))
+        first, pmf = mixture_table(self._means, self._shares, _FAINTEST)
+        error = 2e-16 * (4 + math.sqrt(largest(self._means)))
         # A mean is rounded, and a probability's logarithm is as steep in it as it is large.
         return CountTable(first, pmf, error, Stop.ROUNDING, 100 * error, 1e3 * _FAINTEST)
 
     def support(self) -> Estimate:
-        largest = np.where(self._shares @ self._means > 0, math.inf, 0)
-        return Estimate(np.array([np.zeros(len(largest)), largest]), 0.0)
+        most = np.where(self._shares @ self._means > 0, math.inf, 0)
+        return Estimate(np.array([np.zeros(len(most)), most]), 0.0)
 
     def _log_average(self, logs: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -67,10 +66,13 @@ class PoissonMixture(TabulatedCount):
         logs = self._log_average(special.xlogy(orders[:, None], self._means))
         return rounded_logarithms(logs, 8 * EPSILON * orders[:, None])
 
+    def mean(self) -> Estimate:
+        return Estimate.rounded(self._shares @ self._means)
+
     def mean_and_variance(self) -> tuple[Estimate, Estimate]:
-        mean = self._shares @ self._means
-        spread = (self._shares * (self._means - mean[:, None]) ** 2).sum(axis=1)
-        return Estimate.rounded(mean), Estimate.rounded(mean + spread, 64 * EPSILON)
+        mean = self.mean()
+        spread = (self._shares * (self._means - mean.value[:, None]) ** 2).sum(axis=1)
+        return mean, Estimate.rounded(mean.value + spread, 64 * EPSILON)
 
     def pgf(self, z: Array) -> Estimate:
         exponents = (z[:, None] - 1) * self._means

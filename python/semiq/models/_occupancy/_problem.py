@@ -106,9 +106,9 @@ class OccupancyProblem(Problem):
         """Where customers arrive and none is served."""
         return (self.speed == 0) & (self.rate > 0)
 
-    @property
+    @cached_property
     def one_speed(self) -> bool:
-        return bool(self.speed.min() == self.speed.max())
+        return len(set(self.speed.tolist())) == 1
 
     @cached_property
     def bounded(self) -> bool:

@@ -61,12 +61,10 @@ class ExponentialSolution(TabulatedCount):
 
     def mean_and_variance(self) -> tuple[Estimate, Estimate]:
         mean, variance = self._affine.mean_and_variance
-        return Estimate.rounded(mean, RECURSION), Estimate.rounded(mean + variance, 2 * RECURSION)
+        return self.mean(), Estimate.rounded(mean + variance, 2 * RECURSION)
 
-    def moments(self, orders: Array) -> Estimate:
-        if orders.max() > 1:
-            return super().moments(orders)
-        return self.mean_and_variance()[0].mapped(lambda mean: np.tile(mean, (len(orders), 1)))
+    def mean(self) -> Estimate:
+        return Estimate.rounded(self._affine.mean_and_variance[0], RECURSION)
 
     def log_factorial_moments(self, orders: Array) -> Estimate:
         if (highest := int(orders.max())) not in self._log_moments:

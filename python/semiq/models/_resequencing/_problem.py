@@ -169,7 +169,7 @@ class Traffic:
     ) -> Piecewise:
         """`unfinished` on [0, end], taken for constant up to `first`: it may be singular at 0."""
         if self.discrete_service:
-            return fit(self.unfinished, np.append(0, self.kinks), order=1)
+            return Piecewise.steps(self.unfinished, np.append(0, self.kinks))
         lowest = min(law.mean() or math.inf for law in self.services) / 32
         ladder = geometric(min(lowest, end / 2), end, 2)
         first = min(first, ladder[0] / 2, self.kinks.min(initial=math.inf) / 2)

@@ -77,9 +77,9 @@ class _FromBacklog(ContinuousSolution):
     def sf_errors(self, x: Array, tails: Array) -> Array | float:
         return self._backlog.tail_errors(x, tails) + self._slack
 
-    def negligible(self, orders: Array) -> Array:
+    def negligible(self, orders: Array | int) -> Array:
         with np.errstate(over="ignore"):
-            return SHARP_DOWN_TO * finite_size(self._traffic.scale ** orders.astype(float))
+            return SHARP_DOWN_TO * finite_size(self._traffic.scale ** np.asarray(orders, float))
 
     @property
     def ripples(self) -> bool:

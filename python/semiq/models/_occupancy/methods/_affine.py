@@ -13,6 +13,7 @@ from scipy import linalg
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.chains import block_diagonal
 from semiq._numerics.edges import geometric
 from semiq.kernels._backend import active
 from semiq.laws import Law
@@ -61,10 +62,18 @@ def _compressed(values: Array, weights: Array, size: int) -> Rule:
     """A rule of at most `size` nodes with the same first 2 · size moments."""
     if len(values) <= size:
         return values, weights
-    links = np.tile([1, 0], (len(values), 1))
-    maps = np.column_stack([weights, np.ones(len(values)), values])
-    diagonal, beside = active().jacobi_recursion(links, maps, 2, size, 0.0)
-    nodes, weights = nodes_and_weights(diagonal[1], beside[1])
+    # Lanczos's vectors hold the orthogonal polynomials times the roots of the weights.
+    diagonal, beside = np.zeros((2, size + 1))
+    before, now = np.zeros(len(values)), np.sqrt(weights / weights.sum())
+    for n in range(size):
+        before *= -beside[n]
+        before += values * now
+        diagonal[n] = before @ now
+        before -= diagonal[n] * now
+        if not (length := math.sqrt(before @ before)):
+            break
+        before, now, beside[n + 1] = now, before / length, length
+    nodes, weights = nodes_and_weights(diagonal[:size], beside)
     return nodes.clip(values.min(), values.max()), weights
 
 
@@ -91,7 +100,7 @@ class AffineMean:
         current = branches.current()
         timed = current.sum(axis=0) > 0
         ages = [(i, law, True) for (i, law, _), used in zip(whole, timed, strict=True) if used]
-        return whole + ages, linalg.block_diag(backward, current[:, timed])
+        return whole + ages, block_diagonal([backward, current[:, timed]])
 
     @property
     def _outputs(self) -> slice:

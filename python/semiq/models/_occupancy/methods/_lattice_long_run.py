@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from semiq.models._occupancy.methods._shifts import SHIFT_ORDER, ShiftedTails, S
 NAME = "lattice"
 NEEDS = "it needs sojourn laws that are on a lattice of moderate size"
 _FEW_CUTS = 10  # with more, half the nodes on each panel will do
+_FEW_ROUGH_KINKS = 8  # that get cuts of their own where smoothing them over would do
 _PROBES = 8  # the points that the shifts are found on
 _TIGHTER = 0.03  # about one more node for the distant past, whose bound is well on the safe side
 _MOST_CUTS, _MOST_WORK = 1000, 6e9  # of one step; marks for all the points, some tens of seconds
@@ -61,6 +63,13 @@ def work_lattice(problem: OccupancyProblem) -> tuple[float, float]:
     if (step := common_step([Discrete(work, np.full(len(work), 1 / len(work)))])) is None:
         return math.inf, math.inf
     return step, (horizon(problem, 1e-11)[0] + work.max()) / step * len(work)
+
+
+class _Sampling(NamedTuple):
+    """One round's rule for the shift."""
+
+    at_time: Callable[[Points], Array]
+    at_probes: Array
 
 
 class LatticeLongRun(Route):
@@ -143,9 +152,7 @@ class LatticeLongRun(Route):
         gain = points.reach * self._levels.max()
         probes = points[np.unique(np.linspace(0, len(points) - 1, _PROBES).round().astype(int))]
         marks = tails.length * len(self._lags) * len(points) * SHIFT_ORDER
-        seen: list[
-            tuple[Callable[[Points], Array], Array]
-        ] = []  # by round, with the probes' values
+        seen: list[_Sampling] = []
 
         def distant_tol(rounds: int) -> float:
             return points.tol / 4 * _TIGHTER ** (rounds - 1)
@@ -157,9 +164,11 @@ class LatticeLongRun(Route):
             return lambda some: self._walked(some, stages, last.rule()[1], self._under_way)
 
         def gap_from_last(cuts: Array) -> float | None:
-            seen.append((at_time := sampled(cuts), latest := at_time(probes)))
+            seen.append(_Sampling(at_time := sampled(cuts), latest := at_time(probes)))
             size = np.maximum(np.abs(latest).max(axis=1, keepdims=True), points.unit or 1e-300)
-            return float((np.abs(latest - seen[-2][1]) / size).max()) if len(seen) > 1 else None
+            return (
+                float((np.abs(latest - seen[-2].at_probes) / size).max()) if len(seen) > 1 else None
+            )
 
         def halved(gap: float | None, history: History[Array]) -> Array | Stop:
             cuts = history.meshes[-1]
@@ -173,13 +182,13 @@ class LatticeLongRun(Route):
         # A gap shows the error of the distant stages only as far as their nodes differ.
         unseen = distant_tol(len(seen) - 1)
         if 2 * found.error <= points.tol:  # the round before the last will do
-            return Estimate(seen[-2][0](points), 2 * found.error + unseen)
-        return Estimate(seen[-1][0](points), found.error + unseen, found.stop)
+            return Estimate(seen[-2].at_time(points), 2 * found.error + unseen)
+        return Estimate(seen[-1].at_time(points), found.error + unseen, found.stop)
 
     def transform(self, points: Points) -> Estimate:
         problem, (length, cut) = self.problem, self._length(points)
         # Smoothing the kinks over is quicker and reaches about 1e-7; Taylor terms magnify that.
-        few = 8 if points.tol > 1e-7 and points.order is None else FEW_KINKS
+        few = _FEW_ROUGH_KINKS if points.tol > 1e-7 and points.order is None else FEW_KINKS
         tails = ShiftedTails(self.profile, self._step, length, int(self._lags.max()), few)
         if problem.at == "transition":
             found = Estimate(self._at_transition(points, tails), 0.0)

@@ -13,6 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from semiq._basics.types import Array
+from semiq._basics.vectorised import index_ranges
+from semiq._numerics.chains import links
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.exponentials import exp
 from semiq.models._engine.lattice import whole_steps
@@ -74,7 +76,9 @@ class LatticePaths(TimedRoute):
         instant = np.zeros((size, size))
         np.add.at(instant, stays.state[lags == 0], onward[lags == 0])
         passing = np.linalg.inv(np.eye(size) - instant).clip(0)  # through sojourns of length 0
-        into = sparse.csr_matrix((onward * (lags > 0)[:, None] @ passing).T)
+        into = (onward * (lags > 0)[:, None] @ passing).T
+        entered, leading = links(into)
+        firsts = entered.searchsorted(np.arange(size + 1))
         lasting = problem.branches.chance[stays.branch] * stays.chance
 
         # A request asks for the node (state, age) at some time, to be written into reads[slots].
@@ -94,7 +98,8 @@ class LatticePaths(TimedRoute):
                 slots = np.flatnonzero(begins == k)
                 older = age[slots] + problem.speed[state[slots]] * time[slots]
                 requests[k].append((state[slots], older, slots, reads))
-            gather = sparse.csr_matrix((chance, (rows, np.arange(len(rows)))), (count, len(rows)))
+            layout = np.arange(len(rows)), rows.searchsorted(np.arange(count + 1))  # rows rise
+            gather = sparse.csr_matrix((chance, *layout), (count, len(rows)))
             nodes = slice(self._count, self._count + count)
             self._levels.append(_Instant(nodes, gather, reads, self._amounts(state, age, time)))
             self._count += count
@@ -106,7 +111,7 @@ class LatticePaths(TimedRoute):
         time = np.maximum(problem.t - begins * step, 0)
         add_level(stays.state[stay], size, stay, lasting[stay], np.zeros(len(stay)), time, begins)
 
-        links, unit = 0, problem.speed.max() * problem.t / 2**40 or 1.0
+        made, unit = 0, problem.speed.max() * problem.t / 2**40 or 1.0
         for k in range(last, -1, -1):
             if k not in requests:
                 continue
@@ -121,19 +126,12 @@ class LatticePaths(TimedRoute):
                 self._first = (problem.question.start @ passing)[state]
                 self._count += len(state)
                 break
-            found = into[state].tocoo()
-            fits = lags[found.col] <= k
-            rows, stay = found.row[fits], found.col[fits]
-            add_level(
-                rows,
-                len(state),
-                stay,
-                found.data[fits],
-                age[rows],
-                stays.time[stay],
-                k - lags[stay],
-            )
-            if (links := links + len(rows)) > _MOST_LINKS:
+            rows, link = index_ranges(firsts[state], firsts[state + 1])
+            fits = lags[leading[link]] <= k
+            rows, stay = rows[fits], leading[link[fits]]
+            chance = into[state[rows], stay]
+            add_level(rows, len(state), stay, chance, age[rows], stays.time[stay], k - lags[stay])
+            if (made := made + len(rows)) > _MOST_LINKS:
                 return False
         return True
 

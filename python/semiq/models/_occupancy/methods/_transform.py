@@ -137,11 +137,16 @@ class TransformSolution(TabulatedCount):
     def mean_of_rate(self) -> tuple[Estimate, Estimate]:
         """The mean and the variance of Λ."""
         mean, variance = _moments.mean_and_variance(self.route, self._direction, self.tol)
+        if self.route.problem.bounded:
+            return mean, variance
         infinite = Estimate(np.inf, 0.0)
         return (
             mean.replaced(self.infinite_from <= 1, infinite),
             variance.replaced(self.infinite_from <= 2, infinite),
         )
+
+    def mean(self) -> Estimate:
+        return self.mean_of_rate[0]
 
     def mean_and_variance(self) -> tuple[Estimate, Estimate]:
         mean, variance = self.mean_of_rate
@@ -150,7 +155,7 @@ class TransformSolution(TabulatedCount):
     def _log_moment(self, order: int) -> Estimate:
         if order == 1:
             with np.errstate(divide="ignore"):
-                return self.mean_of_rate[0].mapped(np.log)
+                return self.mean().mapped(np.log)
         if order not in self._log_moments:
             found = Estimate(np.full(len(self.infinite_from), np.inf), -np.inf)
             if (finite := order < self.infinite_from).any():

@@ -13,7 +13,7 @@ import numpy as np
 from semiq._basics.types import Array
 from semiq._numerics.chains import reversed_chain, stationary
 from semiq._numerics.estimate import Estimate
-from semiq._numerics.piecewise import Piecewise
+from semiq._numerics.piecewise import Piecewise, by_rows
 from semiq._numerics.terms import Terms, integrate, step_reason
 from semiq.models._engine.methods import Cost, Method
 from semiq.models._occupancy._problem import OccupancyProblem
@@ -63,7 +63,8 @@ class OnPhases(Route):
         weights = (
             spread[:, None, None] * problem.speed[:, None] - theta[:, None] * problem.rate[:, None]
         )
-        return Piecewise(fitted.edges, np.tensordot(weights, series, 1))
+        rates = by_rows(weights, series.reshape(len(series), -1))
+        return Piecewise(fitted.edges, rates.reshape(*rates.shape[:2], *series.shape[1:]))
 
     def cells(self, fitted: Piecewise) -> int:
         return fitted.coefficients[0].size * len(self.problem.rate)
@@ -125,7 +126,7 @@ class PhaseOneSpeed(OnPhases, TimedRoute):
         values, errors = [], []
         for part in points.chunks(self.cells(fitted)):
             growth = self.rates(fitted, part.theta, part.kappa / problem.exposure)
-            starts = np.tile(start, (len(part), 1, 1))
+            starts = start[None, None].repeat(len(part), 0)
             y, error = integrate(
                 terms, growth, starts, tol=points.tol / _TIMED_STEPS, floor=1e-300, mass=self.mass
             )

@@ -74,11 +74,13 @@ class Uniformised(TransformSolution):
         pmf = by_state / by_state.sum(axis=0)
         return CountTable(0, pmf, rounding, Stop.ROUNDING, rounding, math.exp(-_DEPTH))
 
+    def mean(self) -> Estimate:
+        return Estimate.rounded(self.table.counts @ self.table.pmf, self.table.relative)
+
     def mean_and_variance(self) -> tuple[Estimate, Estimate]:
-        table = self.table
-        mean = table.counts @ table.pmf
-        variance = ((table.counts[:, None] - mean) ** 2 * table.pmf).sum(axis=0)
-        return Estimate.rounded(mean, table.relative), Estimate.rounded(variance, table.relative)
+        table, mean = self.table, self.mean()
+        variance = ((table.counts[:, None] - mean.value) ** 2 * table.pmf).sum(axis=0)
+        return mean, Estimate.rounded(variance, table.relative)
 
     def _log_moment(self, order: int) -> Estimate:
         if order > _EXACT_ORDERS:

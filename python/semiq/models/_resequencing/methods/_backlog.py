@@ -130,7 +130,7 @@ class Backlog(ABC):
     def fitted(self, function: Callable[[Array], Array]) -> Piecewise:
         """A function that is as smooth as v and the service laws, as polynomials on `edges`."""
         if self.has_steps:
-            return fit(function, self.edges, order=1)
+            return Piecewise.steps(function, self.edges)
         order = ORDER if len(self.edges) < MANY_PANELS else min(ORDER, 2 + self.order)
         relative = max(min(self.goal, 1e-11), self.relative_error / 1e3, 1e-13)
         if not math.isfinite(relative):

@@ -184,10 +184,9 @@ def _obstacle(problem: ResequencingProblem) -> str | None:
 
 def _cost(problem: ResequencingProblem) -> Cost:
     traffic = problem.traffic
-    if _obstacle(problem):
-        return Cost.PROHIBITIVE
-    has_few_phases = traffic.sojourns.has_phases(max(_FEW_PHASES, 2 * traffic.size))
-    return Cost.LEAST if has_few_phases or len(traffic.kinks) > _FEW_KINKS else Cost.HIGH
+    if traffic.sojourns.has_phases(max(_FEW_PHASES, 2 * traffic.size)):
+        return Cost.LEAST
+    return Cost.LEAST if len(traffic.kinks) > _FEW_KINKS else Cost.HIGH
 
 
 METHOD = Method(ProductIntegral.method, ProductIntegral, _obstacle, _cost)
