@@ -41,7 +41,7 @@ def taylor(places, weights, mass, block, edges, powers, start, *_):
     return steps * 20 * (4 * len(places) + 8 * len(mass) * powers.shape[-1])
 
 
-def collocation(bands, channels, places, weights, size, order, unit, marks, *_):
+def collocation(bands, channels, places, weights, size, to_series, to_nodes, unit, marks, *_):
     return 4 * len(marks) * sum(bands[law][3].size for law in channels[:, 0])
 
 
@@ -74,9 +74,7 @@ OPERATIONS = {
     "legendre_moments": lambda s, masses, slots, count, order: 6 * s.size * order,
     "panel_products": lambda matrices, is_used, group, inputs: 288 * is_used[group].sum(),
     "product_integral": taylor,
-    "convolution_weights": lambda edges, nodes, to_nodal, first, last, offsets, *_: (
-        70 * offsets[-1] * len(nodes) ** 2
-    ),
+    "convolution_weights": lambda edges, first, last, offsets, *_: 70 * offsets[-1] * 16**2,
     "renewal_collocation": collocation,
     "lattice_recursion": lattice,
     "marked_chain": marked,

@@ -18,8 +18,7 @@ Complexes walk(const Integers& places, const Reals& chances, const Integers& sta
   for (Index s = 0; s < stays; ++s) {
     require(lag.at(s) > 0 && lag.at(s) <= window, "a lag is out of range");
   }
-  std::vector<Term> back = to_terms(places, chances, states, stays - 1, 0);
-  std::stable_sort(back.begin(), back.end(), [](auto& a, auto& b) { return a.row < b.row; });
+  TermsByRow back(to_terms(places, chances, states, stays - 1, 0), states);
 
   std::vector<std::pair<Reals, Reals>> held;
   std::vector<ChainStage> views;

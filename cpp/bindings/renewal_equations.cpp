@@ -18,42 +18,42 @@ void require_band(const Integers& first, const Integers& last, const Integers& o
   }
 }
 
-py::tuple weigh(const Reals& edges, const Reals& nodes, const Reals& to_nodal,
-                const Integers& first, const Integers& last, const Integers& offsets,
-                const Reals& law_edges, const Reals& density, const Reals& atoms,
-                const Reals& probs) {
-  const Index panels = edges.size() - 1, order = nodes.size(), pieces = law_edges.size() - 1;
-  require(panels > 0 && order > 1 && pieces >= 0, "the grid or the law is empty");
-  require(order <= most_nodes, "the order is too high");
+py::tuple weigh(const Reals& edges, const Integers& first, const Integers& last,
+                const Integers& offsets, const Reals& law_edges, const Reals& density,
+                const Reals& atoms, const Reals& probs) {
+  const Index panels = edges.size() - 1, pieces = law_edges.size() - 1;
+  require(panels > 0 && pieces >= 0, "the grid or the law is empty");
   require_rising(edges, "edges must rise");
-  require_shape(to_nodal, {order, order}, "to_nodal");
   require_band(first, last, offsets, panels);
   require_shape(density, {pieces, density_order}, "density");
   require_shape(probs, {atoms.size()}, "probs");
-  Reals values({Index{offsets.at(panels)}, order, Index{most_nodes}}), before(panels * order);
-  const NodeGrid grid{panels, order, edges.data(), nodes.data(), to_nodal.data()};
+  constexpr Index terms = most_nodes;
+  Reals values({Index{offsets.at(panels)}, terms, terms}), before({panels, terms});
   const DensityAndAtoms law{pieces,         atoms.size(), law_edges.data(),
                             density.data(), atoms.data(), probs.data()};
   const BandOf<double> band{first.data(), last.data(), offsets.data(), values.mutable_data(),
                             before.mutable_data()};
   {
     const py::gil_scoped_release released;
-    convolution_weights(grid, law, band);
+    convolution_weights(edges.data(), panels, law, band);
   }
   return py::make_tuple(values, before);
 }
 
 template <class Scalar>
 py::tuple collocate(const py::list& bands, const Integers& channels, const Integers& places,
-                    const Reals& weights, Index size, Index order, double unit,
-                    const Array<Scalar>& marks, const Array<Scalar>& potentials,
+                    const Reals& weights, Index size, const Reals& to_series, const Reals& to_nodes,
+                    double unit, const Array<Scalar>& marks, const Array<Scalar>& potentials,
                     const Array<Scalar>& before, const Array<Scalar>& source) {
   require_shape(marks, {any, any, any}, "marks");
   require_shape(channels, {any, 3}, "channels");
   const Index points = marks.shape(0), nodes = marks.shape(2), count = channels.shape(0);
   require_shape(potentials, {points, any, nodes}, "potentials");
   require_shape(before, {points, any, count}, "before");
-  const Index columns = before.shape(1);
+  require_shape(to_series, {any, any}, "to_series");
+  const Index columns = before.shape(1), order = to_series.shape(0);
+  require_shape(to_series, {order, order}, "to_series");
+  require_shape(to_nodes, {order, order}, "to_nodes");
   require(size > 0 && order > 1 && nodes % order == 0 && columns > 0, "the system is empty");
   require(order <= most_nodes, "the order is too high");
   if (source.size() > 0) require_shape(source, {points, columns, size, nodes}, "source");
@@ -68,8 +68,10 @@ py::tuple collocate(const py::list& bands, const Integers& channels, const Integ
                                potentials.shape(1),
                                {},
                                {},
-                               to_terms(places, weights, size, count, marks.shape(1)),
+                               {to_terms(places, weights, size, count, marks.shape(1)), size},
                                unit,
+                               to_series.data(),
+                               to_nodes.data(),
                                marks.data(),
                                potentials.data(),
                                before.data(),
@@ -81,7 +83,8 @@ py::tuple collocate(const py::list& bands, const Integers& channels, const Integ
     const auto& [first, last, offsets, band, beyond] =
         held.emplace_back(entry.cast<decltype(held)::value_type>());
     require_band(first, last, offsets, system.panels);
-    require(band.size() == offsets.at(system.panels) * order * most_nodes && beyond.size() == nodes,
+    require(band.size() == offsets.at(system.panels) * tile_size &&
+                beyond.size() == system.panels * most_nodes,
             "a band has the wrong size");
     system.laws.push_back({first.data(), last.data(), offsets.data(), band.data(), beyond.data()});
   }
@@ -103,23 +106,24 @@ py::tuple collocate(const py::list& bands, const Integers& channels, const Integ
 using Complex = std::complex<double>;
 
 const Registration registration([](py::module_& module) {
-  module.def("convolution_weights", weigh, "edges"_a, "nodes"_a, "to_nodal"_a, "first"_a, "last"_a,
-             "offsets"_a, "law_edges"_a, "density"_a, "atoms"_a, "probs"_a);
+  module.def("convolution_weights", weigh, "edges"_a, "first"_a, "last"_a, "offsets"_a,
+             "law_edges"_a, "density"_a, "atoms"_a, "probs"_a);
   module.def(
       "renewal_collocation",
       [](const py::list& bands, const Integers& channels, const Integers& places,
-         const Reals& weights, Index size, Index order, double unit, const py::array& marks,
-         const py::array& potentials, const py::array& before, const py::array& source) {
+         const Reals& weights, Index size, const Reals& to_series, const Reals& to_nodes,
+         double unit, const py::array& marks, const py::array& potentials, const py::array& before,
+         const py::array& source) {
         const auto run = [&](auto kernel) {
-          return kernel(bands, channels, places, weights, size, order, unit, marks, potentials,
-                        before, source);
+          return kernel(bands, channels, places, weights, size, to_series, to_nodes, unit, marks,
+                        potentials, before, source);
         };
         const bool complex =
             is_complex(marks) || is_complex(potentials) || is_complex(before) || is_complex(source);
         return complex ? run(collocate<Complex>) : run(collocate<double>);
       },
-      "bands"_a, "channels"_a, "places"_a, "weights"_a, "size"_a, "order"_a, "unit"_a, "marks"_a,
-      "potentials"_a, "before"_a, "source"_a);
+      "bands"_a, "channels"_a, "places"_a, "weights"_a, "size"_a, "to_series"_a, "to_nodes"_a,
+      "unit"_a, "marks"_a, "potentials"_a, "before"_a, "source"_a);
 });
 
 }  // namespace semiq::binding::for_renewal_equations

@@ -6,7 +6,8 @@ import semiq as sq
 from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import Stop
 from semiq._numerics.terms import Terms
-from semiq.models._engine.collocation import Collocated, Grid, adapted, carried
+from semiq.models._engine.adaptation import Collocated, Judge, adapted
+from semiq.models._engine.collocation import Grid, carried
 
 LAWS = [
     sq.Gamma(0.5, mean=1),
@@ -91,7 +92,10 @@ def test_refinement_bounds_its_error_for_a_singular_density(backend):
         return y[-1:], y
 
     grid, error, stop = adapted(
-        lambda grid: Collocated(*solve(grid)), np.append(0, geometric(0.1, 3, 4)), [law], 1e-9
+        lambda grid: Collocated(*solve(grid)),
+        np.append(0, geometric(0.1, 3, 4)),
+        Judge([law]),
+        1e-9,
     )
     assert abs(solve(grid)[0][0] - exact) <= error <= 1e-9
     assert stop is Stop.CONVERGED

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "semiq/exponential.hpp"
+#include "semiq/polynomials.hpp"
 #include "semiq/terms.hpp"
 
 namespace semiq {
@@ -17,36 +18,31 @@ namespace detail {
 template <class Value>
 using LegendreTerms = std::array<Value, exponential_order>;
 
-// With i_n = w^n / (2n + 1)!! · b_n, the series of the last two b_n start a stable recurrence.
+// With i_n = w^n / (2n + 1)!! · b_n: the series of b_n in w².
+constexpr std::array<double, 17> bessel_series(int n) {
+  std::array<double, 17> series{1};
+  for (int k = 1; k < 17; ++k) series[k] = series[k - 1] / (2 * k * (2 * n + 2 * k + 1));
+  return series;
+}
+
+// The series of the last two b_n start a stable recurrence.
 template <class Value>
 SEMIQ_HOT void small_exponentials(const Value& w, const Value& middle,
                                   LegendreTerms<Value>& terms) {
   const Value square = w * w;
-  const auto series = [&](int n) {
-    Value sum = Value::all(1);
-    for (int k = 14; k > 0; --k) {
-      Value next = Value::all(1);
-      next.add(1.0 / (2 * k * (2 * n + 2 * k + 1)) * square, sum);
-      sum = next;
-    }
-    return sum;
-  };
-  Value above = series(exponential_order), rest;
-  terms.back() = series(exponential_order - 1);
+  static constexpr auto beyond = bessel_series(exponential_order),
+                        last = bessel_series(exponential_order - 1), lowest = bessel_series(0);
+  Value above = horner<Value>(beyond.data(), 15, square), rest;
+  terms.back() = horner<Value>(last.data(), 15, square);
   for (int n = exponential_order - 1; n > 0; --n) {
     rest = (1.0 / ((2 * n + 1) * (2 * n + 3)) * square) * above;
     above = terms[n];
     (terms[n - 1] = above).add(rest);
   }
   // b_0 - 1 = sinh(w) / w - 1 needs digits of its own.
-  Value factor = expm1(middle), first = factor, excess = Value::all(1);
-  for (int k = 16; k > 1; --k) {
-    Value next = Value::all(1);
-    next.add(1.0 / (2 * k * (2 * k + 1)) * square, excess);
-    excess = next;
-  }
+  Value factor = expm1(middle), first = factor;
   factor.real += 1;
-  first.add(factor, (1.0 / 6 * square) * excess);
+  first.add(factor, square * horner<Value>(&lowest[1], 16, square));
   terms[0] = first;
   for (int n = 1; n < exponential_order; ++n) {
     factor = (1.0 / (2 * n - 1) * w) * factor;

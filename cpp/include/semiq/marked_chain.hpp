@@ -13,10 +13,10 @@
 #pragma once
 
 #include <cstdint>
-#include <numeric>
 #include <vector>
 
 #include "semiq/exponential.hpp"
+#include "semiq/polynomials.hpp"
 #include "semiq/subnormals.hpp"
 #include "semiq/terms.hpp"
 
@@ -31,7 +31,7 @@ struct ChainStage {
 struct MarkedChain {
   using Complex = std::complex<double>;
   Index states, stays, kinds, points, window;
-  std::vector<Term> back;     // rows are states and columns stays
+  TermsByRow back;            // rows are states and columns stays
   const std::int64_t* state;  // (stays)
   const std::int64_t* lag;    // (stays), from 1 to `window`
   const double* level;        // (states)
@@ -79,12 +79,7 @@ class Marker {
   SEMIQ_HOT void by_series(Index count, Amount amount, Read y, Value* out) const {
     for (Index s = 0; s < count; ++s) {
       const double x = amount(s) * reach_;
-      Value sum = series_[Terms - 1];
-      for (int m = Terms - 2; m >= 0; --m) {
-        Value next = series_[m];
-        next.add(x, sum);
-        sum = next;
-      }
+      Value sum = horner<Value>(series_, Terms, x);
       sum.scale(x);
       out[s] = moved(sum, unit_, y(s));
     }
@@ -102,14 +97,9 @@ class ChainWalker {
   using Value = typename Marker<Count>::Value;
 
   explicit ChainWalker(const MarkedChain& chain)
-      : chain_(chain),
-        ring_size_(chain.window * chain.states),
-        passed_(chain.stays),
-        row_starts_(chain.states + 1) {
+      : chain_(chain), ring_size_(chain.window * chain.states), passed_(chain.stays) {
     for (Index j = 0; j < chain.states; ++j)
       top_level_ = std::max(top_level_, std::abs(chain.level[j]));
-    for (const Term& t : chain.back) ++row_starts_[t.row + 1];
-    std::partial_sum(row_starts_.begin(), row_starts_.end(), row_starts_.begin());
   }
 
   void run(Index first_point) {
@@ -209,12 +199,9 @@ class ChainWalker {
       const double most = std::abs(tails[k] - tails[window * kinds + k]);  // as the tails fall
       markers_[k].mark(chain_.stays, top_level_ * most, amount, older, passed);
     }
-    const Term* term = chain_.back.data();
     for (Index j = 0; j < states; ++j) {
       Value sum;
-      for (const Term* end = chain_.back.data() + row_starts_[j + 1]; term < end; ++term) {
-        sum.add(term->weight, passed[term->column]);
-      }
+      for (const Term& t : chain_.back[j]) sum.add(t.weight, passed[t.column]);
       ring[slot * states + j] = sum;
     }
   }
@@ -235,14 +222,13 @@ class ChainWalker {
   double top_level_ = 0;
   std::vector<Marker<Count>> markers_;
   std::vector<Value> rings_, older_, passed_, totals_;
-  std::vector<Index> row_starts_;
 };
 
 template <int Count>
 void walk_chain(const MarkedChain& chain) {
   double steps = 0;
   for (const ChainStage& stage : chain.stages) steps += double(stage.shifts) * stage.steps;
-  const double flops = 20.0 * chain.points * steps * (chain.stays + chain.back.size());
+  const double flops = 20.0 * chain.points * steps * (chain.stays + chain.back.all.size());
   const Index groups = (chain.points + Count - 1) / Count;
   const Index shares = std::min<Index>(groups, thread_limit);
   parallel_for(shares, flops, [&](Index share) {
@@ -253,7 +239,6 @@ void walk_chain(const MarkedChain& chain) {
 
 }  // namespace detail
 
-// The terms of `back` must be in the order of their rows.
 inline void marked_chain(const MarkedChain& chain) {
   (chain.points > 4 * lane_count ? detail::walk_chain<2 * lane_count>
                                  : detail::walk_chain<lane_count>)(chain);

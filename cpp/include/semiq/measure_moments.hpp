@@ -11,8 +11,7 @@
 #include <utility>
 #include <vector>
 
-#include "semiq/lanes.hpp"
-#include "semiq/parallel.hpp"
+#include "semiq/polynomials.hpp"
 
 namespace semiq {
 
@@ -81,19 +80,26 @@ Eigen::Matrix<double, Count, Count> legendre_from_chebyshev() {
   return table;
 }
 
+// A function that is 0 at the origin is (s + 1) / 2 times another. With that factor in the moments,
+// masses close to the origin keep their digits.
+enum class Lever { none, from_origin };
+
 // Σ mass · T_r(s) for r < Count, with s = (t - origin) · scale - 1.
 template <int Count>
 class Moments {
  public:
-  Moments(double origin, double scale) : origin_(origin), scale_(scale) {}
+  Moments(double origin, double scale, Lever lever = Lever::none)
+      : origin_(origin), scale_(scale), lever_(lever) {}
 
   // Masses at t = start + offsets.
   template <int Points>
   SEMIQ_HOT void add(double start, const Doubles<Points>& offsets, const Doubles<Points>& masses) {
     if (std::exchange(is_empty_, false)) sums_.setZero();
-    const Doubles<Points> s = (((start - origin_) + offsets) * scale_ - 1).max(-1.0).min(1.0);
-    const Doubles<Points> twice = 2 * s;
-    Doubles<Points> even = masses, odd = masses * s;
+    const Doubles<Points> way = (((start - origin_) + offsets) * scale_).max(0.0).min(2.0);
+    const Doubles<Points> twice = 2 * way - 2;
+    Doubles<Points> even = masses;
+    if (lever_ == Lever::from_origin) even *= way / 2;
+    Doubles<Points> odd = even * (way - 1);
     for (int r = 0; r < Count; r += 2) {
       sums_.col(r) += folded(even);
       sums_.col(r + 1) += folded(odd);
@@ -103,6 +109,7 @@ class Moments {
   }
 
   bool is_empty() const { return is_empty_; }
+  double mass() const { return is_empty_ ? 0 : sums_.col(0).sum(); }
 
   // Unless it is empty.
   SEMIQ_HOT Eigen::Matrix<double, Count, 1> values() const {
@@ -118,6 +125,7 @@ class Moments {
   }
 
   double origin_, scale_;
+  Lever lever_;
   bool is_empty_ = true;
   Eigen::Array<double, lane_count, Count> sums_;
 };
@@ -182,11 +190,6 @@ class MeasureMoments {
  public:
   static constexpr int points = (Count + density_order) / 2;  // make Gauss's rule exact
 
-  static const Gauss<points>& gauss() {
-    static const Gauss<points> rule;
-    return rule;
-  }
-
   explicit MeasureMoments(const DensityAndAtoms& measure)
       : measure_(measure),
         gauss_(gauss()),
@@ -203,16 +206,7 @@ class MeasureMoments {
               return std::pair(measure.atoms[k * run], measure.atoms[(k + 1) * run - 1]);
             }) {}
 
-  // The density's masses at the Gauss nodes of [low, high], which lies within one piece.
-  SEMIQ_HOT Doubles<points> masses_on(Index piece, double low, double high) const {
-    const double start = measure_.edges[piece], width = measure_.edges[piece + 1] - start;
-    const double scale = width > 0 ? 2 / width : 0;
-    const Doubles<points> s = ((low - start) + (high - low) * gauss_.nodes) * scale - 1;
-    const double* c = measure_.powers + piece * density_order;
-    Doubles<points> density = Doubles<points>::Constant(c[density_order - 1]);
-    for (int m = density_order - 2; m >= 0; --m) density = density * s + c[m];
-    return density * gauss_.weights * (high - low);
-  }
+  const DensityAndAtoms& parts() const { return measure_; }
 
   // The density on [low, high]. No piece before `piece` reaches into it, and it moves on with them.
   template <int Fewer>
@@ -245,9 +239,21 @@ class MeasureMoments {
  private:
   static constexpr Index run = 32;  // atoms in a leaf
 
+  static const Gauss<points>& gauss() {
+    static const Gauss<points> rule;
+    return rule;
+  }
+
+  // The density on [low, high], which lies within one piece.
   template <int Fewer>
-  void add_part(Index piece, double low, double high, Moments<Fewer>& moments) const {
-    moments.template add<points>(low, (high - low) * gauss_.nodes, masses_on(piece, low, high));
+  SEMIQ_HOT void add_part(Index piece, double low, double high, Moments<Fewer>& moments) const {
+    using Points = Lanes<double, points>;
+    const double start = measure_.edges[piece], width = measure_.edges[piece + 1] - start;
+    const Doubles<points> offsets = (high - low) * gauss_.nodes;
+    const Points s{((low - start) + offsets) * (width > 0 ? 2 / width : 0) - 1};
+    const Points density =
+        horner<Points>(measure_.powers + piece * density_order, density_order, s);
+    moments.template add<points>(low, offsets, density.real * gauss_.weights * (high - low));
   }
 
   template <int Fewer>

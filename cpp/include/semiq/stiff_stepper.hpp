@@ -4,7 +4,6 @@
 
 #include <array>
 #include <limits>
-#include <numeric>
 
 #include "semiq/block_solver.hpp"
 #include "semiq/linear_system.hpp"
@@ -193,13 +192,9 @@ class StiffStepper {
 
   // Memory is taken only if a step is tried.
   void prepare() {
-    terms_ = system_.terms;
-    std::stable_sort(terms_.begin(), terms_.end(), [](auto& a, auto& b) { return a.row < b.row; });
-    row_starts_.assign(system_.size + 1, 0);
-    for (const Term& t : terms_) ++row_starts_[t.row + 1];
-    std::partial_sum(row_starts_.begin(), row_starts_.end(), row_starts_.begin());
+    terms_ = TermsByRow(system_.terms, system_.size);
     functions_.assign(system_.functions + 1, Stages::all(1));
-    entries_.resize(terms_.size());
+    entries_.resize(terms_.all.size());
     factors_.resize(system_.block * system_.block);
     increments_.resize(system_.block);
     modes_.resize(system_.block);
@@ -209,7 +204,7 @@ class StiffStepper {
   // Returns false if A changes too much over the step.
   bool collocate(Index point, Index panel, double from, double step, Matrix& y) {
     const Index n = system_.size;
-    if (row_starts_.empty()) prepare();
+    if (terms_.starts.empty()) prepare();
     evaluate(point, panel, from, step);
     stage_values_.resize(y.cols() * (n + 1));
     for (Index c = 0; c < y.cols(); ++c) {
@@ -246,9 +241,9 @@ class StiffStepper {
     for (Index i = 0; i < system_.size; ++i) {
       const double mass = system_.mass[i], h = mass > 0 ? step * system_.half_width(panel) : 1;
       Scalar diagonal = 0;
-      for (Index e = row_starts_[i]; e < row_starts_[i + 1]; ++e) {
-        entries_[e] = h * terms_[e].weight * functions_[terms_[e].function + 1];
-        if (terms_[e].column == i) diagonal += entries_[e].get(stages / 2);
+      for (Index e = terms_.starts[i]; e < terms_.starts[i + 1]; ++e) {
+        entries_[e] = h * terms_.all[e].weight * functions_[terms_.all[e].function + 1];
+        if (terms_.all[e].column == i) diagonal += entries_[e].get(stages / 2);
       }
       if (mass > 0) stiffness = std::max(stiffness, magnitude(diagonal) / mass);
     }
@@ -264,8 +259,8 @@ class StiffStepper {
     for (Index i = 0; i < n; ++i) {
       Modes* row = &factors_[i * n];
       row[i].add(system_.mass[first + i], used(detail::radau_table.eigenvalues));
-      for (Index e = row_starts_[first + i]; e < row_starts_[first + i + 1]; ++e) {
-        const Index j = terms_[e].column - first;
+      for (Index e = terms_.starts[first + i]; e < terms_.starts[first + i + 1]; ++e) {
+        const Index j = terms_.all[e].column - first;
         if (j >= 0 && j < n) row[j].add(Modes::all(-entries_[e].get(stages / 2)));
       }
       // The factors hold minus the multipliers, and the inverse of each pivot.
@@ -287,8 +282,8 @@ class StiffStepper {
     for (Index i = 0; i < n; ++i) {
       Stages slope, residual;
       for (int j = 0; j < stages; ++j) slope.add(increments_[i].get(j), table.derivative[j]);
-      for (Index e = row_starts_[first + i]; e < row_starts_[first + i + 1]; ++e) {
-        residual.add(entries_[e], values[terms_[e].column]);
+      for (Index e = terms_.starts[first + i]; e < terms_.starts[first + i + 1]; ++e) {
+        residual.add(entries_[e], values[terms_.all[e].column]);
       }
       residual.add(-system_.mass[first + i], slope);
       Modes sum;
@@ -360,8 +355,7 @@ class StiffStepper {
   double allowed_ = 0;
   std::vector<Scalar> values_;
   Matrix matrix_, coarse_, fine_;
-  std::vector<Term> terms_;  // by row
-  std::vector<Index> row_starts_;
+  TermsByRow terms_;
   std::vector<Stages> functions_, entries_, increments_;
   std::vector<Stages> stage_values_;  // (columns, size + 1)
   std::vector<Modes> factors_, modes_;

@@ -5,8 +5,8 @@
 #include <limits>
 #include <tuple>
 
-#include "semiq/lanes.hpp"
 #include "semiq/linear_system.hpp"
+#include "semiq/polynomials.hpp"
 
 namespace semiq {
 
@@ -17,7 +17,7 @@ class TaylorStepper {
   static constexpr double reach = 4;  // of ‖A‖ h: the terms then cancel at most e⁴-fold
 
   explicit TaylorStepper(const LinearSystem<Scalar>& system)
-      : system_(system), size_(system.size), row_ends_(size_, 0), degrees_(system.functions) {
+      : system_(system), size_(system.size), degrees_(system.functions) {
     // Terms with the same function and column share one product of series: a channel.
     std::vector<Term> terms = system.terms;
     std::sort(terms.begin(), terms.end(), [](const Term& a, const Term& b) {
@@ -29,12 +29,9 @@ class TaylorStepper {
       if (channels_.empty() || channels_.back() != channel) channels_.push_back(channel);
       t.column = size_ + channels_.size();
     }
-    std::stable_sort(terms.begin(), terms.end(), [](auto& a, auto& b) { return a.row < b.row; });
-    for (const Term& t : terms) {
-      entries_.emplace_back(t.column, t.weight / system.mass[t.row]);
-      ++row_ends_[t.row];
-    }
-    for (Index i = 1; i < size_; ++i) row_ends_[i] += row_ends_[i - 1];
+    const TermsByRow rows(std::move(terms), size_);
+    for (const Term& t : rows.all) entries_.emplace_back(t.column, t.weight / system.mass[t.row]);
+    row_starts_ = rows.starts;
     stride_ = size_ + 1 + channels_.size();
     series_.resize((most_terms + 1) * stride_);
     for (int lane = 0; lane < lane_count; ++lane) series_[size_].set(lane, 1);
@@ -75,7 +72,8 @@ class TaylorStepper {
       }
       for (; stop < count && stops[stop] <= end; ++stop) {
         const double tau = (stops[stop] - s) / (end - s);
-        for (Index i = 0; i < size_; ++i) emit(stop, i, horner(i, terms, tau));
+        for (Index i = 0; i < size_; ++i)
+          emit(stop, i, horner<Value>(&series_[i], terms + 1, tau, stride_));
       }
       std::copy(sum_.begin(), sum_.end(), series_.begin());
       error += last + std::numeric_limits<double>::epsilon() * (terms > 12 ? 4 : 0.5);
@@ -136,7 +134,8 @@ class TaylorStepper {
         Pack term_size = Pack::Zero(), sum_size = Pack::Constant(system_.floor);
         for (const Index end = i + system_.block; i < end; ++i) {
           Value term;
-          for (; e < row_ends_[i]; ++e) term.add(entries_[e].second, current[entries_[e].first]);
+          for (; e < row_starts_[i + 1]; ++e)
+            term.add(entries_[e].second, current[entries_[e].first]);
           term.scale(factor);
           current[stride_ + i] = term;
           sum_[i].add(1.0, term);
@@ -152,19 +151,9 @@ class TaylorStepper {
     return {most_terms, last};
   }
 
-  Value horner(Index row, Index terms, double tau) const {
-    Value value;
-    for (Index k = terms; k >= 0; --k) {
-      Value next = series_[k * stride_ + row];
-      next.add(tau, value);
-      value = next;
-    }
-    return value;
-  }
-
   const LinearSystem<Scalar>& system_;
   Index size_, stride_ = 0, top_degree_ = 0;
-  std::vector<Index> row_ends_, degrees_;
+  std::vector<Index> row_starts_, degrees_;
   std::vector<std::pair<Index, Index>> channels_;  // function, column
   std::vector<std::pair<Index, double>> entries_;  // position in a row of `series_`, weight
   std::vector<Value> series_;                      // by term: y, the series of 1, the channels

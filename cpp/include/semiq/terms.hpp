@@ -2,8 +2,11 @@
 #pragma once
 
 #include <Eigen/Core>
+#include <algorithm>
 #include <complex>
+#include <numeric>
 #include <type_traits>
+#include <vector>
 
 #include "semiq/parallel.hpp"
 
@@ -14,6 +17,28 @@ struct Term {
   Index column;    // one past the last column marks a source, which multiplies 1
   Index function;  // -1 for the constant 1
   double weight;
+};
+
+// The terms of row i are all[starts[i]] to all[starts[i + 1] - 1], in the order given.
+struct TermsByRow {
+  struct Row {
+    const Term *first, *last;
+    const Term* begin() const { return first; }
+    const Term* end() const { return last; }
+  };
+  std::vector<Term> all;
+  std::vector<Index> starts;
+
+  TermsByRow() = default;
+  TermsByRow(std::vector<Term> terms, Index rows) : all(std::move(terms)), starts(rows + 1) {
+    std::stable_sort(all.begin(), all.end(), [](auto& a, auto& b) { return a.row < b.row; });
+    for (const Term& t : all) ++starts[t.row + 1];
+    std::partial_sum(starts.begin(), starts.end(), starts.begin());
+  }
+
+  Row operator[](Index row) const {
+    return {all.data() + starts[row], all.data() + starts[row + 1]};
+  }
 };
 
 template <class Scalar>

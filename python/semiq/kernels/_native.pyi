@@ -30,8 +30,6 @@ def product_integral(
 ) -> tuple[Array, Array]: ...
 def convolution_weights(
     edges: Array,
-    nodes: Array,
-    to_nodal: Array,
     first: Array,
     last: Array,
     offsets: Array,
@@ -46,7 +44,8 @@ def renewal_collocation(
     places: Array,
     weights: Array,
     size: int,
-    order: int,
+    to_series: Array,
+    to_nodes: Array,
     unit: float,
     marks: Array,
     potentials: Array,

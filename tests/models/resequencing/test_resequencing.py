@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 import semiq as sq
 from semiq._cli import main
+from semiq.models._engine.collocation import Grid
 from semiq.models._resequencing.methods import _far_tail
 from semiq.models._resequencing.methods.collocation import Collocation
 from semiq.models._resequencing.methods.rounding import Rounding
@@ -273,8 +274,8 @@ def test_orders_of_convergence(backend):
     assert np.log2(coarse / fine) / 2 == pytest.approx(2, abs=0.2)
 
     collocation = Collocation(model._pose(1e-10, None, 0.0))
-    curves = (collocation.solve(np.linspace(0, 25, n + 1), order=4)[0] for n in (100, 200))
-    coarse, fine = (np.abs(curve(t)[0] - exact).max() for curve in curves)
+    grids = (Grid(collocation._grid(np.linspace(0, 25, n + 1)).edges, 4) for n in (100, 200))
+    coarse, fine = (np.abs(collocation.solve(grid)[0](t)[0] - exact).max() for grid in grids)
     assert np.log2(coarse / fine) > 3.5
 
 

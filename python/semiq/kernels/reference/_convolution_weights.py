@@ -1,20 +1,122 @@
-"""Weights for ∫ y(x - t) dA(t) at the nodes of a grid; band.hpp has the layout."""
+"""Weights for the Legendre series of ∫ y(x - t) dA(t) on a grid; band.hpp has the layout.
+
+As t grows, the narrower of two panels enters the wider, slides through it, and leaves. On each of
+these three stretches a block is a polynomial in t, which the law's moments there integrate.
+"""
 
 from __future__ import annotations
 
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy import special
 
 from semiq._basics.types import Array
+from semiq._basics.vectorised import index_ranges
 from semiq.kernels.reference._legendre_moments import legendre_moments
 
-_ROW = 16  # the length of a tile's rows
+_TERMS = 16
+_NODES = 2 * _TERMS
+_BLUR = 1e-12  # an atom that misses a knot by this share of its place lies on it
+_PAIRS_AT_ONCE = 1000
+_DEGREES = 2 * np.arange(_TERMS) + 1.0
+_SIGNS = (-1.0) ** np.add.outer(np.arange(_TERMS), np.arange(_TERMS))
+_gauss = cache(special.roots_sh_legendre)
+
+
+class _Parts(NamedTuple):
+    edges: Array
+    powers: Array
+    atoms: Array
+    probs: Array
+
+    def masses(self, low: Array, high: Array, slack: Array) -> list[tuple[Array, Array, Array]]:
+        """Rows of point masses on each [low, high): its index, how far they are along it, and
+        their sizes. They integrate polynomials as the density and as the atoms do."""
+        length, (nodes, weights) = high - low, _gauss(_NODES * 3 // 4)
+        first = np.maximum(np.searchsorted(self.edges, low, "right") - 1, 0)
+        at, piece = index_ranges(first, np.searchsorted(self.edges[:-1], high) * (length > 0))
+        begin = np.maximum(low[at], self.edges[piece])
+        width = np.maximum(np.minimum(high[at], self.edges[piece + 1]) - begin, 0)[:, None]
+        local = (begin - self.edges[piece])[:, None] + width * nodes
+        local = np.minimum(local * (2 / np.diff(self.edges))[piece, None] - 1, 1)
+        density = np.zeros_like(local)
+        for coefficient in self.powers[piece].T[::-1]:
+            density = density * local + coefficient[:, None]
+        along = ((begin - low[at])[:, None] + width * nodes) / length[at, None]
+
+        on, atom = index_ranges(*np.searchsorted(self.atoms, [low, high]))
+        after, before = self.atoms[atom] - low[on], high[on] - self.atoms[atom]
+        way = np.where(np.minimum(after, before) <= slack[on], before < after, after / length[on])
+        return [(at, along, density * width * weights), (on, way[:, None], self.probs[atom, None])]
+
+
+def _basis(s: Array, terms: int = _TERMS) -> Array:
+    return legvander(2 * s - 1, terms - 1)
+
+
+@cache
+def _tables() -> tuple[Array, Array, Array]:
+    """By moment of t times the way t: the integrals of P_m P_n for a panel of width 1 that has
+    entered another from the left, and their change once it has begun to leave one that it covers.
+    Last, the map from values at the Gauss nodes to their means against each P_m."""
+    (way, shares), (nodes, weights) = _gauss(_NODES), _gauss(_TERMS)
+    own, other = _basis(1 - np.outer(way, 1 - nodes)), _basis(np.outer(way, nodes))
+    met = (own * weights[:, None]).swapaxes(1, 2) @ other
+    lost = ((way[:, None, None] * met)[::-1] - np.diag(1 / _DEGREES)) / way[:, None, None]
+    to_series = (_basis(way, _NODES) * shares[:, None] * (2 * np.arange(_NODES) + 1)).T
+    entering, leaving = (to_series @ table.reshape(_NODES, -1) for table in (met, lost))
+    return entering, leaving, _basis(nodes).T * weights
+
+
+def _moments(rows: list[tuple[Array, Array, Array]], is_falling: Array, is_levered: bool) -> Array:
+    """Legendre moments of the way, from either end. A lever keeps the digits of a short way."""
+    moments = np.zeros((len(is_falling), _NODES if is_levered else _TERMS))
+    for at, way, masses in rows:
+        way = np.where(is_falling[at, None], 1 - way, way).clip(0, 1)
+        moments += legendre_moments(2 * way - 1, masses * way**is_levered, at, *moments.shape)
+    return moments
+
+
+def _blocks(law: _Parts, y0: Array, y1: Array, z0: Array, z1: Array) -> Array:
+    """(pairs, m, n): what P_n on the source [z0, z1] adds to P_m on the target [y0, y1]."""
+    (entering, leaving, means), nodes = _tables(), _gauss(_TERMS)[0]
+    knots = np.sort([y0 - z1, y0 - z0, y1 - z1, y1 - z0], axis=0)
+    slack = np.minimum(_BLUR * (np.abs(knots[2]) + np.abs(y0)), (y1 - y0) / 4)
+    enters, slides, leaves = (law.masses(knots[k], knots[k + 1], slack) for k in range(3))
+    is_narrow = y1 - y0 <= z1 - z0
+    share = np.minimum(y1 - y0, z1 - z0) / np.maximum(y1 - y0, z1 - z0)
+
+    # Rows are the narrow panel's polynomials. A narrow target comes in at the source's right end.
+    corner = means @ _basis(np.outer(share, nodes)) * _DEGREES[:, None]
+    always = np.ones(len(share), bool)
+    first, last = (
+        (_moments(rows, is_falling, True) @ entering).reshape(corner.shape) @ corner
+        for rows, is_falling in ((enters, ~always), (leaves, always))
+    )
+    flipped = is_narrow[:, None, None]
+    blocks = np.where(flipped, first * _SIGNS + last, first + last * _SIGNS)
+    masses = (_moments(slides, is_narrow, False) * _DEGREES) @ means
+    used = np.flatnonzero(masses.any(axis=1))
+    places = np.outer(1 - share[used], nodes)[..., None] + np.outer(share[used], nodes)[:, None]
+    blocks[used] += means @ np.einsum("pg,pgqn->pqn", masses[used], _basis(places))
+    blocks = np.where(flipped, blocks, share[:, None, None] * blocks.swapaxes(1, 2))
+
+    # Short times add up over a long panel, so its block with itself is found by what they change.
+    own = np.flatnonzero(y0 == z0)
+    near = law.masses(knots[2, own], knots[3, own], slack[own])
+    blocks[own] = (_moments(near, ~always[own], True) @ leaving).reshape(-1, _TERMS, _TERMS)
+    blocks *= _DEGREES[:, None]
+    far = law.masses(knots[3, own], np.full(len(own), 1e305), slack[own])
+    inside, outside = (_moments(rows, always[own], False)[:, 0] for rows in (near, far))
+    blocks[own] += np.where(inside > 0.5, 1 - outside, inside)[:, None, None] * np.eye(_TERMS)
+    return blocks
 
 
 def convolution_weights(
     edges: Array,
-    nodes: Array,
-    to_nodal: Array,
     first: Array,
     last: Array,
     offsets: Array,
@@ -23,54 +125,21 @@ def convolution_weights(
     atoms: Array,
     probs: Array,
 ) -> tuple[Array, Array]:
-    """The band of weights, and each node's probability of reaching past the first edge."""
-    order, widths, law_widths = len(nodes), np.diff(edges), np.diff(law_edges)
-    values, before = np.zeros((offsets[-1], order, _ROW)), np.empty((len(widths), order))
-    gauss = special.roots_sh_legendre(density.shape[1])
-    side = np.concatenate([[-1], np.zeros(order - 2), [1]])[:, None]
+    """The band of weights, and the series of the probability of reaching past the first edge."""
+    law, panels = _Parts(law_edges, density, atoms, probs), np.arange(len(first))
+    # All that lies before the first edge is one more source, the last.
+    oldest = edges[0] - 2 * (max(law_edges[-1], atoms.max(initial=0)) + edges[-1] - edges[0])
+    lows, highs = np.append(edges[:-1], oldest), np.roll(edges, -1)
+    target, source = index_ranges(first, last)
+    target, source = np.append(target, panels), np.append(source, -np.ones_like(panels))
+    tiles = np.empty((len(target), _TERMS, _TERMS))
+    for begin in range(0, len(target), _PAIRS_AT_ONCE):
+        k, j = target[some := slice(begin, begin + _PAIRS_AT_ONCE)], source[some]
+        tiles[some] = _blocks(law, lows[k], highs[k], lows[j], highs[j]).swapaxes(1, 2)
 
-    for panel, width in enumerate(widths):
-        # Slot j ≤ panel is a panel looked back to; slot -1, the last, is all before the first edge.
-        slots = panel + 2
-        far = (edges[panel] - edges[: panel + 1]) + width * nodes[:, None]  # (order, panel + 1)
-
-        # Cut the density at its own edges and at the grid's.
-        cuts = np.column_stack(
-            [np.tile(law_edges, (order, 1)), far.clip(law_edges[0], law_edges[-1])]
-        )
-        cuts.sort(axis=1)
-        node, k = np.nonzero(np.diff(cuts) > 0)
-        low, length = cuts[node, k], cuts[node, k + 1] - cuts[node, k]
-        piece = np.searchsorted(law_edges, low, "right") - 1
-        source = (far[node] > low[:, None]).sum(axis=1) - 1
-        across = length[:, None] * gauss[0]
-        local = ((low - law_edges[piece])[:, None] + across) * (2 / law_widths[piece, None]) - 1
-        mass = np.zeros_like(local)
-        for coefficient in density[piece].T[::-1]:
-            mass = mass * local + coefficient[:, None]
-        mass *= length[:, None] * gauss[1]
-        s = ((far[node, source] - low)[:, None] - across) * (2 / widths[source, None]) - 1
-        moments = legendre_moments(
-            s.clip(-1, 1), mass, node * slots + source % slots, order * slots, order
-        )
-
-        # An atom that lands on an edge, up to rounding, takes the side of the node's limit.
-        blur = min(1e-12 * np.abs(edges[panel : panel + 2]).max(), width / 4)
-        lands = atoms + side * (blur + np.minimum(1e-12 * atoms, width / 4)) * (atoms > 0)
-        source = np.array(
-            [np.searchsorted(-f, -t, "right") for f, t in zip(far, lands, strict=True)]
-        )
-        node, source = np.repeat(np.arange(order), len(atoms)), source.ravel() - 1
-        s = (far[node, source] - np.tile(atoms, order)) * (2 / widths[source]) - 1
-        mass = np.tile(probs, order)[:, None]
-        where = node * slots + source % slots
-        moments += legendre_moments(s.clip(-1, 1)[:, None], mass, where, order * slots, order)
-
-        moments = moments.reshape(order, slots, order)
-        weights = (moments[:, first[panel] : last[panel]] @ to_nodal).reshape(order, -1)
-        # Probability lost to rounding would add up over the many sojourns in a long panel.
-        row = np.column_stack([moments[:, -1, 0], weights])
-        row[np.arange(order), row.argmax(axis=1)] += 1 - row.sum(axis=1)
-        before[panel], tiles = row[:, 0], row[:, 1:].T.reshape(-1, order, order)
-        values[offsets[panel] : offsets[panel + 1], :, :order] = tiles
-    return values, before.ravel()
+    # Probability lost to rounding would add up over the many sojourns in a long panel.
+    missing = np.tile(np.eye(1, _TERMS), (len(panels), 1))
+    np.subtract.at(missing, target, tiles[:, 0])
+    heaviest = np.lexsort((tiles[:, 0, 0], target))[offsets[1:] + panels]
+    tiles[heaviest, 0] += missing
+    return tiles[: offsets[-1]], tiles[offsets[-1] :, 0].copy()

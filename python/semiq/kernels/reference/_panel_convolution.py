@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
 from semiq._basics.types import Array
+from semiq._basics.vectorised import index_ranges
 from semiq.kernels._interface import GALERKIN_ORDER as ORDER
 
 DENSITY_ORDER = 16
@@ -53,7 +54,7 @@ def panel_convolution(
             owners = np.concatenate([wide, panel[skipped]])
             begins = np.concatenate([before[:, 0], last[skipped]])
             ends = np.concatenate([after[:, -1], first[skipped]])
-            at, atom = _ranges(
+            at, atom = index_ranges(
                 begins[np.lexsort((begins, owners))], ends[np.lexsort((ends, owners))]
             )
             at = np.sort(owners)[at]
@@ -91,13 +92,6 @@ def shifted_sums(edges: Array, series: Array, atoms: Array, masses: Array, x: Ar
         basis = legvander(t, ORDER - 1) * weights[..., None]
         out[begin : begin + chunk] = np.einsum("xar,jxar->xj", basis, series[:, panel])
     return out
-
-
-def _ranges(first: Array, last: Array) -> tuple[Array, Array]:
-    """Every pair (i, j) with first[i] <= j < last[i]."""
-    counts = np.maximum(last - first, 0)
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) + (first - counts.cumsum() + counts)[owner]
 
 
 def _knots(y0: float, y1: float, z0: Array, z1: Array, slope: float) -> Array:
@@ -144,7 +138,7 @@ def _overlap(y0: float, y1: float, z0: Array, z1: Array, s: Array, slope: float)
 def _add_density(edges: Array, series: Array, low: Array, high: Array, moments: Array) -> None:
     """Add the Legendre moments of a density on each piece [low, high]."""
     first = np.maximum(np.searchsorted(edges[:-1], low, "right") - 1, 0)
-    piece, panel = _ranges(first, np.searchsorted(edges[:-1], high))
+    piece, panel = index_ranges(first, np.searchsorted(edges[:-1], high))
     begin, end = np.maximum(low[piece], edges[panel]), np.minimum(high[piece], edges[panel + 1])
     keep = end > begin
     if not keep.any():

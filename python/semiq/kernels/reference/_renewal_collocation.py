@@ -10,6 +10,10 @@ from scipy import sparse
 from semiq._basics.types import Array
 
 
+def _along_nodes(matrix: Array, values: Array) -> Array:
+    return (matrix @ values.reshape(*values.shape[:2], -1)).reshape(values.shape)
+
+
 @dataclass
 class _Panel:
     """The equations within one panel. Arrays end in (node, point, column)."""
@@ -30,7 +34,7 @@ class _Panel:
     def substitute(self, y: Array) -> tuple[Array, Array]:
         """The right-hand side at y, and v."""
         seen = self.seen_from_start(y)
-        v = self.past + (self.inside @ seen.reshape(*seen.shape[:2], -1)).reshape(seen.shape)
+        v = self.past + _along_nodes(self.inside, seen)
         v += self.up * (self.unit + v)
         terms = self.factors * np.concatenate([v, np.ones_like(v[:1])])[self.places[:, 1]]
         flat = terms.reshape(len(terms), y[0].size)  # there may be no terms
@@ -70,7 +74,8 @@ def renewal_collocation(
     places: Array,
     weights: Array,
     size: int,
-    order: int,
+    to_series: Array,
+    to_nodes: Array,
     unit: float,
     marks: Array,
     potentials: Array,
@@ -78,7 +83,7 @@ def renewal_collocation(
     source: Array,
 ) -> tuple[Array, Array]:
     """y and v at the nodes, of shapes (points, columns, size or channels, nodes)."""
-    (points, columns, count), nodes = before.shape, marks.shape[2]
+    (points, columns, count), nodes, order = before.shape, marks.shape[2], len(to_series)
     kind = np.result_type(marks, potentials, before, source, float)
     marks = np.concatenate([marks, np.ones((points, 1, nodes))], axis=1).transpose(1, 2, 0)
     potentials = np.concatenate([potentials, np.zeros((points, 1, nodes))], axis=1)
@@ -89,10 +94,11 @@ def renewal_collocation(
     if source.size:
         values += source.transpose(2, 3, 0, 1)
     convolved = np.empty((count, nodes, points, columns), kind)
-    # History holds y as seen from the start of the current panel; entry 0 precedes the first edge.
+    # The series of y as seen from the start of the current panel; entry 0 precedes the first edge.
     history = np.zeros((count, 1 + nodes, points, columns), kind)
     history[:, 0] = before.transpose(2, 0, 1)
     y = np.zeros((size, order, points, columns), kind)
+    constant = unit * np.append(1, np.arange(nodes) % order == 0)[:, None, None]
 
     for k in range(nodes // order):
         own = slice(k * order, (k + 1) * order)
@@ -101,13 +107,15 @@ def renewal_collocation(
         for c, (first, last, offsets, band, beyond) in enumerate(
             bands[law] for law in channels[:, 0]
         ):
-            block = band[offsets[k] : offsets[k + 1]].reshape(-1, band.shape[2])[:, :order].T
+            block = band[offsets[k] : offsets[k + 1], :order, :order].reshape(-1, order).T
             read = history[c, 1 + first[k] * order : 1 + min(last[k], k) * order]
             product = block[:, : len(read)] @ read.reshape(len(read), points * columns).view(float)
             past[c] = product.view(kind).reshape(past.shape[1:])
-            past[c] += beyond[own, None, None] * history[c, 0]
-            if last[k] > k:
-                inside[c] = block[:, -order:]
+            past[c] += beyond[k, :order, None, None] * history[c, 0]
+            if last[k] > k:  # short sojourns leave it close to the identity, which must be exact
+                kept = block[0, -order] * np.eye(order)
+                inside[c] = kept + to_nodes @ (block[:, -order:] - kept) @ to_series
+        past = _along_nodes(to_nodes, past)
         potential = potentials[:, channels[:, 2], own].transpose(1, 2, 0)[..., None]
         up = np.expm1(potential - potential[:, :1])
         factors = weights[:, None, None, None] * marks[places[:, 2], own, :, None]
@@ -117,7 +125,8 @@ def renewal_collocation(
         settled = panel.iterate(y)
         y, convolved[:, own] = panel.substitute(panel.eliminate(y) if settled is None else settled)
         values[:, own] = y
-        history[:, 1 + own.start : 1 + own.stop] = panel.seen_from_start(y)
+        history[:, 1 + own.start : 1 + own.stop] = _along_nodes(to_series, panel.seen_from_start(y))
         if (channels[:, 2] >= 0).any():
-            history[:, : 1 + own.stop] += up[:, -1:] * (unit + history[:, : 1 + own.stop])
+            known = history[:, : 1 + own.stop]
+            known += up[:, -1:] * (constant[: 1 + own.stop] + known)
     return values.transpose(2, 3, 0, 1), convolved.transpose(2, 3, 0, 1)

@@ -50,7 +50,7 @@ class Marks(ABC):
     blocks = 1
     unit = 1.0  # of the amounts in a moment
     couplings: Sequence[Coupling] = (Coupling(0, 0, 0, 1.0),)
-    relative = True  # whether errors count in proportion to each block, or to 1
+    least = TINY  # errors count against each block's size, or against this if it is more
     follows_survival = True  # whether, with no discount, marks change only as P(L > age) does
 
     @abstractmethod
@@ -80,8 +80,17 @@ class Marks(ABC):
         return self.events.breakpoints
 
     def floor(self) -> float:
-        """A size that errors may count against in the long run."""
-        return TINY if self.relative else 1
+        """`least` for the long run, where more may be known."""
+        return self.least
+
+    @property
+    def is_near_one(self) -> bool:
+        """Whether block 0 is best found by how far it departs from 1."""
+        return self.blocks > 1 or self.least == 1
+
+    def sizes(self, values: Array) -> Array:
+        """(points, blocks): what the errors of an `Answer` with these values count against."""
+        return np.maximum(np.abs(values).max(axis=(2, 3)), self.least)
 
     def work(self, ages: int) -> float:
         """About how many seconds one point's marks take at this many ages."""
@@ -99,7 +108,7 @@ class Transform(Marks):
     """E exp⟨s, Z⟩ for each row s of `parameters`."""
 
     def __init__(self, events: Events, s: Array, relative: bool = False):
-        self.events, self.relative = events, relative
+        self.events, self.least = events, TINY if relative else 1
         self.parameters = np.broadcast_to(s.reshape(len(s), -1), (len(s), events.sizes.shape[1]))
 
     def __call__(self, ages: Array) -> Array:
@@ -143,10 +152,8 @@ class Modulus(Marks):
     (points, 2, kinds, lines) and holds lower bounds of the two brackets up to `old_age`.
     """
 
-    relative = False
-
-    def __init__(self, events: Events, brackets: Array):
-        self.events, self.parameters = events, brackets
+    def __init__(self, events: Events, brackets: Array, least: float):
+        self.events, self.parameters, self.least = events, brackets, least
 
     def __call__(self, ages: Array) -> Array:
         marks = np.ones((len(self), len(self.events.sizes), len(ages)))

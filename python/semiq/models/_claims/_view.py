@@ -170,8 +170,7 @@ class View:
 
 def _excess(answer: Answer, task: Task) -> float:
     """The largest error, as a multiple of what was asked."""
-    sizes = np.abs(answer.values).max(axis=(2, 3)).clip(min=1e-190 if task.marks.relative else 1)
-    return float((answer.error / sizes).max() / task.tol)
+    return float((answer.error / task.marks.sizes(answer.values)).max() / task.tol)
 
 
 def _is_too_stiff(route: ProductRoute, task: Task, answer: Answer) -> bool:

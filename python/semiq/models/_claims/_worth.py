@@ -187,12 +187,18 @@ class Worth:
             self._projections = {**(self._projections if held < 4e6 else {}), key: found}
         return found
 
+    def _pdf(self, delays: Array) -> Array:
+        """From its polynomials, which are several times as quick as most laws' own formulas."""
+        density = self.law._density
+        values = density(delays.ravel()).reshape(delays.shape)
+        return np.where((delays < density.edges[0]) | (delays > density.edges[-1]), 0.0, values)
+
     def _project_density(self, edges: Array, ages: Array) -> Array:
         nodes, weights = gauss_legendre()
         falls = -np.expm1(-self.discount * np.diff(edges))[:, None]
         waits = edges[:-1, None] - np.log1p(-falls * nodes) / self.discount
         widths = weights * falls / (1 - falls * nodes) / self.discount
-        density = self.law._pdf((waits[..., None] + ages).ravel()).reshape(*waits.shape, -1)
+        density = self._pdf(waits[..., None] + ages)
         basis = legendre_at_nodes(ORDER, ORDER)[::-1].T
         return (basis @ (widths[..., None] * density)).reshape(-1, len(ages))
 
@@ -209,7 +215,7 @@ class Worth:
         whole = np.isin(cuts[:, :-1], edges) & np.isin(cuts[:, 1:], edges)
         age, k = np.nonzero(~whole & (np.diff(cuts) > 0))
         waits, widths = gauss_nodes(cuts[age, k], cuts[age, k + 1])
-        masses = widths * self.law._pdf((waits + ages[age, None]).ravel()).reshape(waits.shape)
+        masses = widths * self._pdf(waits + ages[age, None])
         uncut = self._project_density(edges, ages).reshape(-1, ORDER, len(ages))
         uncut[np.searchsorted(edges, cuts[age, k], "right") - 1, :, age] = 0
         return (

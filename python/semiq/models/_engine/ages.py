@@ -39,9 +39,7 @@ def _on_nodes(law: Law, grid: Grid) -> Array:
 
 def age_weights(law: Law, grid: Grid) -> Array:
     """On the nodes of a grid in x = -age, as far back as it goes."""
-    if law not in grid.age_weights:
-        grid.age_weights[law] = _on_nodes(law, grid)
-    return grid.age_weights[law]
+    return grid.shared(_on_nodes, law)
 
 
 def node_weights(sojourns: Sojourns, grid: Grid) -> tuple[Array, Array]:

@@ -1,27 +1,26 @@
-"""Markov renewal equations for any sojourn laws, by collocation on panels that adapt.
+"""Markov renewal equations for any sojourn laws, on a grid of panels.
 
-The unknown is a polynomial on each panel, and is integrated exactly against each law. So the order
-of convergence is that of the polynomials, whatever atoms, kinks or singularities the laws have,
-and a panel may be far longer than a sojourn. The panels need only follow the unknown.
+The unknown is a polynomial on each panel, and is integrated exactly against each law. The result is
+projected onto the polynomials again, as in Galerkin's method, and meets the marks at the nodes. So
+a panel may be far longer than a sojourn, and a mean of the unknown is right long before the panels
+follow every kink that the laws' atoms leave in it. `adaptation.py` finds the panels.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.edges import merged, split
-from semiq._numerics.estimate import Estimate, Stop
+from semiq._basics.vectorised import numbered
+from semiq._numerics.edges import merged
 from semiq._numerics.kinks import echoes
 from semiq._numerics.piecewise import ORDER, Piecewise, by_rows
-from semiq._numerics.refinement import History, Policy, refine
 from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
 from semiq.kernels._interface import radau_nodes
@@ -32,25 +31,22 @@ CHECK_ORDER = 13
 _MEMORY = 40_000_000  # numbers
 MOST_WEIGHTS = 30_000_000  # 240 MB
 _ARRAYS = 10  # of the size of its functions, which a solve holds
-_MOST_PANELS = 5000
 MOST_ECHOES = 300  # of the laws' kinks, that a first grid has edges at
-# An error that three rounds have not brought to 0.6 of itself comes from something else.
-_POLICY = Policy(most_rounds=31, patience=3, least_gain=0.6, grace=1)
-# Once a grid this large grows by this much in a round, two more rounds are all that it has left.
-_LARGE, _FAST_GROWTH = 150, 1.3
-_GRADING = np.array([0.4, 1 / 8, 1 / 50, 1 / 400])  # of a panel, towards a singularity
-_SLOW_FALL = 0.6  # the ratio of Legendre coefficients that betrays one
-_FEW_ROUGH = 8  # panels; so few are cut in four at once, which saves a round
-_NARROWEST = 1e-9  # of a panel, over its distance from 0; below this nodes lose their digits
-# Atoms land on single points, where polynomials through many jumps err far more than on average.
-_AT_JUMPS = 10
-_ROUNDING = 1e-12  # what the weights and the solves on a few hundred panels lose
+_FEW_ECHOES = 64
+NARROWEST = 1e-9  # of a panel, over its distance from 0; below this nodes lose their digits
+
+Made = TypeVar("Made")
+
+
+@cache
+def _to_nodes(order: int) -> Array:
+    return np.ascontiguousarray(legendre.legvander(2 * radau_nodes(order) - 1, order - 1))
 
 
 @cache
 def to_series(order: int) -> Array:
     """Maps values at the nodes to Legendre coefficients, from the left."""
-    return np.linalg.inv(legendre.legvander(2 * radau_nodes(order) - 1, order - 1))
+    return np.linalg.inv(_to_nodes(order))
 
 
 class Grid:
@@ -60,7 +56,20 @@ class Grid:
         self.edges, self.order = edges, order
         self._reaches: dict[Law, tuple[Array, Array]] = {}
         self._bands: dict[Law, tuple[Array, ...]] = {}
-        self.age_weights: dict[Law, Array] = {}  # which `ages.py` fills
+        self._shared: dict[tuple[Callable[..., Any], Law], Any] = {}
+
+    @cached_property
+    def check(self) -> Grid:
+        """The same panels at a lower order, with the same weights."""
+        check = Grid(self.edges, CHECK_ORDER)
+        check._reaches, check._bands = self._reaches, self._bands
+        return check
+
+    def shared(self, make: Callable[[Law, Grid], Made], law: Law) -> Made:
+        """`make(law, self)`, worked out once."""
+        if (make, law) not in self._shared:
+            self._shared[make, law] = make(law, self)
+        return self._shared[make, law]
 
     @cached_property
     def nodes(self) -> Array:
@@ -84,6 +93,21 @@ class Grid:
         by_panel = values.reshape(*values.shape[:-1], -1, self.order)
         return Piecewise(self.edges, by_rows(by_panel, to_series(self.order).T))
 
+    def misfit(self, values: Array) -> Array:
+        """That of `piecewise`, in a fraction of the time."""
+        last = by_rows(
+            values.reshape(*values.shape[:-1], -1, self.order), to_series(self.order)[-2:].T
+        )
+        return np.abs(last[..., 0]) + np.abs(last[..., 1])
+
+    def heights(self, values: Array) -> Array:
+        """(..., panels): about the largest size on each panel, from its ends and its middle."""
+        ends, middle = (values[..., k :: self.order] for k in (0, self.order // 2))
+        return np.maximum(
+            np.maximum(np.abs(ends), np.abs(middle)),
+            np.abs(values[..., self.order - 1 :: self.order]),
+        )
+
     def _reach(self, law: Law) -> tuple[Array, Array]:
         """For each panel, the range of panels that a sojourn of this law can look back to."""
         if law in self._reaches:
@@ -101,7 +125,7 @@ class Grid:
     def weight_count(self, laws: Sequence[Law]) -> int:
         """How many numbers the convolutions with these laws take; time and memory go with it."""
         reaches = map(self._reach, set(laws))
-        return sum(int((last - first).sum()) for first, last in reaches) * self.order**2
+        return sum(int((last - first).sum()) for first, last in reaches) * ORDER**2
 
     def room(self, laws: Sequence[Law]) -> float:
         """The numbers that each array of a solve may have, beside the weights for these laws."""
@@ -116,14 +140,16 @@ class Grid:
                 edges, powers = law._density.edges, law._density.powers
             self._bands[law] = layout + active().convolution_weights(
                 self.edges,
-                radau_nodes(self.order),
-                to_series(self.order),
                 *layout,
                 edges,
                 powers,
                 *law._lumps,
             )
         return self._bands[law]
+
+    def survival(self, law: Law) -> Array:
+        """At the nodes, the projection of the chance that a sojourn from the first edge lasts."""
+        return (self._band(law)[-1][:, : self.order] @ _to_nodes(self.order).T).ravel()
 
     def solve(
         self,
@@ -151,15 +177,16 @@ class Grid:
 
         Returns y and v, of shapes (points, columns, size or channels, nodes).
         """
-        distinct = {law: k for k, law in enumerate(dict.fromkeys(laws))}
+        distinct, law_of = numbered(laws)
         potential_of = np.full(len(laws), -1) if potential_of is None else potential_of
         nothing = np.empty((len(before), 0, len(self.nodes)))
         return active().renewal_collocation(
             [self._band(law) for law in distinct],
-            np.column_stack([[distinct[law] for law in laws], reads, potential_of]),
+            np.column_stack([law_of, reads, potential_of]),
             *terms.arrays(),
             size,
-            self.order,
+            to_series(self.order),
+            _to_nodes(self.order),
             unit,
             nothing if marks is None else marks,
             nothing if potentials is None else potentials,
@@ -173,93 +200,12 @@ def carried(points: Array, laws: Sequence[Law], end: float, most: int = MOST_ECH
     return echoes(points, merged(np.empty(0), *(law._breakpoints() for law in laws)), end, most)
 
 
+def few_echoes(points: Array, laws: Sequence[Law], end: float) -> Array:
+    """As `carried` if they are few, and else the points alone: a mean needs no edges at many."""
+    echoed = carried(points, laws, end, _FEW_ECHOES + len(points))
+    return echoed if len(echoed) < _FEW_ECHOES + len(points) else points[points < end]
+
+
 def ending_after(edges: Array, t: float) -> Array:
     """The edges up to t, and one more panel, whose first node counts a jump at exactly t."""
-    return np.append(edges[edges < t * (1 - _NARROWEST / 100)], [t, t * (1 + _NARROWEST)])
-
-
-class Collocated(NamedTuple):
-    """What is found on a grid."""
-
-    answer: Array
-    functions: Array  # (..., nodes), that it came from, scaled so that absolute errors matter
-    sizes: Array | float = 1.0  # what the answer's errors count against
-
-
-def blame(shape: Piecewise, laws: Sequence[Law]) -> Array:
-    """The misfit by function and panel, as far as it counts: a narrow panel is seldom landed in."""
-    return shape.misfit() * np.minimum(shape.widths / max(law.mean() for law in laws), 1)
-
-
-def error_from(gaps: Array | float, blames: Array | float) -> Array:
-    """From the gap between the two orders and the largest `blame`.
-
-    Where a kink lies inside a panel both orders are poor, and may agree by chance.
-    """
-    return np.maximum(3 * gaps, blames / 10)
-
-
-class _Round(NamedTuple):
-    grid: Grid
-    shape: Piecewise
-    blames: Array  # by panel
-    error: float
-
-
-def adapted(
-    solve: Callable[[Grid], Collocated],
-    edges: Array,
-    laws: Sequence[Law],
-    tol: float,
-    *,
-    most_weights: int = MOST_WEIGHTS,
-) -> Estimate:
-    """Split panels until polynomials of two orders give answers within `tol` of each other.
-
-    The value returned is the last grid, and the error on it that of the lower order. It is above
-    `tol` if the grid grew too large or stopped helping.
-    """
-
-    def on(edges: Array) -> _Round:
-        # The lower order comes first, so that its weights are gone before the others are made.
-        check = solve(Grid(edges, CHECK_ORDER)).answer.copy()
-        answer, functions, sizes = solve(grid := Grid(edges))
-        shape = grid.piecewise(functions.reshape(-1, functions.shape[-1]))
-        blames, gap = blame(shape, laws).max(axis=0), (np.abs(answer - check) / sizes).max()
-        return _Round(grid, shape, blames, float(error_from(gap, blames.max())))
-
-    def finer(last: _Round, history: History[Array]) -> Array | Stop:
-        if not math.isfinite(last.error):
-            return Stop.STALLED
-        edges = _split_rough(last.shape, last.blames, tol)
-        if len(edges) > _MOST_PANELS or Grid(edges).weight_count(laws) > most_weights:
-            return Stop.MESH_FULL
-        now, before = len(last.grid.edges), len(history.meshes[-2:][0])
-        is_hopeless = now > max(_LARGE, _FAST_GROWTH * before) and history.after(2) > 10 * tol
-        return Stop.STALLED if is_hopeless or len(edges) == now else edges
-
-    found = refine(edges, on, lambda last: last.error, finer, tol, _POLICY)
-    if found.stop is Stop.CONVERGED:
-        return Estimate(found.last.grid, found.error)
-    if found.error < _ROUNDING:
-        return Estimate(found.last.grid, found.error, Stop.ROUNDING)
-    has_atoms = any(law._atoms()[0].any() for law in laws)
-    return Estimate(found.last.grid, found.error * (_AT_JUMPS if has_atoms else 1), found.stop)
-
-
-def _split_rough(shape: Piecewise, blames: Array, tol: float) -> Array:
-    """New edges. A panel whose trouble lies at one end is graded towards it.
-
-    A singularity at the left end makes the last Legendre coefficients alternate and fall slowly;
-    at the right end they keep their sign.
-    """
-    edges, worst = shape.edges, blames.max()
-    # All that may matter to `tol`, within four digits of the worst; and always its own digit.
-    rough = blames >= min(max(tol / 30, worst / 1e4), worst / 10)
-    rough &= shape.widths > _NARROWEST * np.maximum(np.abs(edges[1:]), np.abs(edges[:-1]))
-    last = shape.coefficients[shape.misfit().argmax(axis=0), np.arange(len(rough)), -6:-2]
-    ratios = (last[:, 1:] / np.where(last[:, :-1] == 0, np.inf, last[:, :-1])).real
-    left = rough & (ratios.max(axis=1) < -_SLOW_FALL)
-    right = rough & (ratios.min(axis=1) > _SLOW_FALL)
-    parts = np.where(rough & ~left & ~right, 2 if rough.sum() > _FEW_ROUGH else 4, 1)
-    return split(edges, parts, len(_GRADING) * left, len(_GRADING) * right, _GRADING)
+    return np.append(edges[edges < t * (1 - NARROWEST / 100)], [t, t * (1 + NARROWEST)])

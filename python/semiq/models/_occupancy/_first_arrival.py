@@ -25,8 +25,9 @@ from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.terms import Terms
 from semiq.laws import Law, PhaseType
+from semiq.models._engine.adaptation import Collocated, Judge, adapted
 from semiq.models._engine.ages import age_rule
-from semiq.models._engine.collocation import Collocated, Grid, adapted, carried
+from semiq.models._engine.collocation import Grid, carried
 from semiq.models._engine.question import Question
 from semiq.models._engine.sojourns import Sojourns
 from semiq.models._occupancy._quiet import QuietSojourn
@@ -226,7 +227,7 @@ class FirstArrival(ContinuousSolution):
             values, probes = self._on(grid), edges[1:] - 0.3 * np.diff(edges)
             return Collocated(grid.piecewise(self._first @ values)(probes), values)
 
-        grid, error, stop = adapted(solve, edges, laws, self.tol / 10)
+        grid, error, stop = adapted(solve, edges, Judge(laws), self.tol / 10)
         survival = grid.piecewise(self._first @ self._on(grid))
         found = Estimate(survival, max(error, float(survival.misfit().max())), stop)
         found = found.widened(left, Stop.TAIL if left > self.tol / 1e4 else Stop.CONVERGED)

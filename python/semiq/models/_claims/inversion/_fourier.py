@@ -30,6 +30,7 @@ _TERMS_AN_ATOM = 8  # so that the fit of the heaviest atoms costs less than the 
 _BLUR_ERROR = 0.6  # of the mass within a wavelength: half of a jump, and Gibbs's overshoot
 _NO_ATOM = 1e-12  # if so little lies at 0, claims are too many for any atom to be heavy
 _PROVEN_TERMS = 4  # times those affordable, as a proof spares all the sampling
+_WORTH_PROVING = 1e-4  # a proof that leaves more is worse than a sample
 # Below this many terms more are cheap, and the aim is a tenth of `tol` rather than two thirds.
 _CHEAP_TERMS, _CHEAP_AIM, _DEAR_AIM = 2048, 10, 1.5
 _POLICY = Policy(most_rounds=20)  # it is `_MOST_TERMS` that ends the doubling
@@ -144,20 +145,14 @@ class _Window:
         last, error = self.spectrum.bound(ends[:1], ends[1:])
         if (last > np.maximum(self.spectrum.tol, 2 * error)).any():
             return None
-        found = self.spectrum.needed(self.period, top, _PROVEN_TERMS * self._affordable())
-        if found is None or found[0][-1] > _MOST_CELLS / len(self.atom):
+        most = _PROVEN_TERMS * self._affordable()
+        needed, rest = self.spectrum.needed(self.period, top, most, self._affordable() / 2)
+        if self._mixed(rest) > _WORTH_PROVING or needed[-1] > _MOST_CELLS / len(self.atom):
             return None
-        needed, rest = found
         terms = np.zeros((needed[-1], len(self.atom)), complex)
         terms[needed - 1], noise = self._terms(needed)
         far = 2 * (np.abs(last[0]) + error[0])
-        return _FourierSeries(
-            terms,
-            math.log(top / FIRST_BAND) * rest + far,
-            far,
-            noise,
-            stop=self.spectrum.worst.stop,
-        )
+        return _FourierSeries(terms, rest + far, far, noise, stop=self.spectrum.reason(rest))
 
     def _sampled(self) -> _FourierSeries:
         """Double the terms until a sample of the later ones is small, with the kinks taken out."""

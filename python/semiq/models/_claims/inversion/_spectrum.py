@@ -11,6 +11,7 @@ import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._basics.vectorised import index_ranges
 from semiq._numerics.estimate import Estimate, Stop
 from semiq.models._claims._marks import Modulus, Transform
 from semiq.models._claims._view import View
@@ -24,10 +25,14 @@ _LOWER, _HIGHER = 0.5, 0.8  # the shares of its width that a window gains at eac
 # run to run, and the farthest terms, with phases of 1e9, would carry it into a probability.
 _GRAIN = 2.0**-20
 _NOBODY = -1e3  # exp(-1000 N) is 1 if N = 0, and else underflows
-_SHORT = 48  # a range of fewer frequencies is computed
+LEFT_OUT = 8  # times the `tol` of a value, which is a quarter of a probability's
+_FAINT_RANGE = 0.01  # times that `tol`: hundreds of such ranges can be left out
+_FAINT_FLOOR = 1e-5  # a bound above this is cut whether or not the last cut lowered it
+_SHORT = 48  # a range of fewer frequencies is not cut
 _PARTS = 6  # a longer one is cut into so many, and each is tried
 _FAINT_ATOM = 1e-3  # of a delay; a heavier one makes a claim's transform turn with its age
 _TRIAL_TAILS = np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01])  # the delay's, at the ages sampled
+_BOUND_TOL = 1e-3  # as a share of a bound, which need only be of the right size
 _GAPS = 8  # between the frequencies sampled in a range
 
 Found = TypeVar("Found")
@@ -54,7 +59,7 @@ class Spectrum:
         self.spent = 0.0  # and all of them together
         self.worst = Estimate(0.0, 0.0)  # the largest error so far, and its reason
 
-    def _given_state(self, marks: Transform | Modulus) -> tuple[Array, Array]:
+    def _given_state(self, marks: Transform) -> tuple[Array, Array]:
         answer = self.view.solve(marks, self.tol)
         values, error, stop = self.view.given_state(answer)
         if error.max() > self.worst.error:
@@ -114,31 +119,52 @@ class Spectrum:
         whole = Estimate(found.law, found.error, found.stop)
         return whole.widened(2 * stray, found.stop if is_inside else Stop.TAIL)
 
-    def needed(self, period: float, top: int, most: float) -> tuple[Array, Array] | None:
-        """The k in [1, top] at which the value at 2πk / period may matter, and a bound on the rest.
+    def needed(self, period: float, top: int, most: float, enough: float) -> tuple[Array, Array]:
+        """The k in [1, top] at which to compute the value at 2πk / period, and by column the most
+        that the others can add to a probability, which is the sum of their moduli over k.
 
-        Ranges of k are cut and cut again until `Modulus` proves them negligible. Returns None
-        if that leaves more than `most`.
+        That is within `tol` if `most` will do, and else as small as `enough` can make it.
+        """
+        lows, highs, sums = self._ranges(period, top, most)
+        counts, allowed = highs - lows + 1, LEFT_OUT * self.tol
+        rank = np.argsort(sums.value.max(axis=1) / counts)
+        kept = np.append(counts[rank][::-1].cumsum()[::-1], 0) + min(top, FIRST_BAND)
+        skipped = np.count_nonzero(sums.value[rank].cumsum(axis=0).max(axis=1) <= allowed)
+        if kept[skipped] > most:
+            skipped = max(skipped, np.count_nonzero(kept[:-1] > enough))
+        rest = (sums.value + sums.error)[rank[:skipped]].sum(axis=0)
+        used = rank[skipped:]
+        later = index_ranges(lows[used], highs[used] + 1)[1]
+        return np.append(np.arange(1, min(top, FIRST_BAND) + 1), np.sort(later)), rest
+
+    def reason(self, rest: Array) -> Stop:
+        """For an error that `needed` left."""
+        return Stop.TERMS_SPENT if rest.min() > 2 * LEFT_OUT * self.tol else self.worst.stop
+
+    def _ranges(self, period: float, top: int, most: float) -> tuple[Array, Array, Estimate]:
+        """Ranges of k beyond the first band, with a bound on Σ modulus / k over each, by column.
+
+        They are cut and cut again until `Modulus` proves them negligible, or `most` are too few.
         """
         edges = np.append(FIRST_BAND * 2 ** np.arange(max(math.log2(top / FIRST_BAND), 0)), top)
         lows, highs = edges[:-1].astype(np.int64) + 1, edges[1:].astype(np.int64)
-        found, rest = [np.arange(1, min(top, FIRST_BAND) + 1)], np.zeros(len(self.at_zero[0]))
+        done = [(lows[:0], highs[:0], *np.zeros((2, 0, len(self.at_zero[0]))))]
+        before = np.full(len(lows), np.inf)  # the bound on the range that each was cut from
         while len(lows):
-            if sum(map(len, found)) + len(lows) > most:
-                return None
-            bounds, error = self.bound(
-                lows * (2 * math.pi / period), highs * (2 * math.pi / period)
-            )
-            idle = (bounds <= np.maximum(self.tol / 2, 2 * error)).all(axis=1)
-            rest = np.maximum(rest, (np.abs(bounds) + error)[idle].max(axis=0, initial=0))
-            lows, highs = lows[~idle], highs[~idle]
-            short = highs - lows < _SHORT
-            found += map(np.arange, lows[short], highs[short] + 1)
-            steps = (highs - lows + 1)[~short, None] * np.arange(_PARTS + 1) // _PARTS
-            cuts = lows[~short, None] + steps
+            bounds, errors = self.bound(*(k * (2 * math.pi / period) for k in (lows, highs)))
+            shares = np.log((highs + 0.5) / (lows - 0.5))
+            sizes = np.maximum(np.abs(bounds) - 2 * errors, 0).max(axis=1)
+            is_open = (sizes > self.tol / 2) & (sizes * shares > _FAINT_RANGE * self.tol)
+            # A faint bound that cutting did not lower is the chance of a spell with few claims.
+            is_open &= (highs - lows >= _SHORT) & ((sizes > _FAINT_FLOOR) | (sizes < before / 2))
+            is_open &= _PARTS * np.count_nonzero(is_open) <= most
+            sums = np.abs(bounds) * shares[:, None], errors * shares[:, None]
+            done.append(tuple(part[~is_open] for part in (lows, highs, *sums)))
+            steps = (highs - lows + 1)[is_open, None] * np.arange(_PARTS + 1) // _PARTS
+            cuts, before = lows[is_open, None] + steps, sizes[is_open].repeat(_PARTS)
             lows, highs = cuts[:, :-1].ravel(), cuts[:, 1:].ravel() - 1
-        needed = np.sort(np.concatenate(found))
-        return (needed, rest) if len(needed) <= most else None
+        lows, highs, values, errors = map(np.concatenate, zip(*done, strict=True))
+        return lows, highs, Estimate(values, errors)
 
     def bound(self, lows: Array, highs: Array) -> tuple[Array, Array]:
         """A bound on the modulus over each range of frequencies, and its error."""
@@ -149,10 +175,9 @@ class Spectrum:
                 distinct, where = np.unique(sizes[kinds, line], return_inverse=True)
                 own = _brackets(worth, np.outer(lows, distinct), np.outer(highs, distinct))
                 brackets[:, :, kinds, line] = own.swapaxes(0, 1)[..., where]
-        work = self.work
-        found = self._given_state(Modulus(self.events, brackets))
-        self.work = work
-        return found
+        answer = self.view.solve(Modulus(self.events, brackets, self.tol), _BOUND_TOL)
+        values, errors, _ = self.view.given_state(answer)
+        return values[:, 0], errors[:, 0]
 
     @cached_property
     def blur(self) -> tuple[float, float]:

@@ -13,11 +13,13 @@ from semiq._numerics.estimate import Estimate
 from semiq._numerics.inversion import fold
 from semiq.laws import Empirical
 from semiq.models._claims._view import View
-from semiq.models._claims.inversion._spectrum import OnWindow, Spectrum
+from semiq.models._claims.inversion._spectrum import LEFT_OUT, OnWindow, Spectrum
 from semiq.models._engine.atoms import Atoms
 from semiq.models._engine.lattice import common_step
 
 _SECONDS = 40.0  # of estimated work, after which a smoothed law and a warning are better
+_BRIEF = 3.0  # seconds, for a law that will miss `tol` in any case
+_ROUGHEST = 1e-4  # with more left out, a smoothed law is as good
 _LARGEST_DENSE_SIZE = 200  # steps; a table of larger sizes is mostly zeros where claims are few
 _MARGIN, _RIMS = 0.04, 30  # a table is this much wider than its window; so its last 30th is empty
 _SHARE = 40  # a probability adds up the errors of all the angles, so each gets this part of `tol`
@@ -38,21 +40,26 @@ def _spectrum(view: View, sizes: Array, tol: float) -> Spectrum:
 
 def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
     atom, noise = spectrum.at_zero
-    most = _SECONDS / spectrum.work
+    most, enough = (max(seconds / spectrum.work, _CHEAP_ANGLES) for seconds in (_SECONDS, _BRIEF))
     if count * len(atom) > limits.LATTICE_POINTS:
         raise _TooFineError
+    rest = np.zeros(len(atom))
 
     def on_circle(angles: Array) -> Estimate:
-        found: tuple[Array, Array] | None = np.arange(len(angles)) + 1, np.zeros(len(atom))
-        if len(angles) > _FEW_ANGLES and (atom <= np.maximum(spectrum.tol / 2, 2 * noise)).all():
-            found = spectrum.needed(2 * len(angles), len(angles), most)
-        if found is None or len(found[0]) > max(most, _CHEAP_ANGLES):
+        needed = np.arange(len(angles)) + 1
+        faint = _ROUGHEST if len(angles) > most else np.maximum(LEFT_OUT * spectrum.tol, 2 * noise)
+        if len(angles) > _FEW_ANGLES and (atom <= faint).all():  # no bound is below the atom
+            needed, rest[:] = spectrum.needed(2 * len(angles), len(angles), most, enough)
+        if len(needed) > most or rest.min() > _ROUGHEST:
             raise _TooFineError
         values = np.zeros((len(angles), len(atom)), complex)
-        values[found[0] - 1], error = spectrum(angles[found[0] - 1])
-        return Estimate(values, np.maximum(error.max(axis=0), found[1]), spectrum.worst.stop)
+        values[needed - 1], error = spectrum(angles[needed - 1])
+        return Estimate(values, error.max(axis=0), spectrum.worst.stop)
 
-    return fold(on_circle, first, count)
+    table = fold(on_circle, first, count)
+    return CountTable(
+        first, *Estimate(table.pmf, table.error, table.stop).widened(rest, spectrum.reason(rest))
+    )
 
 
 def _count(spectrum: Spectrum, tol: float) -> CountTable:

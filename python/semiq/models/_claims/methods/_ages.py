@@ -73,9 +73,8 @@ class Horizon:
             older = linalg.expm(marks.matrices(np.concatenate(sums)))
             values = np.einsum("pab,pbrs->pars", older, values)
             error = np.einsum("pab,pb->pa", np.abs(older), error)
-        scale = np.abs(values).max(axis=(2, 3)) if marks.relative else 1
         cut = Stop.CONVERGED if self.error <= tol else Stop.TAIL
-        whole = Estimate(values, error, answer.stop).widened(self.error * scale, cut)
+        whole = Estimate(values, error, answer.stop).widened(self.error * marks.sizes(values), cut)
         return Answer(values, whole.error, answer.work, whole.stop)
 
 

@@ -18,18 +18,9 @@ from semiq.models._claims._marks import Answer, Marks
 from semiq.models._claims.methods._ages import Horizon, first_edges, fitted
 from semiq.models._claims.methods._equations import Equations, from_the_past
 from semiq.models._claims.methods._route import EquationRoute, Task
+from semiq.models._engine.adaptation import Collocated, Judge, SmoothingJudge, adapted
 from semiq.models._engine.ages import node_weights
-from semiq.models._engine.collocation import (
-    CHECK_ORDER,
-    MOST_ECHOES,
-    Collocated,
-    Grid,
-    adapted,
-    blame,
-    carried,
-    ending_after,
-    error_from,
-)
+from semiq.models._engine.collocation import Grid, ending_after, few_echoes
 from semiq.models._engine.methods import Method, usual
 
 # On a grid and for some points: the answer (points, blocks, starts, states), and the functions
@@ -51,31 +42,26 @@ _FEW_WEIGHTS = 2e6  # which any grid may have, however many states there are
 _A_WEIGHT, _A_PANEL, _A_SOLVE = 4e-10, 7e-6, 3e-7
 
 
-class _KeptGrids(NamedTuple):
+class _KeptGrid(NamedTuple):
     grid: Grid
-    check: Grid  # the same panels at a lower order
     error: float  # 0, or what was reached where refining had to stop
     stop: Stop
 
 
 class _Scaled:
-    """A solver whose functions are divided by what their errors count against."""
+    """A solver, with what its errors count against and what judges them."""
 
-    def __init__(self, solve: Solver, marks: Marks):
-        self.solve, self._floor = solve, 1e-290 if marks.relative else 1
-
-    def sizes(self, answer: Array) -> Array:
-        return np.maximum(np.abs(answer).max(axis=(2, 3)), self._floor)
+    def __init__(self, solve: Solver, marks: Marks, judge: Judge):
+        self.solve, self.judge, self.marks = solve, judge, marks
 
     def __call__(self, grid: Grid, points: Array) -> Collocated:
         answer, y = self.solve(grid, points)
-        y = y.reshape(*y.shape[:2], -1, len(grid.edges) - 1, grid.order)
+        y = y.reshape(*y.shape[:2], -1, len(grid.nodes))
         # An error in a transform is carried on in proportion; one in a moment is added to.
-        local = np.maximum(np.abs(y).max(axis=(2, 4), keepdims=True), self._floor)
+        scales = np.maximum(grid.heights(y).max(axis=2, keepdims=True), self.marks.least)
         if y.shape[1] > 1:
-            local = local.max(axis=3, keepdims=True)
-        functions = (y / local).reshape(*y.shape[:3], -1)
-        return Collocated(answer, functions, self.sizes(answer)[..., None, None])
+            scales = scales.max(axis=3, keepdims=True)
+        return Collocated(answer, y, self.marks.sizes(answer)[..., None, None], scales)
 
 
 class _AllPoints:
@@ -87,14 +73,14 @@ class _AllPoints:
     def __init__(
         self,
         count: int,
-        solve: Callable[[_KeptGrids, Array], tuple[Array, Array]],
+        solve: Callable[[_KeptGrid, Array], tuple[Array, Array]],
         scaled: _Scaled,
         tol: float,
     ):
-        self._solve, self._sizes, self._tol = solve, scaled.sizes, tol
+        self._solve, self._sizes, self._tol = solve, scaled.marks.sizes, tol
         self.failed, self._reached = np.arange(count), np.empty(0)
 
-    def update(self, mesh: _KeptGrids) -> _KeptGrids:
+    def update(self, mesh: _KeptGrid) -> _KeptGrid:
         if len(self._reached):
             self.values[self.failed], self.errors[self.failed] = self._solve(mesh, self.failed)
         else:
@@ -115,7 +101,11 @@ class RenewalRoute(EquationRoute):
     def __init__(self, task: Task):
         super().__init__(task)
         self.events, self.laws = task.problem.events, task.problem.events.sojourns.laws
-        self._meshes: dict[tuple[float, int, bytes], _KeptGrids] = {}
+        branches = self.events.sojourns.branches
+        self._of_mean, self._of_end = (
+            SmoothingJudge(branches.laws, branches.follows, at_end) for at_end in (False, True)
+        )
+        self._meshes: dict[tuple[float, int, bytes], _KeptGrid] = {}
 
     def __copy__(self) -> RenewalRoute:
         """A route that starts from the meshes found so far, and keeps later ones to itself."""
@@ -138,12 +128,13 @@ class RenewalRoute(EquationRoute):
             if at == "transition":
                 return y[..., -1], y
             weights, beyond = node_weights(self.events.sojourns, grid)
-            values = np.einsum("...jn,jn->...j", y, weights)
+            values = _weighted(y, weights)
             values[:, 0] += beyond
             return values[..., stays > 0] / stays[stays > 0], y
 
         edges = partial(self._edges_back, marks, horizon.age, tol)
-        answer = self._refined(solve, marks, self._past, -horizon.age, edges, tol)
+        scaled = _Scaled(solve, marks, self._of_end if at == "transition" else self._of_mean)
+        answer = self._refined(scaled, self._past, -horizon.age, edges, tol)
         return horizon.completed(answer, marks, horizon.age, tol)
 
     def laplace(self, marks: Marks, h: complex, tol: float) -> Answer:
@@ -159,14 +150,15 @@ class RenewalRoute(EquationRoute):
             inflow = np.eye(len(chain))[None, :, :, None] * np.exp(h * grid.nodes)
             y = equations.solve(grid, marks, marks(-grid.inner_nodes), inflow=inflow)[0]
             weights = node_weights(self.events.sojourns, grid)[0]
-            return np.einsum("...jn,jn->...j", y, weights), y * weights.sum(axis=1).max()
+            return _weighted(y, weights), y * weights.sum(axis=1).max()
 
         ladder = geometric(min(4 / abs(h), horizon), horizon, 2)
 
-        def edges(most_echoes: int) -> Array:
-            return merged(self._edges_back(marks, horizon, tol, most_echoes), -ladder)
+        def edges() -> Array:
+            return merged(self._edges_back(marks, horizon, tol), -ladder)
 
-        return self._refined(solve, marks, equations, -horizon, edges, tol)
+        scaled = _Scaled(solve, marks, self._of_mean)
+        return self._refined(scaled, equations, -horizon, edges, tol)
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`. The grid runs over x = age."""
@@ -175,16 +167,16 @@ class RenewalRoute(EquationRoute):
         equations = self._onward
 
         def solve(grid: Grid, points: Array) -> tuple[Array, Array]:
-            chosen, ages = marks.at(points), grid.inner_nodes
-            feed = equations.feed(ages)
-            y, seen = equations.solve(grid, chosen, chosen(ages), feed=feed)
-            just_after = np.searchsorted(grid.edges, t) * grid.order
-            return starts @ seen[..., -starts.shape[1] :, just_after].swapaxes(2, 3), y
+            chosen, feed = marks.at(points), equations.feed(grid)
+            just_after = int(np.searchsorted(grid.edges, t)) * grid.order
+            values = chosen(grid.inner_nodes)
+            y, seen = equations.solve(grid, chosen, values, feed=feed, node=just_after)
+            return starts @ seen[..., -starts.shape[1] :].swapaxes(2, 3), y
 
-        def edges(most_echoes: int) -> Array:
+        def edges() -> Array:
             if t == 0:
                 return np.array([0, 1e-30 / self.environment.jump_rate])
-            kinks = carried(np.append(0, marks.breakpoints()), self.laws, t, most_echoes)
+            kinks = few_echoes(np.append(0, marks.breakpoints()), self.laws, t)
             shortest = min(law.mean() for law in self.laws if law.mean() > 0)
             settling = geometric(min(2 * shortest, t), t, 4)
             inner = merged(
@@ -192,13 +184,13 @@ class RenewalRoute(EquationRoute):
             )
             return ending_after(inner, t)
 
-        return self._refined(solve, marks, equations, t, edges, tol)
+        return self._refined(_Scaled(solve, marks, self._of_end), equations, t, edges, tol)
 
     def _as_long_run(self, marks: Marks, starts: int, tol: float) -> Answer:
         """Panels from the start on would have to follow every swing that has died since."""
         values, error, work, stop = self.long_run(marks, "time", Horizon.of(marks, tol), tol)
         chances = self.environment.time_stationary
-        sizes = np.maximum(np.abs(values).max(axis=(2, 3)), not marks.relative)
+        sizes = marks.sizes(values)
         whole = Estimate(values, error, stop).widened(self.problem.distance * sizes, Stop.ROUNDING)
         joint = np.repeat(values * chances, starts, axis=2)
         return Answer(joint, whole.error * chances.max(), work, whole.stop)
@@ -210,26 +202,23 @@ class RenewalRoute(EquationRoute):
             0
         ].edges
 
-    def _edges_back(self, marks: Marks, horizon: float, tol: float, most_echoes: int) -> Array:
-        kinks = -carried(
-            -marks.breakpoints()[marks.breakpoints() <= horizon], self.laws, 0, most_echoes
-        )
+    def _edges_back(self, marks: Marks, horizon: float, tol: float) -> Array:
+        kinks = -few_echoes(-marks.breakpoints()[marks.breakpoints() <= horizon], self.laws, 0)
         return -merged(self._mark_edges(marks, horizon, tol), kinks)[::-1]
 
     def _refined(
         self,
-        solve: Solver,
-        marks: Marks,
+        scaled: _Scaled,
         equations: Equations,
         end: float,
-        first_grid: Callable[[int], Array],
+        first_grid: Callable[[], Array],
         tol: float,
     ) -> Answer:
         """Refine the grid for a few of the points, check it for all, and go on with the worst.
 
         The grid is kept, as its weights cost more than a solve and later points are much alike.
         """
-        scaled = _Scaled(solve, marks)
+        marks = scaled.marks
         lanes = len(equations.laws) * (len(self.environment) if end > 0 else 1)
         # Many points cannot each afford the finest grid.
         most = int(np.clip(_WEIGHTS_A_POINT * len(self.laws) / lanes, _FEW_WEIGHTS, _MOST_WEIGHTS))
@@ -238,16 +227,16 @@ class RenewalRoute(EquationRoute):
         kept, slots = self._meshes.get(key), len(equations.rows)
         found = _AllPoints(len(marks), partial(self._on, scaled=scaled, slots=slots), scaled, tol)
 
-        def for_the_worst(mesh: _KeptGrids, history: History[_KeptGrids]) -> _KeptGrids | Stop:
+        def for_the_worst(mesh: _KeptGrid, history: History[_KeptGrid]) -> _KeptGrid | Stop:
             # A grid that could grow no more may have spent its panels on earlier marks.
             if mesh.error and (mesh is not kept or len(marks) > 1):
                 return mesh.stop
-            edges = self._first(first_grid, most) if mesh.error else mesh.grid.edges
+            edges = first_grid() if mesh.error else mesh.grid.edges
             return self._adapted(scaled, found.probes(), edges, most, tol)
 
         if (mesh := kept) is None:
             probes = _spread(found.failed)
-            mesh = self._adapted(scaled, probes, self._first(first_grid, most), most, tol)
+            mesh = self._adapted(scaled, probes, first_grid(), most, tol)
         mesh = refine(
             mesh, found.update, lambda _: len(found.failed), for_the_worst, 0, _PROBING
         ).last
@@ -255,49 +244,41 @@ class RenewalRoute(EquationRoute):
         self._meshes = with_latest(self._meshes, key, mesh, _MESHES_KEPT)
         band, panels = mesh.grid.weight_count(self.laws) / len(self.laws), len(mesh.grid.edges)
         work = _A_WEIGHT * band * lanes + panels * (_A_PANEL * lanes + _A_SOLVE * equations.size**3)
-        is_met = (errors <= _SLACK * tol * scaled.sizes(values)).all()
+        is_met = (errors <= _SLACK * tol * scaled.marks.sizes(values)).all()
         stop = mesh.stop if mesh.error or is_met else Stop.STALLED
         return Answer(values, errors, work + marks.work(len(mesh.grid.nodes)), stop)
 
-    def _first(self, first_grid: Callable[[int], Array], most: int) -> Array:
-        """Edges with as many echoes of the kinks as leave room to refine."""
-        for most_echoes in (MOST_ECHOES, MOST_ECHOES // 3, MOST_ECHOES // 10):
-            if Grid(edges := first_grid(most_echoes)).weight_count(self.laws) <= most / 2:
-                break
-        return edges
-
     def _adapted(
         self, scaled: _Scaled, probes: Array, edges: Array, most: int, tol: float
-    ) -> _KeptGrids:
-        grids: dict[int, Grid] = {}
-
-        def for_probes(grid: Grid) -> Collocated:
-            grids[grid.order] = grid
-            return scaled(grid, probes)
-
+    ) -> _KeptGrid:
         def is_affordable(edges: Array) -> bool:
             return len(edges) <= _MOST_PANELS and Grid(edges).weight_count(self.laws) <= most
 
         edges = thinned(edges, is_affordable, kept=2)
-        grid, error, stop = adapted(for_probes, edges, self.laws, tol / 2, most_weights=most)
-        return _KeptGrids(grids[grid.order], grids[CHECK_ORDER], error * (error > tol), stop)
+        for_probes = partial(scaled, points=probes)
+        grid, error, stop = adapted(for_probes, edges, scaled.judge, tol / 2, most_weights=most)
+        return _KeptGrid(grid, error * (error > tol), stop)
 
     def _on(
-        self, mesh: _KeptGrids, points: Array, scaled: _Scaled, slots: int
+        self, mesh: _KeptGrid, points: Array, scaled: _Scaled, slots: int
     ) -> tuple[Array, Array]:
         """The answer and its error, estimated as `adapted` does."""
         grid = mesh.grid
         answers, errors = [], []
         for part in chunks(points, slots * len(self.environment) * len(grid.nodes)):
-            answer, functions, _ = scaled(grid, part)
-            sizes = scaled.sizes(answer)
-            blames = blame(grid.piecewise(functions), self.laws).max(axis=(2, 3))
-            some = np.union1d(np.arange(0, len(part), _CHECKED), blames.max(axis=1).argmax())
-            gaps = np.abs(answer[some] - scaled.solve(mesh.check, part[some])[0]).max(axis=(2, 3))
+            answer, sizes = (found := scaled(grid, part)).answer, scaled.marks.sizes(found.answer)
+            blames = scaled.judge.blames(grid, found).max(axis=2)
+            some = np.union1d(np.arange(0, len(part), _CHECKED), blames.max(axis=(1, 2)).argmax())
+            gaps = np.abs(answer[some] - scaled.solve(grid.check, part[some])[0]).max(axis=(2, 3))
             answers.append(answer)
-            error = error_from((gaps / sizes[some]).max(axis=0), blames)
+            error = scaled.judge.error((gaps / sizes[some]).max(axis=0), blames, grid)
             errors.append(np.maximum(error, max(mesh.error, 1e-15)) * sizes)
         return np.concatenate(answers), np.concatenate(errors)
+
+
+def _weighted(y: Array, weights: Array) -> Array:
+    """Σ over the nodes, for y (..., rows, nodes) and weights (rows, nodes)."""
+    return (y[..., None, :] @ weights[..., None].astype(y.dtype))[..., 0, 0]
 
 
 def _spread(points: Array) -> Array:

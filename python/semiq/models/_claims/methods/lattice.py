@@ -60,22 +60,19 @@ class LatticeRoute(EquationRoute):
         error: float = 0,
         stop: Stop = Stop.ROUNDING,
     ) -> Answer:
-        scale = np.abs(values).max(axis=(2, 3))
-        if not marks.relative:
-            scale = np.maximum(scale, 1)
         work = solves * (1e-7 * length * lanes + marks.work(length))
         whole = Estimate(values, error, stop).widened(2e-16 * (4 + length), Stop.ROUNDING)
-        return Answer(values, whole.error * scale, work, whole.stop)
+        return Answer(values, whole.error * marks.sizes(values), work, whole.stop)
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`."""
         equations = self._onward
         lattice = Lattice(self.step, int(whole_steps(np.array(t), self.step)) + 1)
         ages = snapped(t - lattice.nodes[::-1], marks.breakpoints(), 1e-12 * t)
-        feed = equations.feed(lattice.nodes + self.step / 2)
+        feed = equations.feed(lattice)
         lanes = feed[..., 0].size
         ends = [
-            equations.solve(lattice, part, part(ages), feed=feed)[1][..., -len(feed) :, -1].copy()
+            equations.solve(lattice, part, part(ages), feed=feed)[1][..., -len(feed) :]
             for part in self._chunks(marks, lattice, lanes)
         ]
         values = starts @ np.concatenate(ends).swapaxes(2, 3)
@@ -105,8 +102,9 @@ class LatticeRoute(EquationRoute):
 
         weights = self.problem.events.sojourns.age_density(lattice.nodes[::-1] + self.step / 2)
         edges = offsets(marks.breakpoints(), self.step)
-        sizes = np.abs(weighted(edges[1] / 2, weights)).max(axis=(2, 3), keepdims=True)
-        sizes = np.maximum(sizes, 1e-290 if marks.relative else 1 / self.step)
+        sizes = (
+            marks.sizes(weighted(edges[1] / 2, weights) * self.step)[..., None, None] / self.step
+        )
 
         def at_offsets(ages: Array) -> Array:
             return np.stack([weighted(age, weights) / sizes for age in ages], axis=-1)

@@ -161,7 +161,7 @@ class PhaseRoute(AgeRoute):
 
     def long_run(self, marks: Marks, at: str, horizon: Horizon, tol: float) -> Answer:
         """Given each state that can be seen, from the reversed chain."""
-        unit = marks.blocks > 1 or not marks.relative
+        unit = marks.is_near_one
         terms = self._terms(marks, self._reversed, self.kind.T, unit)
         edges = first_edges(marks.events, marks.breakpoints(), horizon.age)
         y, error, work, stop = self._run(
@@ -189,7 +189,7 @@ class PhaseRoute(AgeRoute):
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`."""
         phases, edges = self.phases, first_edges(marks.events, marks.breakpoints(), t)
-        run = partial(self._run, marks, tol=tol, floor=TINY if marks.relative else 1)
+        run = partial(self._run, marks, tol=tol, floor=marks.least)
         if phases.timed.all():
             terms = self._terms(marks, (phases.generator.T, self.jumps.T), self.kind.T, False)
             y, error, work, stop = run(terms, edges, starts @ phases.entries, to_present=True)

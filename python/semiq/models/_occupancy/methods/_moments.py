@@ -55,7 +55,8 @@ def _noise(sizes: Array) -> Array:
     """What rounding may add to a term, judged by the least few: one may be small by luck."""
     least = np.sort(sizes, axis=0)[:_NOISY_TERMS]
     level = np.where(least <= _STILL_FALLING * least[1], least, 0).max(axis=0)
-    valleys = (sizes < np.roll(sizes, 1, axis=0)) & (sizes < np.roll(sizes, -1, axis=0))
+    ring = np.concatenate([sizes[-1:], sizes, sizes[:1]])
+    valleys = sizes < np.minimum(ring[:-2], ring[2:])
     # Terms that fall smoothly to the end never reached the noise.
     return np.where(valleys.sum(axis=0) > 1, 5 * level, 3 * least[0])
 

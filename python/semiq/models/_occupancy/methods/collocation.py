@@ -22,14 +22,13 @@ from semiq._numerics.exponentials import exp, expm1
 from semiq._numerics.piecewise import ORDER
 from semiq._numerics.terms import Terms
 from semiq.laws import Deterministic, Law
+from semiq.models._engine.adaptation import Collocated, SmoothingJudge, adapted
 from semiq.models._engine.ages import age_weights
 from semiq.models._engine.collocation import (
     MOST_WEIGHTS,
-    Collocated,
     Grid,
-    adapted,
-    carried,
     ending_after,
+    few_echoes,
 )
 from semiq.models._engine.methods import Method, usual
 from semiq.models._engine.swing import DISTANT, distance_from_long_run, entries
@@ -42,10 +41,10 @@ from semiq.models._occupancy.methods._stops import stop_mark
 from semiq.models._occupancy.methods._transform import TransformSolution
 
 NAME = "collocation"
-_TURN = 5.0  # the most that an exponent may change over one panel
+_TURN = 8.0  # the most that an exponent may change over one panel
 _EASE = 1.4  # a discount on time turns evenly, so a panel can take this much more of it
-_MOST_TURNS = 250 * _TURN  # of that discount over a grid, each of whose panels costs every point
-_ONE_GRID = 20 * _TURN  # points that turn less share a grid; beyond, each doubling has its own
+_MOST_TURNS = 200 * _TURN  # of that discount over a grid, each of whose panels costs every point
+_ONE_GRID = 12 * _TURN  # points that turn less share a grid; beyond, each doubling has its own
 _PROBES = 4  # the points that a grid is found on
 _MOST_TERMS = 1000  # of the inversion in time: about half a minute
 _FIRST_SHARE = 0.85  # of the panels that the weights allow; the rest are left for refining
@@ -72,6 +71,15 @@ class _OnPanels(Route):
         for law, speed in dict.fromkeys(keys):
             scaled[law, speed] = law.scaled(speed) if speed else Deterministic(0)
         return [scaled[key] for key in keys]
+
+    @property
+    def reads_the_end(self) -> bool:
+        """Or a mean over the work done in the sojourn under way, of which a stop has none."""
+        return self.problem.at == "transition" or self.problem.has_stops
+
+    @cached_property
+    def judge(self) -> SmoothingJudge:
+        return SmoothingJudge(self.laws, self.problem.branches.follows, self.reads_the_end)
 
     @cached_property
     def levels(self) -> Array:
@@ -130,7 +138,7 @@ class _OnPanels(Route):
             members = points[rank[groups == group]]
             probes = np.unique(np.linspace(0, len(members) - 1, _PROBES).round().astype(int))
             probe = partial(self._scaled, members[probes], floor)
-            grid, error, stop = adapted(probe, self.first_edges(members), self.laws, points.tol)
+            grid, error, stop = adapted(probe, self.first_edges(members), self.judge, points.tol)
             edges = grid.edges
             for part in members.chunks(len(grid.nodes) * self.width, grid.room(self.laws)):
                 values = self.solve(grid, part)[0].copy()
@@ -143,10 +151,9 @@ class _OnPanels(Route):
     def _scaled(self, points: Points, floor: float, grid: Grid) -> Collocated:
         answer, functions = self.solve(grid, points)
         functions = functions.reshape(len(points), -1, functions.shape[-1])
-        by_panel = np.abs(functions).reshape(*functions.shape[:2], -1, grid.order)
-        local = np.maximum(by_panel.max(axis=(1, 3)), floor).repeat(grid.order, axis=1)
+        scales = np.maximum(grid.heights(functions).max(axis=1, keepdims=True), floor)
         sizes = np.maximum(np.abs(answer).max(axis=1, keepdims=True), floor)
-        return Collocated(answer, functions / local[:, None], sizes)
+        return Collocated(answer, functions, sizes, scales)
 
     def turns(self, points: Points) -> Array:
         spread = np.ptp(self.problem.levels) * self.problem.exposure
@@ -167,7 +174,7 @@ class _LookingBack(_OnPanels):
     def edges_from(self, ages: Array) -> Array:
         kinks = self.profile.kinks
         if 0 < len(kinks) <= FEW_KINKS:
-            echoed = -carried(-kinks[kinks <= ages[-1] * (1 + 1e-12)], self.laws, 0.0)
+            echoed = -few_echoes(-kinks[kinks <= ages[-1] * (1 + 1e-12)], self.laws, 0.0)
             ages = merged(ages, echoed[echoed < ages[-1]])
         return 0.0 - ages[::-1]
 
@@ -416,6 +423,8 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
 class GeneralOneSpeed(_OnPanels, TimedRoute):
     """The backward equation in the age x, with a column for each state at time t."""
 
+    reads_the_end = True
+
     @property
     def width(self) -> int:
         return 2 * len(self.laws) * len(self.problem.rate)
@@ -423,7 +432,7 @@ class GeneralOneSpeed(_OnPanels, TimedRoute):
     def first_edges(self, points: Points) -> Array:
         end, kinks = self.problem.speed[0] * self.problem.t, self.profile.kinks
         ages = self.ages(end, self.slopes(points, points.kappa / self.problem.exposure))
-        echoed = carried(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), self.laws, end)
+        echoed = few_echoes(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), self.laws, end)
         shortest = min(law.mean() or math.inf for law in self.laws)
         edges = merged(ages, echoed, geometric(min(shortest, end) / 2, end, 2))
         edges = merged(edges, self.problem.speed[0] * self.swing.edges())

@@ -15,7 +15,7 @@ from semiq._basics.types import Array
 from semiq._numerics.edges import merged, thinned
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.kinks import shifted
-from semiq._numerics.piecewise import ORDER, Piecewise, gauss_nodes
+from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq._numerics.refinement import History, Policy, refine
 from semiq.laws import Law
 from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid
@@ -61,6 +61,7 @@ def _main_kinks(law: Law) -> Array:
 class _Fitted(NamedTuple):
     """The tails on one mesh. Arrays are by channel and panel."""
 
+    grid: Grid
     curve: Piecewise
     scales: Array
     errors: Array
@@ -112,16 +113,16 @@ class Collocation(Backlog):
         own = self._panel_errors(t)[:, None] + self._drift * tails + DEPTH
         return np.where((t < self._last)[:, None], np.minimum(errors, own), errors)
 
-    def _grid(self, edges: Array, order: int = ORDER) -> Grid:
-        return Grid(-np.append(edges, self._beyond)[::-1], order)
+    def _grid(self, edges: Array) -> Grid:
+        return Grid(-np.append(edges, self._beyond)[::-1])
 
     def _affordable(self, edges: Array) -> bool:
         few = len(edges) <= _MOST_PANELS
         return few and self._grid(edges).weight_count(self.traffic.gaps) <= MOST_WEIGHTS
 
-    def solve(self, edges: Array, order: int = ORDER) -> tuple[Piecewise, Array]:
+    def solve(self, grid: Grid) -> tuple[Piecewise, Array]:
         """The timed tails, and by channel and panel the least that batches add to them."""
-        traffic, grid = self.traffic, self._grid(edges, order)
+        traffic, order = self.traffic, grid.order
         t, given = -grid.inner_nodes, len(self._beyond) * order
         marks, source = traffic.marks(np.maximum(t, self._first)), None
         before = np.zeros((1, 1, len(traffic.gaps)))
@@ -139,20 +140,22 @@ class Collocation(Backlog):
             source=source,
         )
         y, v = y[0, 0, :, given:], v[0, 0, :, given:]
-        timed = Grid(-edges[::-1], order).piecewise(traffic.without_batches(y, v)).mirrored()
-        return timed, traffic.instant[:, None] * y[traffic.reads, ::order][:, ::-1]
+        timed = Grid(grid.edges[len(self._beyond) :], order).piecewise(
+            traffic.without_batches(y, v)
+        )
+        return timed.mirrored(), traffic.instant[:, None] * y[traffic.reads, ::order][:, ::-1]
 
     def _fitted(self, edges: Array) -> _Fitted:
-        curve, least = self.solve(edges)
+        curve, least = self.solve(grid := self._grid(edges))
         scales = error_scales(curve, self.traffic.kinks.max(initial=0), least)
         allowed = allowance(curve, scales, self.goal, self.traffic.arrivals_within(edges[1:]))
         errors = curve.misfit() * self._counted(edges)
         if (excess := (errors / allowed).max(axis=0)).max() > 1:
-            return _Fitted(curve, scales, errors, excess, None)
-        errors = np.maximum(errors, self._gap(curve))
+            return _Fitted(grid, curve, scales, errors, excess, None)
+        errors = np.maximum(errors, self._gap(curve, grid))
         gap = float((errors / allowed).max())
         excess *= min(gap, _MANY_TIMES) / max(excess.max(), 1e-300)
-        return _Fitted(curve, scales, errors, excess, gap)
+        return _Fitted(grid, curve, scales, errors, excess, gap)
 
     def _next_edges(self, last: _Fitted, history: History[Array]) -> Array | Stop:
         edges, excess = last.curve.edges, last.excess.copy()
@@ -167,9 +170,9 @@ class Collocation(Backlog):
         found = refine(
             edges, self._fitted, lambda last: last.gap, self._next_edges, _CLOSE_ENOUGH, _POLICY
         )
-        curve, scales, errors, _, gap = found.last
+        grid, curve, scales, errors, _, gap = found.last
         if gap is None:
-            errors = 3 * np.maximum(errors, self._gap(curve))
+            errors = 3 * np.maximum(errors, self._gap(curve, grid))
         self._timed = curve
         # A tail depends on later ones alone.
         later = np.maximum.accumulate(2 * errors.max(axis=0)[::-1])[::-1]
@@ -181,9 +184,9 @@ class Collocation(Backlog):
     def _counted(self, edges: Array) -> Array:
         return wide(edges) & (edges[1:] > self.start)
 
-    def _gap(self, curve: Piecewise) -> Array:
+    def _gap(self, curve: Piecewise, grid: Grid) -> Array:
         """The largest difference from polynomials of a lower order, by channel and panel."""
-        lower = self.solve(curve.edges, CHECK_ORDER)[0].coefficients
+        lower = self.solve(grid.check)[0].coefficients
         difference = curve.coefficients.copy()
         difference[..., :CHECK_ORDER] -= lower
         return np.abs(difference).sum(axis=-1) * self._counted(curve.edges)
