@@ -244,8 +244,9 @@ def fit(
         values = values.reshape(*values.shape[:-1], *nodes.shape)
         series = by_rows(values[..., :order], analysis(order))
         allowed = np.maximum(relative * np.abs(series.view(float)).max(axis=-1), height)
-        blur = 2 * np.spacing(np.abs(lows) + np.abs(highs)) / widths  # of a node, by rounding
-        allowed = np.maximum(allowed, blur * np.abs(series[..., 1]))
+        if order > 1:  # a node is rounded, and a steep function with it
+            blur = 2 * np.spacing(np.abs(lows) + np.abs(highs)) / widths
+            allowed = np.maximum(allowed, blur * np.abs(series[..., 1]))
         misfit = _misfit(series)
         if guard_edges:
             gaps = values[..., order:] - series @ _near_ends(order)

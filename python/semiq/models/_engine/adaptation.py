@@ -15,10 +15,11 @@ from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.piecewise import ORDER
 from semiq._numerics.refinement import History, Policy, refine
 from semiq.laws import Law
-from semiq.models._engine.collocation import MOST_WEIGHTS, NARROWEST, Grid
+from semiq.models._engine.collocation import MOST_ECHOES, MOST_WEIGHTS, NARROWEST, Grid, carried
 from semiq.models._engine.lattice import common_step
 
 _MOST_PANELS = 5000
+_FEW_ECHOES = 64  # a mean is found sooner without edges at more than these
 # An error that three rounds have not brought to 0.6 of itself comes from something else.
 _POLICY = Policy(most_rounds=31, patience=3, least_gain=0.6, grace=1)
 # Once a grid this large grows by this much in a round, two more rounds are all that it has left.
@@ -28,6 +29,7 @@ _SLOW_FALL = 0.6  # the ratio of Legendre coefficients that betrays one
 _FEW_ROUGH = 8  # panels; so few are cut in four at once, which saves a round
 # Atoms land on single points, where polynomials through many jumps err far more than on average.
 _AT_JUMPS = 10
+_OF_TEETH = 1.5  # times its misfit, the height of a sawtooth
 _ROUNDING = 1e-12  # what the weights and the solves on a few hundred panels lose
 _OF_GAP, _OF_MISFIT = 3, 0.1  # what the gap between two orders and a misfit each count for
 _OF_GAP_ALONE = 30  # where the misfit is no witness, and the gap may be small by chance
@@ -53,6 +55,7 @@ class Judge:
 
     def __init__(self, laws: Sequence[Law]):
         self.laws, self._longest = laws, max(law.mean() for law in laws)
+        self.has_atoms = any(law._atoms()[0].any() for law in set(laws))
 
     def blames(self, grid: Grid, found: Collocated) -> Array:
         """The misfit by function and panel, as far as it counts: few land in a narrow panel."""
@@ -74,12 +77,20 @@ class SmoothingJudge(Judge):
     dependence on that place is as rough. The gap between the orders samples that product. It is
     blind to a swing that is too fast for both, which the sojourns must then keep up.
 
-    `follows` holds the chance that a sojourn with each of the `laws` is followed by each.
+    `follows` holds the chance that a sojourn with each of the `laws` is followed by each. Functions
+    that `jump` at the laws' atoms form a sawtooth, which a lattice always meets at the same height.
     """
 
-    def __init__(self, laws: Sequence[Law], follows: Array, at_end: bool):
+    def __init__(self, laws: Sequence[Law], follows: Array, at_end: bool, jump: bool = False):
         super().__init__(laws)
         self._follows, self._at_end = follows, at_end
+        self._has_teeth = jump and at_end and self.has_atoms
+
+    def echoes(self, kinks: Array, end: float) -> Array:
+        """Edges up to `end`: all that the laws carry the kinks to if they are few, else none."""
+        most = len(kinks) + (MOST_ECHOES if self._at_end else _FEW_ECHOES)
+        echoed = carried(kinks, self.laws, end, most)
+        return echoed if len(echoed) < most else kinks[kinks < end]
 
     @cached_property
     def _ringing(self) -> float:
@@ -90,16 +101,22 @@ class SmoothingJudge(Judge):
             left = kept * (self._follows @ left)
         return min(float(left.max()), 1.0)
 
+    def _lasting(self, grid: Grid) -> Array:
+        """By panel, how much of a swing there is left at the last edge."""
+        sojourns = (grid.edges[-1] - grid.edges[1:]) / self._longest
+        return self._ringing ** np.maximum(sojourns / ORDER, 1)
+
     def error(self, gaps: Array, blames: Array, grid: Grid) -> Array:
-        plain, sampled = super().error(gaps, blames, grid), _OF_GAP_ALONE * gaps
-        if not np.count_nonzero((sampled < plain) & (blames.max(axis=-1) < _LOST)):
-            return plain
-        felt = self._ringing * _SWING**2 * blames
-        if self._at_end:
-            sojourns = (grid.edges[-1] - grid.edges[1:]) / self._longest
-            felt += _OF_MISFIT * self._ringing ** np.maximum(sojourns / ORDER, 1)
-        unseen = (blames * np.where(blames < _LOST, felt, 1)).max(axis=-1)
-        return np.minimum(plain, np.maximum(sampled, unseen))
+        error, sampled = super().error(gaps, blames, grid), _OF_GAP_ALONE * gaps
+        if np.count_nonzero((sampled < error) & (blames.max(axis=-1) < _LOST)):
+            felt = self._ringing * _SWING**2 * blames
+            if self._at_end:
+                felt += _OF_MISFIT * self._lasting(grid)
+            unseen = (blames * np.where(blames < _LOST, felt, 1)).max(axis=-1)
+            error = np.minimum(error, np.maximum(sampled, unseen))
+        if self._has_teeth:
+            error = np.maximum(error, _OF_TEETH * blames @ self._lasting(grid))
+        return error
 
 
 def _coherence(law: Law) -> float:
@@ -155,9 +172,8 @@ def adapted(
         return Estimate(found.last.grid, found.error)
     if found.error < _ROUNDING:
         return Estimate(found.last.grid, found.error, Stop.ROUNDING)
-    is_pointwise = found.error >= _OF_MISFIT * found.last.blames.max()
-    lands_on_points = is_pointwise and any(law._atoms()[0].any() for law in judge.laws)
-    return Estimate(found.last.grid, found.error * _AT_JUMPS**lands_on_points, found.stop)
+    pointwise = _AT_JUMPS * judge.has_atoms * min(found.error, _OF_MISFIT * found.last.blames.max())
+    return Estimate(found.last.grid, max(found.error, pointwise), found.stop)
 
 
 def _split_rough(last: _Round, tol: float) -> Array:

@@ -32,7 +32,6 @@ _MEMORY = 40_000_000  # numbers
 MOST_WEIGHTS = 30_000_000  # 240 MB
 _ARRAYS = 10  # of the size of its functions, which a solve holds
 MOST_ECHOES = 300  # of the laws' kinks, that a first grid has edges at
-_FEW_ECHOES = 64
 NARROWEST = 1e-9  # of a panel, over its distance from 0; below this nodes lose their digits
 
 Made = TypeVar("Made")
@@ -180,10 +179,14 @@ class Grid:
         distinct, law_of = numbered(laws)
         potential_of = np.full(len(laws), -1) if potential_of is None else potential_of
         nothing = np.empty((len(before), 0, len(self.nodes)))
+        places, weights = terms.arrays()
+        if self.order == CHECK_ORDER:  # so that the gap also shows how far rounding is magnified
+            weights = np.nextafter(weights, 0)
         return active().renewal_collocation(
             [self._band(law) for law in distinct],
             np.column_stack([law_of, reads, potential_of]),
-            *terms.arrays(),
+            places,
+            weights,
             size,
             to_series(self.order),
             _to_nodes(self.order),
@@ -198,12 +201,6 @@ class Grid:
 def carried(points: Array, laws: Sequence[Law], end: float, most: int = MOST_ECHOES) -> Array:
     """The points up to `end` that a kink at one of `points` is carried to by the laws' kinks."""
     return echoes(points, merged(np.empty(0), *(law._breakpoints() for law in laws)), end, most)
-
-
-def few_echoes(points: Array, laws: Sequence[Law], end: float) -> Array:
-    """As `carried` if they are few, and else the points alone: a mean needs no edges at many."""
-    echoed = carried(points, laws, end, _FEW_ECHOES + len(points))
-    return echoed if len(echoed) < _FEW_ECHOES + len(points) else points[points < end]
 
 
 def ending_after(edges: Array, t: float) -> Array:

@@ -20,7 +20,7 @@ from semiq.models._claims.methods._equations import Equations, from_the_past
 from semiq.models._claims.methods._route import EquationRoute, Task
 from semiq.models._engine.adaptation import Collocated, Judge, SmoothingJudge, adapted
 from semiq.models._engine.ages import node_weights
-from semiq.models._engine.collocation import Grid, ending_after, few_echoes
+from semiq.models._engine.collocation import Grid, ending_after
 from semiq.models._engine.methods import Method, usual
 
 # On a grid and for some points: the answer (points, blocks, starts, states), and the functions
@@ -103,7 +103,8 @@ class RenewalRoute(EquationRoute):
         self.events, self.laws = task.problem.events, task.problem.events.sojourns.laws
         branches = self.events.sojourns.branches
         self._of_mean, self._of_end = (
-            SmoothingJudge(branches.laws, branches.follows, at_end) for at_end in (False, True)
+            SmoothingJudge(branches.laws, branches.follows, at_end, jump=True)
+            for at_end in (False, True)
         )
         self._meshes: dict[tuple[float, int, bytes], _KeptGrid] = {}
 
@@ -132,9 +133,9 @@ class RenewalRoute(EquationRoute):
             values[:, 0] += beyond
             return values[..., stays > 0] / stays[stays > 0], y
 
-        edges = partial(self._edges_back, marks, horizon.age, tol)
-        scaled = _Scaled(solve, marks, self._of_end if at == "transition" else self._of_mean)
-        answer = self._refined(scaled, self._past, -horizon.age, edges, tol)
+        judge = self._of_end if at == "transition" else self._of_mean
+        edges = partial(self._edges_back, marks, judge, horizon.age, tol)
+        answer = self._refined(_Scaled(solve, marks, judge), self._past, -horizon.age, edges, tol)
         return horizon.completed(answer, marks, horizon.age, tol)
 
     def laplace(self, marks: Marks, h: complex, tol: float) -> Answer:
@@ -155,7 +156,7 @@ class RenewalRoute(EquationRoute):
         ladder = geometric(min(4 / abs(h), horizon), horizon, 2)
 
         def edges() -> Array:
-            return merged(self._edges_back(marks, horizon, tol), -ladder)
+            return merged(self._edges_back(marks, self._of_mean, horizon, tol), -ladder)
 
         scaled = _Scaled(solve, marks, self._of_mean)
         return self._refined(scaled, equations, -horizon, edges, tol)
@@ -176,7 +177,7 @@ class RenewalRoute(EquationRoute):
         def edges() -> Array:
             if t == 0:
                 return np.array([0, 1e-30 / self.environment.jump_rate])
-            kinks = few_echoes(np.append(0, marks.breakpoints()), self.laws, t)
+            kinks = self._of_end.echoes(np.append(0, marks.breakpoints()), t)
             shortest = min(law.mean() for law in self.laws if law.mean() > 0)
             settling = geometric(min(2 * shortest, t), t, 4)
             inner = merged(
@@ -198,12 +199,11 @@ class RenewalRoute(EquationRoute):
     def _mark_edges(self, marks: Marks, end: float, tol: float) -> Array:
         probes = marks.at(_spread(np.arange(len(marks))))
         rate = self.environment.jump_rate
-        return fitted(probes, first_edges(marks.events, marks.breakpoints(), end), rate, 10 * tol)[
-            0
-        ].edges
+        edges = first_edges(marks.events, marks.breakpoints(), end)
+        return fitted(probes, edges, rate, 10 * tol)[0].edges
 
-    def _edges_back(self, marks: Marks, horizon: float, tol: float) -> Array:
-        kinks = -few_echoes(-marks.breakpoints()[marks.breakpoints() <= horizon], self.laws, 0)
+    def _edges_back(self, marks: Marks, judge: SmoothingJudge, horizon: float, tol: float) -> Array:
+        kinks = -judge.echoes(-marks.breakpoints()[marks.breakpoints() <= horizon], 0)
         return -merged(self._mark_edges(marks, horizon, tol), kinks)[::-1]
 
     def _refined(

@@ -24,12 +24,7 @@ from semiq._numerics.terms import Terms
 from semiq.laws import Deterministic, Law
 from semiq.models._engine.adaptation import Collocated, SmoothingJudge, adapted
 from semiq.models._engine.ages import age_weights
-from semiq.models._engine.collocation import (
-    MOST_WEIGHTS,
-    Grid,
-    ending_after,
-    few_echoes,
-)
+from semiq.models._engine.collocation import MOST_WEIGHTS, Grid, ending_after
 from semiq.models._engine.methods import Method, usual
 from semiq.models._engine.swing import DISTANT, distance_from_long_run, entries
 from semiq.models._occupancy._problem import OccupancyProblem
@@ -174,7 +169,7 @@ class _LookingBack(_OnPanels):
     def edges_from(self, ages: Array) -> Array:
         kinks = self.profile.kinks
         if 0 < len(kinks) <= FEW_KINKS:
-            echoed = -few_echoes(-kinks[kinks <= ages[-1] * (1 + 1e-12)], self.laws, 0.0)
+            echoed = -self.judge.echoes(-kinks[kinks <= ages[-1] * (1 + 1e-12)], 0.0)
             ages = merged(ages, echoed[echoed < ages[-1]])
         return 0.0 - ages[::-1]
 
@@ -432,7 +427,7 @@ class GeneralOneSpeed(_OnPanels, TimedRoute):
     def first_edges(self, points: Points) -> Array:
         end, kinks = self.problem.speed[0] * self.problem.t, self.profile.kinks
         ages = self.ages(end, self.slopes(points, points.kappa / self.problem.exposure))
-        echoed = few_echoes(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), self.laws, end)
+        echoed = self.judge.echoes(np.append(0, kinks if len(kinks) <= FEW_KINKS else []), end)
         shortest = min(law.mean() or math.inf for law in self.laws)
         edges = merged(ages, echoed, geometric(min(shortest, end) / 2, end, 2))
         edges = merged(edges, self.problem.speed[0] * self.swing.edges())
