@@ -111,17 +111,18 @@ inline void shifted_sums(const Mesh& mesh, const double* series, Index functions
   parallel_for(groups, 60.0 * count * (measure.atom_count + 8), [&](Index group) {
     for (Index i = 16 * group; i < std::min(count, 16 * group + 16); ++i) {
       // A point within rounding of an edge lies to the right of it.
-      const auto panel_of = [&](double atom) {
-        const double y = x[i] - atom + 5e-13 * (std::abs(x[i]) + std::abs(atom));
-        return std::upper_bound(edges, edges + mesh.count + 1, y) - edges - 1;
+      const auto shifted = [&](double atom) {
+        return x[i] - atom + 5e-13 * (std::abs(x[i]) + std::abs(atom));
       };
       std::fill_n(out + i * functions, functions, 0.0);
       for (Index first = 0, last; first < measure.atom_count; first = last) {
-        const Index k = panel_of(atoms[first]);
+        const Index k =
+            std::upper_bound(edges, edges + mesh.count + 1, shifted(atoms[first])) - edges - 1;
+        if (k < 0) break;
         last = std::partition_point(atoms + first + 1, atoms + measure.atom_count,
-                                    [&](double atom) { return panel_of(atom) == k; }) -
+                                    [&](double atom) { return shifted(atom) >= edges[k]; }) -
                atoms;
-        if (k < 0 || k >= mesh.count) continue;
+        if (k == mesh.count) continue;
         const double offset = x[i] - edges[k], stretch = 2 / (edges[k + 1] - edges[k]);
         const Series moments =
             atom_moments<order>(measure, first, last, [&](const Doubles<8>& at) -> Doubles<8> {

@@ -27,6 +27,8 @@ from semiq.models._workload.methods._galerkin import PanelMatrices
 _MOST_PHASES = 120
 _MOST_INTERRUPTIONS = 3000
 _MOST_PANELS = 150
+_AT_ONCE = 128  # numbers of interruptions, whose chances are then of a few service times alone
+_FAINT = math.log(1e-40)  # a smaller chance is left out
 
 
 def net_service(
@@ -141,14 +143,14 @@ def _tail(
 
     lower = PanelMatrices(convolutions(edges, edges, [falls]), np.zeros(1, int))
     tail = np.zeros(panels * GALERKIN_ORDER)
-    for last in range(count, -1, -256):
-        n = np.arange(last, max(last - 256, -1), -1)
-        with np.errstate(under="ignore"):
-            chances = np.exp(
-                special.xlogy(n, means[:, None]) - means[:, None] - special.gammaln(n + 1)
-            )
-        chances[chances < 1e-40] = 0  # subnormal numbers are slow
-        parts = (steps @ chances).reshape(panels, GALERKIN_ORDER + 1, -1)
+    logs = np.log(np.maximum(means, 1e-300))
+    for last in range(count, -1, -_AT_ONCE):
+        n = np.arange(last, max(last - _AT_ONCE, -1), -1)
+        nearest = np.clip(np.rint(means), n[-1], n[0])
+        near = np.flatnonzero(nearest * logs - means - special.gammaln(nearest + 1) > _FAINT)
+        exponents = n * logs[near, None] - means[near, None] - special.gammaln(n + 1)
+        chances = np.exp(exponents, out=np.zeros(exponents.shape), where=exponents > _FAINT)
+        parts = (steps[:, near] @ chances).reshape(panels, GALERKIN_ORDER + 1, -1)
         parts[:-1, 0] += np.cumsum(parts[:0:-1, GALERKIN_ORDER], axis=0)[::-1]
         for term in parts[:, :GALERKIN_ORDER].reshape(len(tail), -1).T:
             tail = lower(tail[None])[0] + term

@@ -19,6 +19,10 @@ from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._workload._measure import Measure, convolutions, tails
 from semiq.models._workload._step import Leg, Step
 
+# A step through a panel further off than this is rare, or else panels are narrow and soon left.
+_BY_WAY_OF = 3
+_PRODUCT_NODES = 20  # of a Gauss rule that is exact for two of a panel's polynomials times a cdf
+
 
 class Stage:
     """The first or the second legs of a step. Legs that make the same move share a measure."""
@@ -106,7 +110,7 @@ class Operator:
         return matrix
 
     def neighbours(self) -> Array:
-        """The part of the step that joins a panel to itself and those beside it, by panel.
+        """Most of the part of the step that joins a panel to itself and those beside it, by panel.
 
         The shape is (panels, 3, states, order, states, order), from the last two axes.
         """
@@ -114,20 +118,25 @@ class Operator:
         size, count = self.step.size, self.panels
         dtype = np.result_type(self._early, self._late, links)
         blocks = np.zeros((count, size, GALERKIN_ORDER, size, 3, GALERKIN_ORDER), dtype)
-        beside = np.clip(np.arange(count)[:, None] + [-1, 0, 1], 0, count - 1)
-        for group, members in enumerate(first.members):
-            columns = self._early[group].reshape(-1, count, GALERKIN_ORDER)[:, beside]
-            columns = np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(
-                count, -1, 3 * GALERKIN_ORDER
-            )
-            products: dict[int, Array] = {}
+        lates = [_band(late, 0, _BY_WAY_OF) for late in self._late]
+        for matrix, members in zip(self._early, first.members, strict=True):
+            early, products = _band(matrix, _BY_WAY_OF, 1), dict[int, Array]()
             for k, v in np.argwhere(links[members]):
                 u, late = members[k], second.group[v]
                 if late not in products:
-                    product = self._late[late].reshape(count, GALERKIN_ORDER, -1) @ columns
-                    products[late] = product.reshape(count, GALERKIN_ORDER, 3, GALERKIN_ORDER)
+                    products[late] = (lates[late] @ early).reshape(count, GALERKIN_ORDER, 3, -1)
                 blocks[:, second.states[v], :, first.states[u]] += links[u, v] * products[late]
         return blocks.transpose(0, 4, 1, 2, 3, 5)
+
+
+def _band(matrix: Array, rows: int, columns: int) -> Array:
+    """For each panel, the part of a matrix within so many panels of it; 0 beyond the mesh."""
+    count = len(matrix) // GALERKIN_ORDER
+    own = np.arange(count)[:, None, None]
+    i, j = own + np.arange(-rows, rows + 1)[:, None], own + np.arange(-columns, columns + 1)
+    blocks = matrix.reshape((count, GALERKIN_ORDER) * 2)[i % count, :, j % count]
+    blocks[(i != i % count) | (j != j % count)] = 0
+    return blocks.swapaxes(2, 3).reshape(count, (2 * rows + 1) * GALERKIN_ORDER, -1)
 
 
 def _shortened_service(edges: Array, measures: list[Measure], slope: float) -> Array:
@@ -147,19 +156,24 @@ def _shortened_service(edges: Array, measures: list[Measure], slope: float) -> A
         matrices = (mirrored * -((-1.0) ** np.arange(GALERKIN_ORDER))).reshape(
             len(measures), -1, count * GALERKIN_ORDER
         )
-    for matrix, measure in zip(matrices, measures, strict=True):
-        cuts = np.concatenate([measure.atoms, measure.density.edges]) / slope
-        for k in range(count):
-            low, high = edges[k : k + 2]
-            own = np.union1d([low, high], cuts[(cuts > low) & (cuts < high)])
-            y, weights = (part.ravel() for part in gauss_nodes(own[:-1] - low, own[1:] - low, 20))
-            basis = legvander(2 * y / (high - low) - 1, GALERKIN_ORDER - 1)
-            weights = weights * measure.cdf(slope * (low + y)) / (high - low)
-            block = slice(k * GALERKIN_ORDER, (k + 1) * GALERKIN_ORDER)
-            matrix[block, block] += (
-                (basis * (2 * np.arange(GALERKIN_ORDER) + 1)).T * weights @ basis
-            )
-    return matrices
+    blocks, panels = matrices.reshape(len(measures), *(count, GALERKIN_ORDER) * 2), np.arange(count)
+    for own, measure in zip(blocks, measures, strict=True):
+        own[panels, :, panels] += _times_cdf(edges, measure, slope)
+    return blocks.reshape(matrices.shape)
+
+
+def _times_cdf(edges: Array, measure: Measure, slope: float) -> Array:
+    """(panels, order, order): the blocks of g(y) ↦ g(y) P(S ≤ slope · y)."""
+    cuts = np.concatenate([measure.atoms, measure.density.edges]) / slope
+    cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
+    panel = np.searchsorted(edges, cuts[:-1], "right") - 1
+    lows, widths = edges[panel], np.diff(edges)[panel, None]
+    y, weights = gauss_nodes(cuts[:-1] - lows, cuts[1:] - lows, _PRODUCT_NODES)
+    weights = weights / widths * measure.cdf(slope * (lows[:, None] + y).ravel()).reshape(y.shape)
+    basis = legvander(2 * y / widths - 1, GALERKIN_ORDER - 1)
+    pieces = basis.swapaxes(1, 2) @ (weights[..., None] * basis)
+    degrees = 2 * np.arange(GALERKIN_ORDER)[:, None] + 1
+    return degrees * np.add.reduceat(pieces, np.searchsorted(cuts, edges[:-1]))
 
 
 def preconditioner(neighbours: Array, order: int, factor: complex) -> Callable[[Array], Array]:
