@@ -2,7 +2,6 @@
 #pragma once
 
 #include <type_traits>
-#include <utility>
 
 #include "semiq/lanes.hpp"
 #include "semiq/parallel.hpp"
@@ -11,14 +10,20 @@ namespace semiq {
 
 // Calls use(n, factor · P_n(s)) for n < count, with Legendre's polynomials.
 template <class Points, class Use>
-EIGEN_ALWAYS_INLINE void legendre(Index count, const Points& s, Points factor, const Use& use) {
-  Points before = Points::Zero();
+EIGEN_ALWAYS_INLINE void legendre(Index count, const Points& s, const Points& factor,
+                                  const Use& use) {
+  Points even = 1 * factor, odd = s * factor;  // they take turns, as a copy would go through memory
+  const auto raise = [&](Index n, const Points& now, Points& before) {
+    before = s * now + n / (n + 1.0) * (s * now - before);
+  };
 #if defined(__GNUC__)
-#pragma GCC unroll 16
+#pragma GCC unroll 8
 #endif
-  for (Index n = 0; n < count; ++n) {
-    use(n, factor);
-    before = std::exchange(factor, Points(s * factor + n / (n + 1.0) * (s * factor - before)));
+  for (Index n = 0; n < count; n += 2) {
+    use(n, even);
+    if (n + 1 < count) use(n + 1, odd);
+    raise(n + 1, odd, even);
+    raise(n + 2, even, odd);
   }
 }
 

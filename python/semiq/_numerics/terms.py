@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -57,9 +59,16 @@ class Terms:
         return table[:, :3].astype(np.int64), table[:, 3]
 
 
+class Powers(NamedTuple):
+    """All that `integrate` reads of a `Piecewise`."""
+
+    edges: Array
+    powers: Array
+
+
 def integrate(
     terms: Terms,
-    functions: Piecewise,
+    functions: Piecewise | Powers,
     start: Array,
     *,
     tol: float,

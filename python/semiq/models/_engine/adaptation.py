@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _MOST_PANELS = 5000
 _FEW_ECHOES = 64  # a mean is found sooner without edges at more than these
 # An error that three rounds have not brought to 0.6 of itself comes from something else.
 _POLICY = Policy(most_rounds=31, patience=3, least_gain=0.6, grace=1)
+_ONE_ROUND = replace(_POLICY, patience=1, grace=0)
 # Once a grid this large grows by this much in a round, two more rounds are all that it has left.
 _LARGE, _FAST_GROWTH = 150, 1.3
 _GRADING = np.array([0.4, 1 / 8, 1 / 50, 1 / 400])  # of a panel, towards a singularity
@@ -37,6 +39,8 @@ _OF_GAP_ALONE = 30  # where the misfit is no witness, and the gap may be small b
 # misfit by more than this.
 _LOST = 1e-3
 _SWING = 10  # times its misfit, the height of a swing that a panel is too wide for
+_FAINT_DRIFT = 1e-3  # of the largest, as far as one round of splitting can lower that
+_LONG_SOJOURN = 8  # means
 _HARMONICS, _SCAN = 64, 1.1  # of a mean sojourn, that are tried; and the ratio between them
 _FINEST_LATTICE = 1e5  # steps in a sojourn; a finer one leaves too faint a swing
 
@@ -68,6 +72,10 @@ class Judge:
         Where a kink lies inside a panel both orders are poor, and may agree by chance.
         """
         return np.maximum(_OF_GAP * gaps, _OF_MISFIT * blames.max(axis=-1))
+
+    def suspects(self, grid: Grid, apart: Array) -> Array:
+        """The panels that may cause the gap, from how far `apart` the two orders' means are."""
+        return np.ones(len(apart), bool)
 
 
 class SmoothingJudge(Judge):
@@ -107,7 +115,8 @@ class SmoothingJudge(Judge):
         return self._ringing ** np.maximum(sojourns / ORDER, 1)
 
     def error(self, gaps: Array, blames: Array, grid: Grid) -> Array:
-        error, sampled = super().error(gaps, blames, grid), _OF_GAP_ALONE * gaps
+        error = super().error(gaps, blames, grid)
+        sampled = np.maximum(_OF_GAP * gaps, _OF_GAP_ALONE * (gaps - _ROUNDING))
         if np.count_nonzero((sampled < error) & (blames.max(axis=-1) < _LOST)):
             felt = self._ringing * _SWING**2 * blames
             if self._at_end:
@@ -117,6 +126,13 @@ class SmoothingJudge(Judge):
         if self._has_teeth:
             error = np.maximum(error, _OF_TEETH * blames @ self._lasting(grid))
         return error
+
+    def suspects(self, grid: Grid, apart: Array) -> Array:
+        """Those from which a sojourn leads to the end, or to where the orders part for good."""
+        drifts = np.diff(np.minimum.accumulate(apart[::-1])[::-1], prepend=0)
+        places = np.append(grid.edges[:-1][drifts >= _FAINT_DRIFT * drifts.max()], grid.edges[-1])
+        following = places[np.searchsorted(places, grid.edges[:-1])]
+        return following <= grid.edges[1:] + _LONG_SOJOURN * self._longest
 
 
 def _coherence(law: Law) -> float:
@@ -131,6 +147,8 @@ class _Round(NamedTuple):
     grid: Grid
     worst: Array  # (panels, order): on each panel, the values of the function that is most to blame
     blames: Array  # by panel
+    suspects: Array
+    gap: float
     error: float
 
 
@@ -150,17 +168,25 @@ def adapted(
 
     def on(edges: Array) -> _Round:
         grid = Grid(edges)
-        check = solve(grid.check).answer.copy()
+        check, rough = solve(grid.check)[:2]
+        check, rough = check.copy(), grid.check.means(rough)
         found, panels = solve(grid), np.arange(len(edges) - 1)
         blames = judge.blames(grid, found).reshape(-1, len(panels))
         worst = found.functions.reshape(len(blames), -1, ORDER)[blames.argmax(axis=0), panels]
         blames, gap = blames.max(axis=0), (np.abs(found.answer - check) / found.sizes).max()
-        return _Round(grid, worst, blames, float(judge.error(gap, blames, grid)))
+        error = float(judge.error(gap, blames, grid))
+        apart = np.abs(grid.means(found.functions) - rough) / found.scales
+        suspects = judge.suspects(grid, apart.reshape(-1, len(panels)).max(axis=0))
+        suspects |= error > _OF_GAP_ALONE * gap
+        return _Round(grid, worst, blames, suspects, gap, error)
 
     def finer(last: _Round, history: History[Array]) -> Array | Stop:
         if not math.isfinite(last.error):
             return Stop.STALLED
-        edges = _split_rough(last, tol)
+        is_gaining = not history.has_stalled(_ONE_ROUND)
+        if not is_gaining and last.error <= _OF_GAP_ALONE * last.gap < _OF_GAP_ALONE * _ROUNDING:
+            return Stop.ROUNDING
+        edges = _split_rough(last, last.blames * (last.suspects | (not is_gaining)), tol)
         if len(edges) > _MOST_PANELS or Grid(edges).weight_count(judge.laws) > most_weights:
             return Stop.MESH_FULL
         now, before = len(last.grid.edges), len(history.meshes[-2:][0])
@@ -176,13 +202,13 @@ def adapted(
     return Estimate(found.last.grid, max(found.error, pointwise), found.stop)
 
 
-def _split_rough(last: _Round, tol: float) -> Array:
+def _split_rough(last: _Round, blames: Array, tol: float) -> Array:
     """New edges. A panel whose trouble lies at one end is graded towards it.
 
     A singularity at the left end makes the last Legendre coefficients alternate and fall slowly;
     at the right end they keep their sign.
     """
-    grid, values, blames, error = last
+    grid, values, error = last.grid, last.worst, last.error
     edges, worst = grid.edges, blames.max()
     # All that may matter to `tol`, within four digits of the worst; and always its own digit.
     harmless = tol / 30 * max(_OF_MISFIT * worst / error, 1)

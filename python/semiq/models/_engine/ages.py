@@ -26,20 +26,20 @@ def age_rule(law: Law, cuts: Array, order: int = ORDER) -> tuple[Array, Array]:
     return ages, widths * law._sf(ages.ravel()).reshape(ages.shape)
 
 
-def _on_nodes(law: Law, grid: Grid) -> Array:
-    edges, order = -grid.edges[::-1], grid.order
+def _moments(law: Law, backward: Array) -> Array:
+    """(panels, ORDER): of P(T > age), against the polynomials on panels in x = -age."""
+    edges = -backward[::-1]
     cuts = age_cuts(law, edges)
     cuts = cuts[: 1 + np.count_nonzero(law._sf(cuts[:-1]) > _ENDED)]
     ages, masses = age_rule(law, cuts)
     panel = np.searchsorted(edges, cuts[:-1], "right") - 1
     s = 1 - 2 * (ages - edges[panel, None]) / np.diff(edges)[panel, None]
-    moments = active().legendre_moments(s, masses, panel, len(edges) - 1, order)
-    return (moments[::-1] @ to_series(order)).ravel()
+    return active().legendre_moments(s, masses, panel, len(edges) - 1, ORDER)[::-1]
 
 
 def age_weights(law: Law, grid: Grid) -> Array:
     """On the nodes of a grid in x = -age, as far back as it goes."""
-    return grid.shared(_on_nodes, law)
+    return (grid.shared(_moments, law)[:, : grid.order] @ to_series(grid.order)).ravel()
 
 
 def node_weights(sojourns: Sojourns, grid: Grid) -> tuple[Array, Array]:

@@ -61,13 +61,13 @@ class Grid:
     def check(self) -> Grid:
         """The same panels at a lower order, with the same weights."""
         check = Grid(self.edges, CHECK_ORDER)
-        check._reaches, check._bands = self._reaches, self._bands
+        check._reaches, check._bands, check._shared = self._reaches, self._bands, self._shared
         return check
 
-    def shared(self, make: Callable[[Law, Grid], Made], law: Law) -> Made:
-        """`make(law, self)`, worked out once."""
+    def shared(self, make: Callable[[Law, Array], Made], law: Law) -> Made:
+        """`make(law, edges)`, worked out once for both orders."""
         if (make, law) not in self._shared:
-            self._shared[make, law] = make(law, self)
+            self._shared[make, law] = make(law, self.edges)
         return self._shared[make, law]
 
     @cached_property
@@ -89,15 +89,20 @@ class Grid:
 
     def piecewise(self, values: Array) -> Piecewise:
         """The functions with these values (..., nodes)."""
+        return Piecewise(self.edges, self._terms(values, slice(None)))
+
+    def _terms(self, values: Array, degrees: slice) -> Array:
         by_panel = values.reshape(*values.shape[:-1], -1, self.order)
-        return Piecewise(self.edges, by_rows(by_panel, to_series(self.order).T))
+        return by_rows(by_panel, to_series(self.order)[degrees].T)
 
     def misfit(self, values: Array) -> Array:
         """That of `piecewise`, in a fraction of the time."""
-        last = by_rows(
-            values.reshape(*values.shape[:-1], -1, self.order), to_series(self.order)[-2:].T
-        )
+        last = self._terms(values, slice(-2, None))
         return np.abs(last[..., 0]) + np.abs(last[..., 1])
+
+    def means(self, values: Array) -> Array:
+        """(..., panels)."""
+        return self._terms(values, slice(1))[..., 0]
 
     def heights(self, values: Array) -> Array:
         """(..., panels): about the largest size on each panel, from its ends and its middle."""

@@ -86,9 +86,12 @@ class _Window:
         return np.array([self._known[n] for n in k.tolist()])
 
     def _terms(self, k: Array) -> tuple[Array, Array]:
-        """These terms, and what their errors can do to a probability: 4 / πk of each."""
-        terms, errors = self[k], np.array([self._errors[n] for n in k.tolist()])
-        return terms, 4 / math.pi / k @ errors + 2 * self.spectrum.at_zero[1] + 1e-14
+        """These terms, and their `_noise`."""
+        return self[k], self._noise(k, np.array([self._errors[n] for n in k.tolist()]))
+
+    def _noise(self, k: Array, errors: Array) -> Array:
+        """What the errors of terms can do to a probability: 4 / πk of each."""
+        return 4 / math.pi / k @ errors + 2 * self.spectrum.at_zero[1] + 1e-14
 
     def _affordable(self) -> float:
         return min(_SECONDS / self.spectrum.work, _MOST_TERMS, _MOST_CELLS / len(self.atom))
@@ -150,7 +153,9 @@ class _Window:
         if self._mixed(rest) > _WORTH_PROVING or needed[-1] > _MOST_CELLS / len(self.atom):
             return None
         terms = np.zeros((needed[-1], len(self.atom)), complex)
-        terms[needed - 1], noise = self._terms(needed)
+        found, unseen = self.spectrum.screened(needed, self.period)
+        terms[needed - 1] = np.where(found.value, found.value - self.atom, 0)
+        noise, rest = self._noise(needed, found.errors), rest + unseen
         far = 2 * (np.abs(last[0]) + error[0])
         return _FourierSeries(terms, rest + far, far, noise, stop=self.spectrum.reason(rest))
 

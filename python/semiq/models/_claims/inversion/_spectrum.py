@@ -34,6 +34,10 @@ _FAINT_ATOM = 1e-3  # of a delay; a heavier one makes a claim's transform turn w
 _TRIAL_TAILS = np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01])  # the delay's, at the ages sampled
 _BOUND_TOL = 1e-3  # as a share of a bound, which need only be of the right size
 _GAPS = 8  # between the frequencies sampled in a range
+# A window spans 15 deviations or more, so a normal peak of the transform falls to a half at most
+# within half of this many terms. Peaks that are so many times their samples are allowed for.
+_STRIDE, _PEAK = 6, 4
+_POLL = 32  # frequencies, which tell a large share from a small one
 
 Found = TypeVar("Found")
 
@@ -136,6 +140,34 @@ class Spectrum:
         used = rank[skipped:]
         later = index_ranges(lows[used], highs[used] + 1)[1]
         return np.append(np.arange(1, min(top, FIRST_BAND) + 1), np.sort(later)), rest
+
+    def screened(self, k: Array, period: float) -> tuple[Estimate, Array]:
+        """The values at these rising k, and by column about the most that those left at 0 can add
+        to a probability.
+
+        A bound ignores that the number of claims is random, so most of the values that it lets
+        through are negligible too. Those between two negligible ones are taken to be so.
+        """
+        is_end = (np.diff(k, prepend=-1) > 1) | (np.diff(k, append=k[-1] + 2) > 1)
+        is_known = is_end | (k % _STRIDE == 0) | (k < _STRIDE)
+        values, errors = (
+            np.zeros((len(k), len(self.at_zero[0])), kind) for kind in (complex, float)
+        )
+        values[is_known], errors[is_known] = self(k[is_known] * (2 * math.pi / period))
+        heights, after = (np.abs(values) + errors)[is_known], is_known.cumsum()[~is_known]
+        sizes = _PEAK * np.maximum(heights[after - 1], heights[after]) / k[~is_known, None]
+        rank = np.argsort(sizes.max(axis=1))
+        skipped = np.count_nonzero(
+            sizes[rank].cumsum(axis=0).max(axis=1) <= LEFT_OUT * self.tol / 2
+        )
+        if len(wanted := np.sort(np.flatnonzero(~is_known)[rank[skipped:]])):
+            values[wanted], errors[wanted] = self(k[wanted] * (2 * math.pi / period))
+        return Estimate(values, errors), sizes[rank[:skipped]].sum(axis=0)
+
+    def share_above(self, level: float, period: float, top: int) -> float:
+        """About how many of the bounds at 2πk / period, for k up to `top`, exceed the level."""
+        sample = np.random.default_rng(0).integers(1, top + 1, _POLL) * (2 * math.pi / period)
+        return float(np.mean(self.bound(sample, sample)[0].max(axis=1) > level))
 
     def reason(self, rest: Array) -> Stop:
         """For an error that `needed` left."""

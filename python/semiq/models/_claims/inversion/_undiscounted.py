@@ -46,15 +46,22 @@ def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
     rest = np.zeros(len(atom))
 
     def on_circle(angles: Array) -> Estimate:
-        needed = np.arange(len(angles)) + 1
-        faint = _ROUGHEST if len(angles) > most else np.maximum(LEFT_OUT * spectrum.tol, 2 * noise)
-        if len(angles) > _FEW_ANGLES and (atom <= faint).all():  # no bound is below the atom
-            needed, rest[:] = spectrum.needed(2 * len(angles), len(angles), most, enough)
+        top, period = len(angles), 2 * len(angles)
+        faint = _ROUGHEST if top > most else np.maximum(LEFT_OUT * spectrum.tol, 2 * noise)
+        if top <= _FEW_ANGLES or (atom > faint).any():  # no bound is below the atom
+            if top > most:
+                raise _TooFineError
+            values, error = spectrum(angles)
+            return Estimate(values, error.max(axis=0), spectrum.worst.stop)
+        if top > most and top * spectrum.share_above(_ROUGHEST, period, top) > most:
+            raise _TooFineError
+        needed, rest[:] = spectrum.needed(period, top, most, enough)
         if len(needed) > most or rest.min() > _ROUGHEST:
             raise _TooFineError
-        values = np.zeros((len(angles), len(atom)), complex)
-        values[needed - 1], error = spectrum(angles[needed - 1])
-        return Estimate(values, error.max(axis=0), spectrum.worst.stop)
+        found, unseen = spectrum.screened(needed, period)
+        values = np.zeros((top, len(atom)), complex)
+        values[needed - 1], rest[:] = found.value, rest + unseen
+        return Estimate(values, found.errors.max(axis=0), spectrum.worst.stop)
 
     table = fold(on_circle, first, count)
     return CountTable(

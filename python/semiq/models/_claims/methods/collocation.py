@@ -28,11 +28,13 @@ from semiq.models._engine.methods import Method, usual
 Solver = Callable[[Grid, Array], tuple[Array, Array]]
 
 _PROBES = 8  # the points that a grid is found on
+_WORTH_A_TRIAL = 6 * _PROBES  # points, before which a grid that was kept is tried on a few
 _MESHES_KEPT = 3  # as a law takes turns between moments, bounds and the transform
 _PROBING = Policy(most_rounds=3)  # a grid is refined for the points that it fails twice at most
 _SLACK = 30  # other points may err by this many times what the probes do
 _CHECKED = 6  # neighbouring points err alike, so only one in so many is run at the lower order
 _MOST_PANELS = 3200
+_ROOM = 4  # times its weights, which a grid needs for one round of splitting
 _MOST_ATOMS = 256  # of a delay, whose echoes must fit among those panels; many points get half
 _DAMPED, _A_POWER = 40, 3  # a Laplace transform ends at exp(-40), and later for each power of t
 _MOST_WEIGHTS = 10_000_000  # a law takes several grids, each of a few seconds at this size
@@ -78,20 +80,27 @@ class _AllPoints:
         tol: float,
     ):
         self._solve, self._sizes, self._tol = solve, scaled.marks.sizes, tol
-        self.failed, self._reached = np.arange(count), np.empty(0)
+        self.failed, self._excess = np.arange(count), np.empty(0)
 
     def update(self, mesh: _KeptGrid) -> _KeptGrid:
-        if len(self._reached):
+        if len(self._excess):
             self.values[self.failed], self.errors[self.failed] = self._solve(mesh, self.failed)
         else:
             self.values, self.errors = self._solve(mesh, self.failed)
-        self._reached = (self.errors / self._sizes(self.values)).max(axis=1)
-        self.failed = np.flatnonzero(self._reached > max(self._tol, _SLACK * mesh.error))
+        self._excess = self._times_allowed(mesh, self.values, self.errors)
+        self.failed = np.flatnonzero(self._excess > 1)
         return mesh
+
+    def _times_allowed(self, mesh: _KeptGrid, values: Array, errors: Array) -> Array:
+        return (errors / self._sizes(values)).max(axis=1) / max(self._tol, _SLACK * mesh.error)
+
+    def would_fail(self, mesh: _KeptGrid) -> bool:
+        """By a trial on a few of the points."""
+        return bool(self._times_allowed(mesh, *self._solve(mesh, _spread(self.failed))).max() > 1)
 
     def probes(self) -> Array:
         """The worst of those that failed, and a spread of the others."""
-        worst = self.failed[np.argsort(-self._reached[self.failed])[: _PROBES // 2]]
+        worst = self.failed[np.argsort(-self._excess[self.failed])[: _PROBES // 2]]
         return np.union1d(worst, _spread(self.failed))
 
 
@@ -227,16 +236,21 @@ class RenewalRoute(EquationRoute):
         kept, slots = self._meshes.get(key), len(equations.rows)
         found = _AllPoints(len(marks), partial(self._on, scaled=scaled, slots=slots), scaled, tol)
 
-        def for_the_worst(mesh: _KeptGrid, history: History[_KeptGrid]) -> _KeptGrid | Stop:
-            # A grid that could grow no more may have spent its panels on earlier marks.
-            if mesh.error and (mesh is not kept or len(marks) > 1):
-                return mesh.stop
-            edges = first_grid() if mesh.error else mesh.grid.edges
-            return self._adapted(scaled, found.probes(), edges, most, tol)
+        def renewed(mesh: _KeptGrid | None, probes: Array) -> _KeptGrid:
+            # A grid with little room to grow may have spent its panels on earlier marks.
+            if (
+                mesh is None
+                or mesh.error
+                or (mesh is kept and _ROOM * mesh.grid.weight_count(self.laws) > most)
+            ):
+                return self._adapted(scaled, probes, first_grid(), most, tol)
+            return self._adapted(scaled, probes, mesh.grid.edges, most, tol)
 
-        if (mesh := kept) is None:
-            probes = _spread(found.failed)
-            mesh = self._adapted(scaled, probes, first_grid(), most, tol)
+        def for_the_worst(mesh: _KeptGrid, history: History[_KeptGrid]) -> _KeptGrid | Stop:
+            return mesh.stop if mesh.error and mesh is not kept else renewed(mesh, found.probes())
+
+        if (mesh := kept) is None or (len(marks) > _WORTH_A_TRIAL and found.would_fail(mesh)):
+            mesh = renewed(mesh, _spread(found.failed))
         mesh = refine(
             mesh, found.update, lambda _: len(found.failed), for_the_worst, 0, _PROBING
         ).last

@@ -431,7 +431,7 @@ class GeneralOneSpeed(_OnPanels, TimedRoute):
         shortest = min(law.mean() or math.inf for law in self.laws)
         edges = merged(ages, echoed, geometric(min(shortest, end) / 2, end, 2))
         edges = merged(edges, self.problem.speed[0] * self.swing.edges())
-        if points.theta.any():  # the law of the state has all the singularities that the laws cause
+        if points.theta.any() and not self.swing.is_plain:  # on these the swing was checked
             edges = merged(edges, self._state_law[1])
         return ending_after(edges, end)
 

@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from semiq._basics.types import Array
 from semiq._numerics.chains import reversed_chain, stationary
 from semiq._numerics.estimate import Estimate
 from semiq._numerics.piecewise import Piecewise, by_rows
-from semiq._numerics.terms import Terms, integrate, step_reason
+from semiq._numerics.terms import Powers, Terms, integrate, step_reason
 from semiq.models._engine.methods import Cost, Method
 from semiq.models._occupancy._problem import OccupancyProblem
 from semiq.models._occupancy.methods._horizon import cut_reason, horizon
@@ -57,14 +58,14 @@ class OnPhases(Route):
         errors = np.minimum(shift, share / damping).sum(axis=1) * np.abs(points.theta).max(axis=1)
         return fitted.mirrored(), errors
 
-    def rates(self, fitted: Piecewise, theta: Array, spread: Array) -> Piecewise:
+    def rates(self, fitted: Piecewise, theta: Array, spread: Array) -> Powers:
         """By state, the rate spread · μ B̄(u) - λ Σ_k θ_k b_k(u) at which the transform grows."""
-        problem, series = self.problem, fitted.coefficients
+        problem, series = self.problem, fitted.powers
         weights = (
             spread[:, None, None] * problem.speed[:, None] - theta[:, None] * problem.rate[:, None]
         )
         rates = by_rows(weights, series.reshape(len(series), -1))
-        return Piecewise(fitted.edges, rates.reshape(*rates.shape[:2], *series.shape[1:]))
+        return Powers(fitted.edges, rates.reshape(*rates.shape[:2], *series.shape[1:]))
 
     def cells(self, fitted: Piecewise) -> int:
         return fitted.coefficients[0].size * len(self.problem.rate)
@@ -159,12 +160,12 @@ class PhaseManySpeeds(OnPhases, InvertedRoute):
         values, step_tol = [], _EXPLICIT_TOL if self.mass.all() else _IMPLICIT_TOL
         for part in points.chunks(self.cells(fitted) + size**2):
             rates = self.rates(fitted, part.theta, np.zeros(len(part)))
-            rates.coefficients[..., 0] -= part.kappa[:, None, None]
+            rates.powers[..., 0] -= part.kappa[:, None, None]
             # Starting where φ would stand still stirs up the least oscillation. But a window's last
             # rate would then act over all of t, so before a window there is the discount alone.
             losses = np.repeat(-part.kappa[:, None], size, axis=1)
             if end == whole_past:
-                losses = rates(fitted.edges[:1])[:, phases.state, 0]
+                losses = polyval(-1.0, rates.powers[:, phases.state, 0].T).T
             oldest = losses[..., None] * np.eye(size) + phases.generator.T
             # The generator's rows sum to 0, so the sum of the equations is known without rounding.
             oldest[:, 0] = losses
