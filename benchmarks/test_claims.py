@@ -2,6 +2,8 @@
 
 import time
 import tracemalloc
+from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
@@ -25,61 +27,60 @@ def cpu_seconds(function, repeats=3):
     return min(times), answer
 
 
-def our_moments():
+def our_moments(order):
     delay = [sq.Gamma(shape, mean=mean) for shape, mean in zip(SHAPE, MEAN, strict=True)]
     environment = sq.Environment(CHAIN, sq.Exponential(rate=RATE))
     model = sq.ClaimsProcess(environment, SIZE, delay, discount=DISCOUNT)
-    return np.array(list(model.moment_matrices(2, HORIZON).values()))
+    return np.array(list(model.moment_matrices(order, HORIZON).values()))
 
 
-def scipy_moments(rtol):
-    """All 21 matrices in one DOP853 run, with one batched matrix product an evaluation."""
-    a, b = np.triu_indices(LINES)
-    mu, beta = SHAPE / MEAN, DISCOUNT * np.array([[1], [2]])
+def scipy_moments(order, rtol):
+    """All the matrices in one DOP853 run, with two batched matrix products an evaluation."""
+    lines = [c for n in range(order + 1) for c in combinations_with_replacement(range(LINES), n)]
+    powers = np.array([np.bincount(np.array(c, int), minlength=LINES) for c in lines])
+    whole, lower = np.nonzero((powers[:, None] >= powers).all(axis=2))
+    own = powers[whole] - powers[lower]
+    weights = special.comb(powers[whole], own).prod(axis=1) * (SIZE[:, None] ** own).prod(axis=2)
+    mu, beta = SHAPE / MEAN, DISCOUNT * np.arange(order + 1)[:, None]
+    table = np.zeros((STATES, len(lines), len(lines)))
 
     def slope(age, y):
-        y = y.reshape(-1, STATES, STATES)
+        y = y.reshape(STATES, len(lines), STATES)
         worth = np.exp(beta * age) * (mu / (mu + beta)) ** SHAPE
         worth *= special.gammaincc(SHAPE, (mu + beta) * age)
-        one = (SIZE * worth[0]).T[..., None]
-        both = np.where(a == b, worth[1, a], worth[0, a] * worth[0, b])
-        two = (SIZE[:, a] * SIZE[:, b] * both).T[..., None]
-        marked = y.copy()
-        marked[1 : 1 + LINES] += one * y[0]
-        marked[1 + LINES :] += two * y[0] + one[a] * y[1 + b] + one[b] * y[1 + a]
-        return (RATE * (CHAIN @ marked - y)).ravel()
+        worth[0] = 1
+        table[:, whole, lower] = weights * worth[own, np.arange(LINES)].prod(axis=1)
+        return RATE * ((CHAIN @ (table @ y).reshape(STATES, -1)).ravel() - y.ravel())
 
-    y = np.zeros((1 + LINES + len(a), STATES, STATES))
-    y[0] = np.eye(STATES)
+    y = np.zeros((STATES, len(lines), STATES))
+    y[:, 0] = np.eye(STATES)
     solved = integrate.solve_ivp(
         slope, (0, HORIZON), y.ravel(), "DOP853", [HORIZON], rtol=rtol, atol=rtol / 100
     )
-    return solved.y.reshape(y.shape)[1:]
+    return solved.y.reshape(y.shape).swapaxes(0, 1)[1:]
 
 
-@pytest.mark.parametrize("side", ["native", "numpy"])
-@pytest.mark.benchmark(group="claims: 20 moment matrices of 50 states")
-def test_moment_matrices_beside_solve_ivp(benchmark, side):
-    exact = scipy_moments(1e-13)
+@pytest.mark.parametrize(("order", "wanted"), [(2, 5), (3, 1)])
+def test_moment_matrices_beside_solve_ivp(benchmark, order, wanted):
+    benchmark.group = f"claims: the moment matrices of 50 states up to order {order}"
+    exact, solve = scipy_moments(order, 1e-13), partial(our_moments, order)
 
     def error(matrices):
         return (np.abs(matrices - exact).max(axis=(1, 2)) / exact.max(axis=(1, 2))).max()
 
-    with sq.backend(side):
-        reached = error(benchmark(our_moments))
-        ours, _ = cpu_seconds(our_moments)
-        tracemalloc.start()
-        our_moments()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-    # The baseline gets the loosest tolerance that comes within ten times our error.
-    rtol = next(r for r in 10.0 ** -np.arange(7, 14) if error(scipy_moments(r)) <= 10 * reached)
-    theirs, _ = cpu_seconds(lambda: scipy_moments(rtol))
+    reached = error(benchmark.pedantic(solve))
+    ours, _ = cpu_seconds(solve)
+    tracemalloc.start()
+    solve()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # The baseline gets the loosest tolerance that meets our default one.
+    rtol = next(r for r in 10.0 ** -np.arange(5, 14) if error(scipy_moments(order, r)) <= 1e-8)
+    theirs, _ = cpu_seconds(lambda: scipy_moments(order, rtol))
     benchmark.extra_info.update(ratio=theirs / ours, error=reached, rtol=rtol, peak_bytes=peak)
     assert reached <= 1e-8
     assert peak <= 10**9
-    if side == "native":
-        assert theirs / ours >= 5
+    assert theirs / ours >= wanted
 
 
 def four_states():

@@ -20,6 +20,19 @@ def radau_nodes(count: int) -> Array:
     return (np.concatenate([[-1], inner, [1]]) + 1) / 2
 
 
+@cache
+def radau_modes(stages: int) -> tuple[Array, Array, Array, Array, Array]:
+    """The nodes after 0; the matrix that gives the derivative there of a polynomial that is 0 at 0;
+    and its eigenvalues, eigenvectors and their inverse."""
+    nodes = radau_nodes(stages + 1)
+    gaps = nodes[:, None] - nodes + np.eye(len(nodes))
+    spread = gaps.prod(axis=1)
+    matrix = spread[:, None] / spread / gaps
+    derivative = (matrix - np.diag(matrix.sum(axis=1)))[1:, 1:]
+    eigenvalues, vectors = np.linalg.eig(derivative)
+    return nodes[1:], derivative, eigenvalues, vectors, np.linalg.inv(vectors)
+
+
 class Sweep(NamedTuple):
     """Orbits of ζ, from their far end. With Z the rows at the previous point of an orbit:
 

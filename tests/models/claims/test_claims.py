@@ -160,6 +160,26 @@ def test_separated_matrices_agree_with_the_product_integral(chain, backend, monk
     assert list(expected) == [(0,), (1,), (0, 0), (0, 1), (1, 1)]
 
 
+@pytest.mark.parametrize("discount_to", ["t", "start"])
+def test_dense_matrices_agree_with_the_product_integral(discount_to, monkeypatch):
+    rng = np.random.default_rng(2)
+    chain, sizes = rng.dirichlet(np.ones(12), 12), rng.integers(0, 4, (12, 3)) * [1, 1000, 0]
+    sojourn = [sq.Exponential(mean=mean) for mean in np.geomspace(0.003, 2, 12)]
+    delay = [sq.Gamma(1.3, mean=0.7), sq.Discrete([0.3, 1], [0.4, 0.6]), sq.Exponential(rate=1)]
+    model, asked = claims(sojourn, delay, sizes, 0.1, chain), {"t": 2.0, "discount_to": discount_to}
+    expected = {
+        lines: model.moment_matrix(lines, method="product-integral", tol=1e-10, **asked)
+        for lines in [(1,), (0, 1), (0, 0, 1), (1, 1, 1), (0, 1, 2), (0, 0, 1, 1)]
+    }
+    monkeypatch.delattr("semiq.models._claims._view.View.solve")
+    together = model.moment_matrices(4, **asked)
+    assert len(together) == 34
+    for lines, matrix in expected.items():
+        assert_allclose(together[lines], matrix, atol=1e-9 * matrix.max())
+        if len(lines) > 2:
+            assert_allclose(model.moment_matrix(lines, **asked), matrix, atol=1e-9 * matrix.max())
+
+
 def test_laplace_transforms_are_the_corrected_formulas():
     model, h = claims(sq.Gamma(2.5, mean=0.25), MEMORYLESS), 0.7 + 0.2j
     lst = model.environment.sojourn.lst

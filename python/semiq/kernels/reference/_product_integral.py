@@ -3,29 +3,16 @@
 from __future__ import annotations
 
 import math
-from functools import cache
 
 import numpy as np
 from scipy import sparse, special
 
 from semiq._basics.types import Array
-from semiq.kernels._interface import radau_nodes
+from semiq.kernels._interface import radau_modes
 
 _EPSILON = 2.0**-52
 _REACH = 4  # of ‖A‖ h in a Taylor step
 _STAGES = 7
-
-
-@cache
-def _radau_table() -> tuple[Array, ...]:
-    """The nodes, the derivative there of a polynomial that is 0 at 0, and its eigenvectors."""
-    nodes = radau_nodes(_STAGES + 1)
-    gaps = nodes[:, None] - nodes + np.eye(len(nodes))
-    spread = gaps.prod(axis=1)
-    matrix = spread[:, None] / spread / gaps
-    derivative = (matrix - np.diag(matrix.sum(axis=1)))[1:, 1:]
-    eigenvalues, vectors = np.linalg.eig(derivative)
-    return nodes[1:], derivative, eigenvalues, vectors, np.linalg.inv(vectors)
 
 
 class _System:
@@ -137,7 +124,7 @@ def _collocate(
     system: _System, powers: Array, half: float, s: float, step: float, y: Array
 ) -> tuple[Array, float]:
     """One Radau IIA step, and the error allowed in it. NaN if A changes too much over the step."""
-    nodes, derivative, eigenvalues, vectors, inverse = _radau_table()
+    nodes, derivative, eigenvalues, vectors, inverse = radau_modes(_STAGES)
     size, matrices = system.size, system.matrices(powers, s + step * nodes)
     # Algebraic rows keep a size near 1, or pivoting would pass over them in a short step.
     sizes = np.abs(matrices[:, _STAGES // 2, None, :, :size]).max(axis=-1, keepdims=True) + 1e-300

@@ -59,6 +59,12 @@ class Events:
     def environment(self) -> Environment:
         return self.sojourns.environment
 
+    @property
+    def kind_on_entering(self) -> Array:
+        """By state, where delays go by line."""
+        left = self.environment.transitions.argmax(axis=0)
+        return self.kind[left, np.arange(len(left))]
+
     def in_lines(self, lines: Sequence[int]) -> Events:
         """These lines alone."""
         return replace(self, sizes=self.sizes[:, [*lines]], delay_of=self.delay_of[:, [*lines]])

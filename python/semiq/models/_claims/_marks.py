@@ -11,7 +11,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
-from itertools import product
+from itertools import combinations_with_replacement, product
+from operator import sub
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -183,15 +184,29 @@ class Moments(Marks):
         remedy = "ask for a moment of lower order"
         limits.within_limit("the number of terms in this moment", count, MOST_COUPLINGS, remedy)
         self.events, self.orders, self.unit, self.falling = events, tuple(orders), unit, falling
-        self.exponents = list(product(*(range(n + 1) for n in orders)))
-        self.blocks = len(self.exponents)
-        index = {exponent: k for k, exponent in enumerate(self.exponents)}
-        # The index is linear in the exponent.
+        self._couple(list(product(*(range(n + 1) for n in orders))))
+
+    @classmethod
+    def up_to(cls, events: Events, order: int, unit: float) -> Moments:
+        """Every product of that many lines or fewer, for a finite t."""
+        lines, marks = range(events.sizes.shape[1]), cls(events, [0], unit)
+        factors = combinations_with_replacement([*lines, None], order)
+        marks.orders = (order,) * len(lines)
+        marks._couple(sorted(tuple(map(own.count, lines)) for own in factors))
+        return marks
+
+    def _couple(self, exponents: list[tuple[int, ...]]) -> None:
+        """By the binomial theorem."""
+        self.exponents, self.blocks = exponents, len(exponents)
+        index = {exponent: k for k, exponent in enumerate(exponents)}
         self.couplings = [
             Coupling(
-                k, k - index[own], index[own] - 1, float(math.prod(map(math.comb, whole, own)))
+                k,
+                index[tuple(map(sub, whole, own))],
+                index[own] - 1,
+                float(math.prod(map(math.comb, whole, own))),
             )
-            for k, whole in enumerate(self.exponents)
+            for k, whole in enumerate(exponents)
             for own in product(*(range(n + 1) for n in whole))
             if any(own)
         ]

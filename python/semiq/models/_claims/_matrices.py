@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,10 @@ from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop, finite_size, reported
 from semiq._numerics.tolerances import MOMENT
 from semiq.models._claims._events import Events
-from semiq.models._claims._marks import Answer, Moments
+from semiq.models._claims._marks import MOST_COUPLINGS, Answer, Moments
 from semiq.models._claims._problem import ClaimsProblem
 from semiq.models._claims._view import View
-from semiq.models._claims.methods import closed_form
+from semiq.models._claims.methods import _dense, closed_form
 from semiq.models._claims.methods._route import Task
 from semiq.models._claims.methods._separated import Separated
 from semiq.models._claims.methods.collocation import RenewalRoute
@@ -37,17 +39,45 @@ def joint(view: View, answer: Answer) -> Estimate:
     return found._replace(error=found.error * view.weights) if view.is_long_run else found
 
 
+def _in_amounts(found: Estimate, unit: float, order: int, tol: float) -> Array:
+    """A moment matrix, from one in the marks' unit."""
+    found = found.mapped(lambda matrix: np.maximum(matrix, 0))
+    with np.errstate(over="ignore"):
+        for _ in range(order):
+            found = found.mapped(lambda matrix: matrix * unit)
+    overflow = np.where(np.isinf(found.value), np.inf, 0)
+    return checked("the moment matrix", found.widened(overflow, Stop.OVERFLOW), tol)
+
+
+def _is_dense(view: View) -> bool:
+    is_free = view.problem.question.method is None and 0 < view.t < math.inf
+    return is_free and _dense.suits(view.events, view.t)
+
+
 def moment(view: View, orders: Sequence[int], tol: float) -> Array:
     """The matrix with these powers of the view's lines."""
     if not orders:
         return checked("the state's law", joint(view, view.transform(np.zeros(1), tol)), tol)[0]
     marks = view.moments(orders)
-    found = joint(view, view.solve(marks, tol)).mapped(lambda matrices: np.maximum(matrices[0], 0))
-    with np.errstate(over="ignore"):
-        for _ in range(sum(orders)):
-            found = found.mapped(lambda matrix: matrix * marks.unit)
-    overflow = np.where(np.isinf(found.value), np.inf, 0)
-    return checked("the moment matrix", found.widened(overflow, Stop.OVERFLOW), tol)
+    blocks = _dense.matrices(marks, view.t, tol) if _is_dense(view) else None
+    found = (blocks or joint(view, view.solve(marks, tol))).mapped(lambda matrices: matrices[-1])
+    return _in_amounts(found, marks.unit, sum(orders), tol)
+
+
+def at_once(view: View, order: int, tol: float) -> dict[tuple[int, ...], Array]:
+    """The matrices of up to `order` of the view's lines, or none if they are best found singly."""
+    lines = view.events.sizes.shape[1]
+    if math.comb(order + 2 * lines, order) > MOST_COUPLINGS or not _is_dense(view):
+        return {}
+    marks = Moments.up_to(view.events, order, view.moments([1]).unit)
+    if (blocks := _dense.matrices(marks, view.t, tol)) is None:
+        return {}
+    return {
+        tuple(np.repeat(range(lines), powers).tolist()): _in_amounts(
+            blocks.mapped(itemgetter(k)), marks.unit, sum(powers), tol
+        )
+        for k, powers in enumerate(marks.exponents)
+    }
 
 
 def by_separation(

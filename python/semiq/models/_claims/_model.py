@@ -200,8 +200,9 @@ class ClaimsProcess(Model):
         order = checks.whole_number(order, "order", low=1, high=limits.MOMENT_ORDER)
         count = math.comb(order + self.lines, order)
         limits.within_limit("the number of matrices", count, 100_000, "ask for a lower order")
+        known = self._at_once(order, t, at, **options) if order > 2 else {}
         return {
-            lines: self.moment_matrix(lines, t, at, **options)
+            lines: known[lines] if known else self.moment_matrix(lines, t, at, **options)
             for n in range(1, order + 1)
             for lines in combinations_with_replacement(range(self.lines), n)
         }
@@ -362,6 +363,19 @@ class ClaimsProcess(Model):
     def _question(self, **asked: Any) -> Question:
         environment = self.environment
         return Question.checked(environment.states, environment.stationary, METHODS, **asked)
+
+    def _at_once(
+        self,
+        order: int,
+        t: float | None,
+        at: str,
+        discount_to: str = "t",
+        tol: float = 1e-8,
+        method: str | None = "auto",
+    ) -> dict[tuple[int, ...], Array]:
+        question = self._question(at=at, t=t, tol=tol, method=method)
+        view = self._from_each_state(question, range(self.lines), discount_to)
+        return _matrices.at_once(view, order, question.tol)
 
     def _shrinkage(self, t: float, discount_to: str) -> float:
         if checks.choice(discount_to, "discount_to", ("t", "start")) == "t" or not self.discount:

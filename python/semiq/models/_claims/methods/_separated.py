@@ -106,8 +106,7 @@ class Separated:
         jumps = phases.exits @ phases.entries
         self._jumped, self._seen = basis @ jumps, basis @ phases.membership
         self._first = np.hstack(list(phases.entries @ self._jumped))
-        entering = events.environment.transitions.argmax(axis=0)
-        by_state = events.sizes[events.kind[entering, np.arange(len(entering))]]
+        by_state = events.sizes[events.kind_on_entering]
         self._sizes, self._rate = by_state[phases.state].T[..., None], jumps.sum(axis=1).max()
 
         def powers(ages: Array) -> Array:
