@@ -83,6 +83,33 @@ def test_jumps_on_edges_are_exact(backend):
     np.testing.assert_allclose(renewal_function(grid, law), np.floor(grid.inner_nodes / 0.1) + 1)
 
 
+def test_means_are_exact_over_panels_that_hide_jumps(backend):
+    law, grid = sq.Empirical(sq.Gamma(2, mean=1).rvs(50, 0)), Grid(np.linspace(0, 3, 4))
+    source = np.ones((1, 1, 1, len(grid.nodes)))
+    v = grid.solve([law], np.zeros(1, int), Terms(), 1, np.zeros((1, 1, 1)), source=source)[1]
+    np.testing.assert_allclose(
+        1 - grid.means(v[0, 0, 0]), np.diff(law.limited_mean(grid.edges)), atol=1e-14
+    )
+    np.testing.assert_allclose(grid.survival(law), 1 - v[0, 0, 0], atol=1e-13)
+    assert grid.misfit(v).max() > 1e-3
+    assert "convolution_weights" in backend.ran
+
+
+def test_a_point_has_the_same_answer_alone_and_among_neighbours(backend):
+    chain, grid = np.random.default_rng(0).dirichlet(np.ones(5), 5), Grid(np.linspace(-3, 0, 7))
+    laws = [sq.Gamma(k + 1, mean=0.004) for k in range(5)]
+    angles = np.append(np.linspace(0, 0.01, 30), [2, 2.001])
+    marks = (1 + np.expm1(1j * angles)[:, None] * np.exp(3 * grid.nodes) / 20)[:, None]
+
+    def solved(marks):
+        terms, before = Terms().add_matrix(chain, 0), np.ones((len(marks), 1, 5))
+        return grid.solve(laws, np.arange(5), terms, 5, before, marks=marks)[0]
+
+    alone = np.concatenate([solved(marks[[k]]) for k in (7, 29, 31)])
+    np.testing.assert_allclose(solved(marks)[[7, 29, 31]], alone, atol=1e-12)
+    assert "renewal_collocation" in backend.ran
+
+
 def test_refinement_bounds_its_error_for_a_singular_density(backend):
     law = sq.Gamma(0.5, mean=1)
     exact = 1 + sum(sq.Gamma(k / 2, rate=0.5).cdf(3) for k in range(1, 80))

@@ -27,9 +27,10 @@ def test_values_on_panels_are_those_of_the_series(order, unit, backend):
 
 
 @pytest.mark.parametrize("rate", [1.0, 1 + 2j])
-def test_transform_on_panels_however_fast_it_turns(rate, backend):
+@pytest.mark.parametrize("count", [35, 100])  # for many points, the first panels are joined
+def test_transform_on_panels_however_fast_it_turns(rate, count, backend):
     curve = fit(lambda x: np.exp(-rate * x), np.append(0, geometric(1e-6, 45, 2)), relative=1e-14)
-    sizes = np.geomspace(1e-8, 1e9, 35)
+    sizes = np.geomspace(1e-8, 1e9, count)
     for s in (sizes, 1j * sizes, np.random.default_rng(0).permutation(sizes * (1 - 3j))):
         assert_allclose(curve.laplace(s), 1 / (s + rate), rtol=1e-12)
     assert curve.laplace(sizes).dtype == np.result_type(rate)

@@ -38,9 +38,8 @@ class CurveReader(Reader):
         self._is_accurate = self.accuracy.error <= solution.tol
 
     def _mixed(self, columns: Estimate) -> Estimate:
-        """Where `tol` was missed, the solver cannot be trusted to know where it was."""
         mixed = self._mix(columns)
-        if self._is_accurate:
+        if self._is_accurate or self._solution.locates_its_miss:
             return Estimate(mixed.value.clip(0, 1), np.minimum(mixed.error, 1), mixed.stop)
         error = np.fmin(np.maximum(mixed.error, self.accuracy.error), 1)
         return Estimate(mixed.value.clip(0, 1), error, self.accuracy.stop)

@@ -50,6 +50,11 @@ class CurveSolution(Solution):
         error, relative = self.accuracy().error, self.relative_error()
         return np.minimum(error, relative * tails + 1e-300) if relative < 1 else error
 
+    @property
+    def locates_its_miss(self) -> bool:
+        """Whether `sf_errors` hold even if `tol` was missed. Most solvers cannot know where."""
+        return False
+
     @abstractmethod
     def edges(self) -> Array:
         """Panels from 0 to where the tail is negligible, with an edge at every atom and kink."""

@@ -178,3 +178,29 @@ def test_a_late_t_is_not_the_long_run_while_the_start_shows(environment):
 
     start = np.array([1.0, 0])
     assert distance_from_long_run(Sojourns(environment), start, 1e4 + 0.3, forgotten) == np.inf
+
+
+def rounded_samples(mean, count, step, seed):
+    return sq.Empirical(step * np.ceil(sq.LogNormal(mean=mean, cv=0.8).rvs(count, seed) / step))
+
+
+@pytest.mark.filterwarnings("ignore::semiq.AccuracyWarning")
+def test_panels_that_cannot_follow_a_lattice_know_their_error():
+    sojourns = [rounded_samples(mean, 40, 0.05, k) for k, mean in enumerate([0.3, 0.8])]
+    claims = sq.ClaimsProcess(sq.Environment(FLIP, sojourns), [1, 3], sq.Exponential(mean=2))
+    exact, found = (claims.outstanding(17.31, 0, method=m) for m in ("lattice", "collocation"))
+    assert 1e-6 < abs(found.mean() - exact.mean()) <= found.error_of("mean")
+
+
+def test_short_measured_sojourns_need_no_panel_at_each_atom():
+    sojourns = [rounded_samples(mean, 300, 1e-6, k) for k, mean in enumerate([1e-3, 4e-3])]
+    claims = sq.ClaimsProcess(sq.Environment(FLIP, sojourns), [1, 3], sq.Gamma(2, mean=1))
+    total = claims.outstanding(method="collocation")
+    assert total.mean() == pytest.approx(4 / sum(law.mean() for law in sojourns), rel=1e-9)
+
+
+def test_rounding_over_many_sojourns_is_within_the_error():
+    delay = sq.Empirical(sq.LogNormal(mean=10, cv=0.5).rvs(12, 0))
+    claims = sq.ClaimsProcess(sq.Environment([[1]], sq.Exponential(rate=100)), [1], delay)
+    total, load = claims.outstanding(method="collocation"), 100 * delay.mean()
+    assert abs(total.moment(3) - (load**3 + 3 * load**2 + load)) <= total.error_of("moment", 3)

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+import exact_laws
 import semiq as sq
 from claims_models import BATCHES, CHAIN, DELAYS, MEMORYLESS, SIZE, STEPS, claims, modulated
 
@@ -254,3 +255,32 @@ def test_a_seed_fixes_the_simulation_whatever_the_threads():
 def test_the_simulator_warns_of_a_tail_that_no_warm_up_covers():
     with pytest.warns(sq.AccuracyWarning, match="heavy"):
         poisson(2, sq.Lomax(1.1, 1)).simulate(10_000, seed=1)
+
+
+def test_kinks_at_small_amounts_do_not_spoil_a_high_quantile():
+    delay, discount, rate = sq.Discrete([0.5, 1, 2], [0.3, 0.4, 0.3]), 0.1, 5
+    sizes, chain = np.array([0.587, 1]), np.full((2, 2), 0.5)
+    total = claims(sq.Exponential(rate=rate), [delay], sizes, discount, chain).outstanding()
+    at_risk, beyond = total.ppf(0.995), total.tvar(0.995)
+    with pytest.warns(sq.AccuracyWarning):
+        total.cdf(1.0)
+    assert at_risk < beyond
+    # The transform is known by the sine and cosine integrals; this is its filtered series.
+    frequencies = np.arange(1, 20_001) * (2 * np.pi / 40)
+    worths = np.outer(sizes, np.append(np.exp(-discount * delay.values), 1))
+    sines, cosines = special.sici(frequencies[:, None, None] * worths)
+    integrals = (cosines + 1j * sines).mean(axis=1) @ np.append(-delay.probs, 1) / discount
+    terms = np.exp(rate * (integrals - delay.mean())) - np.exp(-rate * delay.mean())
+    terms *= np.exp(-30 * (frequencies / frequencies[-1]) ** 8) / (20j * frequencies)
+    waves = np.exp(-1j * np.outer([at_risk, 35], frequencies)) @ terms
+    level = (1 - np.exp(-rate * delay.mean())) * (35 - at_risk) / 40
+    assert level + (waves[0] - waves[1]).real == pytest.approx(0.005, abs=1e-9)
+
+
+def test_frequencies_between_negligible_ones_are_skipped_within_the_error():
+    rate, sizes, shares = 150, np.array([37, 58, 91]), np.array([0.5, 0.3, 0.2])
+    book = claims(
+        sq.Exponential(rate=rate), [sq.Uniform(0.8, 1.2)], sizes, 0, np.tile(shares, (3, 1))
+    )
+    total, exact = book.outstanding(), exact_laws.compound_poisson(rate * shares, sizes, 1.0)
+    assert np.abs(total.cdf(exact.values) - exact.cdf(exact.values)).max() <= total.error <= 1e-8

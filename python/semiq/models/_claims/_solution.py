@@ -107,6 +107,13 @@ class Amount(ContinuousSolution, CountSolution):
     def accuracy(self) -> Estimate:
         return Estimate(0.0, self._law.error, self._law.stop)
 
+    @property
+    def locates_its_miss(self) -> bool:
+        return isinstance(self._law, Curve) and self._law.spared is not None
+
+    def sf_errors(self, x: Array, tails: Array) -> Array | float:
+        return self._law.errors(x) if isinstance(self._law, Curve) else self._law.error
+
     def edges(self) -> Array:
         return self._law.edges()
 

@@ -25,6 +25,7 @@ class Curve:
     atoms: Array  # where else it may jump
     error: Array
     stop: Stop
+    spared: Piecewise | None = None  # the part of `error` that is not felt from each amount on
 
     def edges(self) -> Array:
         return np.append(0, self.shape.edges[self.shape.edges > 0])
@@ -42,6 +43,9 @@ class Curve:
         return np.where(
             before[:, None], 1 - self.atom, inside * (x < self.shape.edges[-1])[:, None]
         )
+
+    def errors(self, x: Array) -> Array:
+        return self.error if self.spared is None else self.error - self.spared(x).T
 
     @cached_property
     def survival(self) -> Piecewise:

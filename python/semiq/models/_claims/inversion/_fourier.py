@@ -15,6 +15,7 @@ from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes
 from semiq._numerics.refinement import History, Policy, refine
 from semiq.models._claims.inversion._curve import Curve
 from semiq.models._claims.inversion._kinks import KinkTerms, Places
+from semiq.models._claims.inversion._locality import errors_onward, fading
 from semiq.models._claims.inversion._spectrum import FIRST_BAND, OnWindow, Spectrum
 
 _MARGIN = 0.04  # of the window, at each end; it must come out empty
@@ -47,6 +48,7 @@ _FAR_WORK = 1500  # terms that must be affordable before the far octaves are sea
 # The terms sampled in the first octaves; the last is for all later ones. Half fit the kinks.
 _SAMPLES, _SAMPLES_WITH_KINKS = [32, 32, 16, 8], [64, 48, 32, 16]
 _LATER_OCTAVES, _LATER_SAMPLE = 12, 24  # on which the fitted kinks must not outgrow the transform
+_UNSETTLED = 1.5  # where terms fall slowly, their sample has been seen to be an eighth short
 _MANY_CLAIMS = 30  # with more, the transform's returns are too narrow to be sampled
 _SKETCH_TERMS, _SKETCH_POINTS = 96, 2000  # resolve a hundredth of the range
 _NO_KINKS = KinkTerms(*np.empty((3, 0)))
@@ -63,6 +65,7 @@ class _FourierSeries:
     kinks: KinkTerms = _NO_KINKS
     masses: Array | None = None
     stop: Stop = Stop.CONVERGED  # the reason for `error`
+    is_local: bool = False  # whether `error` lies at kinks, and may miss a tolerance there alone
 
 
 class _Window:
@@ -181,7 +184,15 @@ class _Window:
         )
         if found.stop is Stop.CONVERGED:
             return tried[-1]
-        return replace(min(tried, key=lambda series: self._mixed(series.error)), stop=found.stop)
+        best = min(tried, key=lambda series: self._mixed(series.error))
+        return replace(
+            best, error=_UNSETTLED * best.error, stop=found.stop, is_local=not self._may_return()
+        )
+
+    def _may_return(self) -> bool:
+        """The transform of a law that is nearly on a lattice comes back, in peaks that may be too
+        narrow to be sampled."""
+        return bool(self.spectrum.events.numbers(self.spectrum.view.t).sum() > _MANY_CLAIMS)
 
     def _has_stalled(self, tried: list[_FourierSeries], places: Places) -> bool:
         count, errors = len(tried[-1].terms), [self._mixed(series.error) for series in tried]
@@ -267,20 +278,36 @@ class _Window:
             k = self._octave(firsts[-1] << octave, _LATER_SAMPLE)
             later = np.abs(kinks.sum(k * self.unit, masses))
             error += np.maximum(later.mean(axis=0) - allowed, 0)
-        # The transform of a law that is nearly on a lattice comes back, in peaks that may be too
-        # narrow to be sampled. They cannot add more than the mass within one wavelength.
-        if self.spectrum.events.numbers(self.spectrum.view.t).sum() > _MANY_CLAIMS:
+        if self._may_return():  # by no more than the mass within one wavelength
             error += _peak(terms) * math.exp(
                 -((count * self.unit * self.spectrum.blur[0]) ** 2) / 4
             )
         terms = terms - kinks.sum(np.arange(1, count + 1) * self.unit, masses)
         return _FourierSeries(terms, error, far, noise, kinks, masses)
 
+    def _waves(self, terms: Array) -> Array:
+        """Of P(Z > x), from the window's start."""
+        k = np.arange(1, len(terms) + 1)[:, None]
+        return terms * np.exp(-1j * k * self.unit * self.start) / (1j * math.pi * k)
+
+    def _spared(self, series: _FourierSeries, error: Array) -> Piecewise:
+        """As for a `Curve`. Kinks that are sharper than any term are not trusted."""
+        k, kinks = np.arange(1, len(series.terms) + 1), series.kinks
+        whole = self._waves(self[k])
+        spared = error - errors_onward(self._waves(series.terms), whole, error)
+        edges = self.start + self.period * np.linspace(0, 1, len(spared) + 1)
+        is_sharp = (np.abs(kinks.rates) > k[-1] * self.unit) | (kinks.orders == 0)
+        spared[edges[:-1] <= kinks.places[is_sharp].max(initial=-math.inf)] = 0
+        return Piecewise(edges, spared.T[..., None])
+
     def curve(self, series: _FourierSeries) -> Curve:
         """P(Z > x) on the window."""
         kinks, count = series.kinks, len(series.terms)
         panels, k = fft.next_fast_len(count + 1), np.arange(1, count + 1)[:, None]
-        waves = series.terms * np.exp(-1j * k * self.unit * self.start) / (1j * math.pi * k)
+        waves, error, spared = self._waves(series.terms), series.error, None
+        if series.is_local:
+            error = error + 2 * (np.abs(waves) * (1 - fading(count))).sum(axis=0)
+            waves, spared = waves * fading(count), self._spared(series, error)
         shifts = np.exp(-2j * math.pi / panels * k * gauss_legendre()[0])
         spectra = np.pad(waves.T[..., None] * shifts, ((0, 0), (1, 0), (0, 0)))
         values = fft.fft(spectra, panels, axis=1).real
@@ -299,8 +326,9 @@ class _Window:
         values += np.outer(level, (edges[-1] - x) / self.period) - end[:, None]
         survival = Piecewise.from_values(edges, values.reshape(len(values), len(edges) - 1, -1))
         whole = Estimate(survival, series.noise, self.spectrum.worst.stop)
-        whole = whole.widened(series.error, series.stop)
-        return Curve(survival, self.atom, np.unique(kinks.places[kinks.orders == 0]), *whole[1:])
+        whole = whole.widened(error, series.stop)
+        atoms = np.unique(kinks.places[kinks.orders == 0])
+        return Curve(survival, self.atom, atoms, whole.error, whole.stop, spared)
 
 
 def _peak(terms: Array) -> Array:
@@ -333,4 +361,5 @@ def invert(spectrum: Spectrum, tol: float) -> Curve:
         return OnWindow(curve, curve.error, curve.stop, at_ends, mean, window.period)
 
     curve, error, stop = spectrum.enclosed(on_window, tol)
-    return replace(curve, error=np.minimum(error, 1), stop=stop)
+    spared = curve.spared if error.max() < 1 else None
+    return replace(curve, error=np.minimum(error, 1), stop=stop, spared=spared)

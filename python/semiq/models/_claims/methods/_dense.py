@@ -49,7 +49,7 @@ def suits(events: Events, t: float) -> bool:
     phases = events.sojourns.phases
     size, jumps = len(phases.state), np.count_nonzero(phases.exits @ phases.entries)
     is_dense = size >= _FEWEST_PHASES and jumps >= _FEWEST_JUMPS * size
-    return is_dense and bool(phases.timed.all()) and -phases.generator.min() * t < _MOST_JUMPS
+    return bool(is_dense and phases.timed.all() and -phases.generator.min() * t < _MOST_JUMPS)
 
 
 class _Steps:

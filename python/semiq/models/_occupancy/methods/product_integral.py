@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
 from semiq._basics.types import Array
 from semiq._numerics.chains import reversed_chain, stationary
@@ -165,7 +164,9 @@ class PhaseManySpeeds(OnPhases, InvertedRoute):
             # rate would then act over all of t, so before a window there is the discount alone.
             losses = np.repeat(-part.kappa[:, None], size, axis=1)
             if end == whole_past:
-                losses = polyval(-1.0, rates.powers[:, phases.state, 0].T).T
+                losses = rates.powers[:, phases.state, 0] @ (-1.0) ** np.arange(
+                    rates.powers.shape[-1]
+                )
             oldest = losses[..., None] * np.eye(size) + phases.generator.T
             # The generator's rows sum to 0, so the sum of the equations is known without rounding.
             oldest[:, 0] = losses
