@@ -6,8 +6,9 @@ import semiq as sq
 from semiq._numerics.edges import geometric
 from semiq._numerics.estimate import Stop
 from semiq._numerics.terms import Terms
-from semiq.models._engine.adaptation import Collocated, Judge, adapted
+from semiq.models._engine.adaptation import adapted
 from semiq.models._engine.collocation import Grid, carried
+from semiq.models._engine.judges import Collocated, Judge
 
 LAWS = [
     sq.Gamma(0.5, mean=1),

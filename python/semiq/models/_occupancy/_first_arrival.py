@@ -25,9 +25,10 @@ from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.terms import Terms
 from semiq.laws import Law, PhaseType
-from semiq.models._engine.adaptation import Collocated, Judge, adapted
+from semiq.models._engine.adaptation import adapted
 from semiq.models._engine.ages import age_rule
 from semiq.models._engine.collocation import Grid, carried
+from semiq.models._engine.judges import Collocated, Judge
 from semiq.models._engine.question import Question
 from semiq.models._engine.sojourns import Sojourns
 from semiq.models._occupancy._quiet import QuietSojourn

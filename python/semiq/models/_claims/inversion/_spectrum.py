@@ -150,16 +150,14 @@ class Spectrum:
         """
         is_end = (np.diff(k, prepend=-1) > 1) | (np.diff(k, append=k[-1] + 2) > 1)
         is_known = is_end | (k % _STRIDE == 0) | (k < _STRIDE)
-        values, errors = (
-            np.zeros((len(k), len(self.at_zero[0])), kind) for kind in (complex, float)
-        )
+        errors = np.zeros((len(k), len(self.at_zero[0])))
+        values = errors.astype(complex)
         values[is_known], errors[is_known] = self(k[is_known] * (2 * math.pi / period))
         heights, after = (np.abs(values) + errors)[is_known], is_known.cumsum()[~is_known]
         sizes = _PEAK * np.maximum(heights[after - 1], heights[after]) / k[~is_known, None]
         rank = np.argsort(sizes.max(axis=1))
-        skipped = np.count_nonzero(
-            sizes[rank].cumsum(axis=0).max(axis=1) <= LEFT_OUT * self.tol / 2
-        )
+        totals = sizes[rank].cumsum(axis=0).max(axis=1)
+        skipped = np.count_nonzero(totals <= LEFT_OUT * self.tol / 2)
         if len(wanted := np.sort(np.flatnonzero(~is_known)[rank[skipped:]])):
             values[wanted], errors[wanted] = self(k[wanted] * (2 * math.pi / period))
         return Estimate(values, errors), sizes[rank[:skipped]].sum(axis=0)

@@ -68,10 +68,8 @@ class _Steps:
     def _forcing(self, marks: Array, stages: Array, first: int, stop: int) -> Array:
         """Of these blocks, from the marks (stages, phases, marks) and the blocks before them."""
         own = (self._ends[0] >= first) & (self._ends[0] < stop)
-        table, (target, origin) = (
-            np.zeros((*marks.shape[:2], stop - first, first)),
-            self._ends[:, own],
-        )
+        target, origin = self._ends[:, own]
+        table = np.zeros((*marks.shape[:2], stop - first, first))
         table[..., target - first, origin] = self._weights[own] * marks[..., self._mark[own]]
         return (table @ stages[:, :, :first]).reshape(*marks.shape[:2], -1)
 
@@ -79,26 +77,23 @@ class _Steps:
         """Overwrite the stages (stages, phases, blocks, columns), going on from the last."""
         count, size = stages.shape[:2]
         _, eigenvalues, to_modes, to_stages = _real_modes(count)
-        inverses = np.linalg.inv(
-            eigenvalues[:, None, None] / width * np.eye(size) - self._generator
-        )
+        shifts = eigenvalues[:, None, None] / width * np.eye(size)
+        inverses = np.linalg.inv(shifts - self._generator)
         solver = np.block([[inverses.real, -inverses.imag], [inverses.imag, inverses.real]])
         *lower, highest = pairwise(self._firsts)
         for first, stop in lower:
             before = stages[-1, :, first:stop].reshape(size, -1)
             slopes = self._jumps @ self._forcing(marks, stages, first, stop)
             slopes += self._generator @ before
-            modes = solver @ (to_modes @ slopes.reshape(count, -1)).reshape(
-                count // 2, 2 * size, -1
-            )
+            by_mode = (to_modes @ slopes.reshape(count, -1)).reshape(count // 2, 2 * size, -1)
+            modes = solver @ by_mode
             after = (to_stages @ modes.reshape(count, -1)).reshape(slopes.shape) + before
             stages[:, :, first:stop] = after.reshape(count, size, stop - first, -1)
         # No block reads those of the highest order, so their last stage will do.
         shares = to_stages[-1].view(complex).conj() * np.ascontiguousarray(to_modes.T).view(complex)
         to_end, last = np.tensordot(shares, inverses, 1).real, stages[-1, :, highest[0] :]
-        change = np.hstack(list(to_end @ self._jumps)) @ self._forcing(
-            marks, stages, *highest
-        ).reshape(count * size, -1)
+        forcing = self._forcing(marks, stages, *highest).reshape(count * size, -1)
+        change = np.hstack(list(to_end @ self._jumps)) @ forcing
         change += to_end.sum(axis=0) @ self._generator @ last.reshape(size, -1)
         last += change.reshape(last.shape)
 
@@ -134,12 +129,9 @@ def matrices(marks: Moments, t: float, tol: float) -> Estimate | None:
         return _UNLUCKY * np.abs(own - check).max(axis=(1, 2)), sizes, edges
 
     def halved(last: object, history: History[Array]) -> Array | Stop:
-        edges = history.meshes[-1]
-        return (
-            Stop.MESH_FULL
-            if 2 * len(edges) > _MOST_PANELS
-            else subdivide(edges, np.full(len(edges) - 1, 2))
-        )
+        if 2 * len(edges := history.meshes[-1]) > _MOST_PANELS:
+            return Stop.MESH_FULL
+        return subdivide(edges, np.full(len(edges) - 1, 2))
 
     found = refine(edges, errors, lambda last: (last[0] / last[1]).max(), halved, tol, _POLICY)
     if found.stop is not Stop.CONVERGED:

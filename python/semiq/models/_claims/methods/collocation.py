@@ -18,9 +18,10 @@ from semiq.models._claims._marks import Answer, Marks
 from semiq.models._claims.methods._ages import Horizon, first_edges, fitted
 from semiq.models._claims.methods._equations import Equations, from_the_past
 from semiq.models._claims.methods._route import EquationRoute, Task
-from semiq.models._engine.adaptation import Collocated, Judge, SmoothingJudge, adapted
+from semiq.models._engine.adaptation import adapted
 from semiq.models._engine.ages import node_weights
 from semiq.models._engine.collocation import Grid, ending_after
+from semiq.models._engine.judges import Collocated, Judge, SmoothingJudge
 from semiq.models._engine.methods import Method, usual
 
 # On a grid and for some points: the answer (points, blocks, starts, states), and the functions

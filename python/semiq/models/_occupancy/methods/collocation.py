@@ -22,9 +22,10 @@ from semiq._numerics.exponentials import exp, expm1
 from semiq._numerics.piecewise import ORDER
 from semiq._numerics.terms import Terms
 from semiq.laws import Deterministic, Law
-from semiq.models._engine.adaptation import Collocated, SmoothingJudge, adapted
+from semiq.models._engine.adaptation import adapted
 from semiq.models._engine.ages import age_weights
 from semiq.models._engine.collocation import MOST_WEIGHTS, Grid, ending_after
+from semiq.models._engine.judges import Collocated, SmoothingJudge
 from semiq.models._engine.methods import Method, usual
 from semiq.models._engine.swing import DISTANT, distance_from_long_run, entries
 from semiq.models._occupancy._problem import OccupancyProblem

@@ -164,9 +164,8 @@ class PhaseManySpeeds(OnPhases, InvertedRoute):
             # rate would then act over all of t, so before a window there is the discount alone.
             losses = np.repeat(-part.kappa[:, None], size, axis=1)
             if end == whole_past:
-                losses = rates.powers[:, phases.state, 0] @ (-1.0) ** np.arange(
-                    rates.powers.shape[-1]
-                )
+                signs = (-1.0) ** np.arange(rates.powers.shape[-1])
+                losses = rates.powers[:, phases.state, 0] @ signs
             oldest = losses[..., None] * np.eye(size) + phases.generator.T
             # The generator's rows sum to 0, so the sum of the equations is known without rounding.
             oldest[:, 0] = losses
