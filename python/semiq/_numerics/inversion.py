@@ -20,6 +20,12 @@ _LIGHT_TAIL = 0.1  # the last quarter of a light tail holds less than this share
 _FAR_OFF = 1e3  # times `tol`: with so much beyond the range, one doubling will not do
 
 
+def error_shares(angles: Array) -> Array:
+    """An error at the angle ω moves a sum of probabilities in proportion to 1 / sin(ω/2)."""
+    shares = 1 / np.sin(angles / 2)
+    return shares / shares.sum()
+
+
 def fold(on_circle: OnCircle, first: int, count: int, at_one: Array | float = 1.0) -> CountTable:
     """The law of X modulo about `count`, placed on the counts from `first` on."""
     size = 2 * fft.next_fast_len(max(count + 1, 4) // 2, real=True)

@@ -25,7 +25,7 @@ _LOWER, _HIGHER = 0.5, 0.8  # the shares of its width that a window gains at eac
 # run to run, and the farthest terms, with phases of 1e9, would carry it into a probability.
 _GRAIN = 2.0**-20
 _NOBODY = -1e3  # exp(-1000 N) is 1 if N = 0, and else underflows
-LEFT_OUT = 8  # times the `tol` of a value, which is a quarter of a probability's
+LEFT_OUT = 6  # times the `tol` of a value, which is a fifth of a probability's
 _FAINT_RANGE = 0.01  # times that `tol`: hundreds of such ranges can be left out
 _FAINT_FLOOR = 1e-5  # a bound above this is cut whether or not the last cut lowered it
 _SHORT = 48  # a range of fewer frequencies is not cut
@@ -37,6 +37,7 @@ _GAPS = 8  # between the frequencies sampled in a range
 # A window spans 15 deviations or more, so a normal peak of the transform falls to a half at most
 # within half of this many terms. Peaks that are so many times their samples are allowed for.
 _STRIDE, _PEAK = 6, 4
+_LAST_FALL = 100  # in a table, later terms count as much as this one
 _POLL = 32  # frequencies, which tell a large share from a small one
 
 Found = TypeVar("Found")
@@ -59,6 +60,8 @@ class Spectrum:
 
     def __init__(self, view: View, tol: float):
         self.view, self.events, self.tol = view, view.events, tol
+        # A late term hardly moves a sum of probabilities, but a table cuts its ripple off at 0.
+        self._is_table = self.events.discount == 0
         self.work = 0.0  # about how many seconds the last points took, each
         self.spent = 0.0  # and all of them together
         self.worst = Estimate(0.0, 0.0)  # the largest error so far, and its reason
@@ -131,9 +134,12 @@ class Spectrum:
         """
         lows, highs, sums = self._ranges(period, top, most)
         counts, allowed = highs - lows + 1, LEFT_OUT * self.tol
-        rank = np.argsort(sums.value.max(axis=1) / counts)
+        sizes = sums.value.max(axis=1)
+        would_ripple = self._is_table & (sizes > self.tol * _harmonic(lows, highs))
+        rank = np.lexsort([sizes / counts, would_ripple])
         kept = np.append(counts[rank][::-1].cumsum()[::-1], 0) + min(top, FIRST_BAND)
-        skipped = np.count_nonzero(sums.value[rank].cumsum(axis=0).max(axis=1) <= allowed)
+        totals = sums.value[rank].cumsum(axis=0).max(axis=1)
+        skipped = np.count_nonzero((totals <= allowed) & ~would_ripple[rank])
         if kept[skipped] > most:
             skipped = max(skipped, np.count_nonzero(kept[:-1] > enough))
         rest = (sums.value + sums.error)[rank[:skipped]].sum(axis=0)
@@ -154,7 +160,8 @@ class Spectrum:
         values = errors.astype(complex)
         values[is_known], errors[is_known] = self(k[is_known] * (2 * math.pi / period))
         heights, after = (np.abs(values) + errors)[is_known], is_known.cumsum()[~is_known]
-        sizes = _PEAK * np.maximum(heights[after - 1], heights[after]) / k[~is_known, None]
+        falls = np.minimum(k[~is_known, None], _LAST_FALL if self._is_table else math.inf)
+        sizes = _PEAK * np.maximum(heights[after - 1], heights[after]) / falls
         rank = np.argsort(sizes.max(axis=1))
         totals = sizes[rank].cumsum(axis=0).max(axis=1)
         skipped = np.count_nonzero(totals <= LEFT_OUT * self.tol / 2)
@@ -182,7 +189,7 @@ class Spectrum:
         before = np.full(len(lows), np.inf)  # the bound on the range that each was cut from
         while len(lows):
             bounds, errors = self.bound(*(k * (2 * math.pi / period) for k in (lows, highs)))
-            shares = np.log((highs + 0.5) / (lows - 0.5))
+            shares = _harmonic(lows, highs)
             sizes = np.maximum(np.abs(bounds) - 2 * errors, 0).max(axis=1)
             is_open = (sizes > self.tol / 2) & (sizes * shares > _FAINT_RANGE * self.tol)
             # A faint bound that cutting did not lower is the chance of a spell with few claims.
@@ -220,6 +227,11 @@ class Spectrum:
                 variance += numbers[kinds, line] @ each**2
                 least = min(least, each.min())
         return math.sqrt(variance), least
+
+
+def _harmonic(lows: Array, highs: Array) -> Array:
+    """Just over Σ 1 / k for each range."""
+    return np.log((highs + 0.5) / (lows - 0.5))
 
 
 def _brackets(worth: Worth, lows: Array, highs: Array) -> Array:

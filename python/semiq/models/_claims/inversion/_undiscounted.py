@@ -10,7 +10,7 @@ from semiq._basics import limits
 from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate
-from semiq._numerics.inversion import fold
+from semiq._numerics.inversion import error_shares, fold
 from semiq.laws import Empirical
 from semiq.models._claims._view import View
 from semiq.models._claims.inversion._spectrum import LEFT_OUT, OnWindow, Spectrum
@@ -52,7 +52,7 @@ def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
             if top > most:
                 raise _TooFineError
             values, error = spectrum(angles)
-            return Estimate(values, error.max(axis=0), spectrum.worst.stop)
+            return Estimate(values, error_shares(angles) @ error, spectrum.worst.stop)
         if top > most and top * spectrum.share_above(_ROUGHEST, period, top) > most:
             raise _TooFineError
         needed, rest[:] = spectrum.needed(period, top, most, enough)
@@ -61,7 +61,8 @@ def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
         found, unseen = spectrum.screened(needed, period)
         values = np.zeros((top, len(atom)), complex)
         values[needed - 1], rest[:] = found.value, rest + unseen
-        return Estimate(values, found.errors.max(axis=0), spectrum.worst.stop)
+        error = error_shares(angles)[needed - 1] @ found.errors
+        return Estimate(values, error, spectrum.worst.stop)
 
     table = fold(on_circle, first, count)
     return CountTable(

@@ -14,6 +14,7 @@ import numpy as np
 from semiq._basics.types import Array
 from semiq._basics.vectorised import chunks
 from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.inversion import error_shares
 from semiq.models._occupancy._problem import count_range
 from semiq.models._occupancy.methods._route import Points, Route
 
@@ -129,10 +130,7 @@ class Circle:
 
         found, errors, reason = self.values(np.concatenate([s[2] for s in stretches]), self._tol)
         values = np.zeros((len(angles), found.shape[1]), complex)
-        # An error at the angle ω moves a sum of probabilities in proportion to 1 / sin(ω/2).
-        shares = 1 / np.sin(angles / 2)
-        shares /= shares.sum()
-        error = np.zeros(found.shape[1])
+        shares, error = error_shares(angles), np.zeros(found.shape[1])
         for begin, stop, sampled, middle in stretches:
             own, found = found[: len(sampled)], found[len(sampled) :]
             slack, errors = errors[: len(sampled)], errors[len(sampled) :]
