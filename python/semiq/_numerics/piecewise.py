@@ -161,6 +161,12 @@ class Piecewise:
         signs = (-1.0) ** np.arange(self.coefficients.shape[-1])
         return self.coefficients @ signs, self.coefficients.sum(axis=-1)
 
+    def breaks(self) -> Array:
+        """The jumps at the inner edges, of shape (..., panels - 1). In a continuous function they
+        betray a sawtooth that is too fine for the panels' series to show."""
+        starts, ends = self.at_ends()
+        return np.abs(starts[..., 1:] - ends[..., :-1])
+
     def derivative(self) -> Piecewise:
         """The slope within each panel."""
         series = legendre.legder(self.coefficients, axis=-1)

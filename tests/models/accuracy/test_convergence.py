@@ -204,3 +204,26 @@ def test_rounding_over_many_sojourns_is_within_the_error():
     claims = sq.ClaimsProcess(sq.Environment([[1]], sq.Exponential(rate=100)), [1], delay)
     total, load = claims.outstanding(method="collocation"), 100 * delay.mean()
     assert abs(total.moment(3) - (load**3 + 3 * load**2 + load)) <= total.error_of("moment", 3)
+
+
+@pytest.mark.filterwarnings("ignore::semiq.AccuracyWarning")
+@pytest.mark.parametrize("mean", [0.4, 0.55])
+def test_a_sawtooth_that_wide_panels_hide_is_within_the_error(mean):
+    gaps = sq.Environment([[1]], rounded_samples(mean, 300, 0.05, 2))
+    queue, t = sq.ResequencingQueue(gaps, sq.Uniform(4.654, 18.617)), np.linspace(4, 19, 3001)
+    exact, found = (queue.sojourn(method=method) for method in ("lattice", "collocation"))
+    assert np.abs(found.sf(t) - exact.sf(t)).max() <= found.error < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore::semiq.AccuracyWarning")
+def test_a_first_arrival_on_a_lattice_is_within_its_error():
+    law, step, rate = rounded_samples(1, 300, 0.05, 0), 0.025, 0.5
+    queue = sq.InfiniteServerQueue(sq.Environment(FLIP, law), [rate, 0.01], ONE)
+    t, lags = step * np.arange(2000), np.rint(law.values / step).astype(int)
+    quiet = np.exp(-np.outer([rate, 0.01], t))
+    exact = law.sf(t + step / 2) * quiet
+    for k in range(len(t)):
+        n = lags[lags <= k]
+        exact[:, k] += (quiet[:, n] * exact[::-1, k - n]) @ law.probs[: len(n)]
+    first = queue.first_arrival(start=0)
+    assert np.abs(first.sf(t) - exact[0]).max() <= first.error < 1e-5

@@ -36,6 +36,7 @@ from semiq.results._curve_reader import ContinuousSolution
 
 _QUADRATURE = 1e-13  # the share of a moment that the rules for the sojourns may miss, by order
 _FEW_PHASES = 100  # with more, collocation is faster than matrix exponentials
+_UNSEEN_TEETH = 5  # on a lattice the tail has been seen to err by 3 times what the panels show
 _FARTHEST = 1e14  # means; a heavier tail is cut off there
 
 
@@ -228,9 +229,10 @@ class FirstArrival(ContinuousSolution):
             values, probes = self._on(grid), edges[1:] - 0.3 * np.diff(edges)
             return Collocated(grid.piecewise(self._first @ values)(probes), values)
 
-        grid, error, stop = adapted(solve, edges, Judge(laws), self.tol / 10)
+        grid, error, stop = adapted(solve, edges, judge := Judge(laws), self.tol / 10)
         survival = grid.piecewise(self._first @ self._on(grid))
-        found = Estimate(survival, max(error, float(survival.misfit().max())), stop)
+        error = float(max(error, survival.misfit().max(), survival.breaks().max()))
+        found = Estimate(survival, error * _UNSEEN_TEETH**judge.has_atoms, stop)
         found = found.widened(left, Stop.TAIL if left > self.tol / 1e4 else Stop.CONVERGED)
         # Each sojourn that passes loses a rounding's worth of its probability.
         sojourns = self._chain.totals(np.ones(len(laws))).max()

@@ -7,6 +7,7 @@ for each further arrival. These echoes become edges as far as they matter.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,10 @@ def _main_kinks(law: Law) -> Array:
     """A law's breakpoints or, if they are too many to follow, its heavy atoms."""
     points, (values, probs) = law._breakpoints(), law._atoms()
     return points if len(points) <= _MOST_STEPS else values[(probs > _HEAVY_ATOM) & (values > 0)]
+
+
+def _has_atoms(laws: Sequence[Law]) -> bool:
+    return any(law._atoms()[0].any() for law in set(laws))
 
 
 class _Fitted(NamedTuple):
@@ -149,13 +154,23 @@ class Collocation(Backlog):
         curve, least = self.solve(grid := self._grid(edges))
         scales = error_scales(curve, self.traffic.kinks.max(initial=0), least)
         allowed = allowance(curve, scales, self.goal, self.traffic.arrivals_within(edges[1:]))
-        errors = curve.misfit() * self._counted(edges)
+        errors = np.maximum(curve.misfit(), self._breaks(curve)) * self._counted(edges)
         if (excess := (errors / allowed).max(axis=0)).max() > 1:
             return _Fitted(grid, curve, scales, errors, excess, None)
         errors = np.maximum(errors, self._gap(curve, grid))
         gap = float((errors / allowed).max())
         excess *= min(gap, _MANY_TIMES) / max(excess.max(), 1e-300)
         return _Fitted(grid, curve, scales, errors, excess, gap)
+
+    def _breaks(self, curve: Piecewise) -> Array | float:
+        """Where atoms may keep up a sawtooth in continuous tails. The wider panel is to blame."""
+        traffic = self.traffic
+        if _has_atoms(traffic.services) or not _has_atoms(traffic.gaps):
+            return 0.0
+        counted, is_wider = self._counted(curve.edges), np.diff(curve.widths) > 0
+        breaks = curve.breaks() * (counted[1:] & counted[:-1])
+        at_start = np.pad(breaks * is_wider, ((0, 0), (1, 0)))
+        return np.maximum(at_start, np.pad(breaks * ~is_wider, ((0, 0), (0, 1))))
 
     def _next_edges(self, last: _Fitted, history: History[Array]) -> Array | Stop:
         edges, excess = last.curve.edges, last.excess.copy()
