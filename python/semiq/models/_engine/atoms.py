@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.piecewise import Piecewise
+from semiq.laws import Law
 
 TIE = 1 + 1e-12  # a sum that misses x only by rounding counts as x
 
@@ -70,3 +72,7 @@ class Atoms:
 def _tie(values: Array) -> float:
     """Sums of whole numbers are exact, however large they are beside 1."""
     return 1.0 if values.max() < 2**53 and (values == np.rint(values)).all() else TIE
+
+
+def has_positive_atoms(laws: Iterable[Law]) -> bool:
+    return any(law._atoms()[0].any() for law in set(laws))

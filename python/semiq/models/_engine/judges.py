@@ -13,6 +13,7 @@ from semiq._basics.types import Array
 from semiq._numerics.edges import geometric
 from semiq._numerics.piecewise import ORDER
 from semiq.laws import Law
+from semiq.models._engine.atoms import has_positive_atoms
 from semiq.models._engine.collocation import MOST_ECHOES, Grid, carried
 from semiq.models._engine.lattice import common_step
 
@@ -45,7 +46,7 @@ class Judge:
 
     def __init__(self, laws: Sequence[Law]):
         self.laws, self._longest = laws, max(law.mean() for law in laws)
-        self.has_atoms = any(law._atoms()[0].any() for law in set(laws))
+        self.has_atoms = has_positive_atoms(laws)
 
     def blames(self, grid: Grid, found: Collocated) -> Array:
         """The misfit by function and panel, as far as it counts: few land in a narrow panel."""

@@ -7,6 +7,7 @@ import numpy as np
 from semiq._basics.types import Array
 from semiq._numerics.edges import graded, subdivide
 from semiq._numerics.kinks import NARROWEST, Kinks, is_near
+from semiq._numerics.piecewise import Piecewise
 
 _GRADING = 0.25 ** np.arange(1, 8)  # of a panel; a root then loses a digit or more at each level
 _LEVELS_SINGULAR, _LEVELS_SMOOTH = 5, 2  # of that grading, beyond the first
@@ -44,8 +45,7 @@ def misfit(series: Array) -> Array:
 def gaps(edges: Array, series: Array, kinks: Kinks) -> Array:
     """By panel, the jumps at its edges that no kink explains. They betray what a panel is too wide
     to see, so the wider panel answers for them."""
-    signs = (-1.0) ** np.arange(series.shape[-1])
-    jumps = np.abs(series[..., :-1, :].sum(axis=-1) - series[..., 1:, :] @ signs)
+    jumps = Piecewise(edges, series).breaks()
     jumps = jumps * ~is_near(edges[1:-1], np.sort(kinks.points[kinks.orders == 0]))
     widths = np.diff(edges)
     blame = np.zeros(series.shape[:-1])

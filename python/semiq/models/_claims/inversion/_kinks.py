@@ -17,6 +17,7 @@ from semiq._basics.types import Array
 from semiq._numerics.edges import merged
 from semiq._numerics.exponentials import exp
 from semiq.models._claims._view import View
+from semiq.models._engine.atoms import has_positive_atoms
 
 _MOST_PLACES = 1200
 
@@ -90,7 +91,7 @@ class Places:
         sojourns = merged(np.empty(0), *(law._atoms()[0] for law in laws))
         self.smooth = len(events.breakpoints) == 0
         # A delay's atom gives a density only through an age that has one, and is the claim's own.
-        has_atoms = any(worth.law._atoms()[0].any() for worth in events.used)
+        has_atoms = has_positive_atoms(worth.law for worth in events.used)
         shared_ages = len(sojourns) > 0 or (events.sizes > 0).sum(axis=1).max() > 1
         exact_ages = view.at == "transition" or (t < math.inf and len(sojourns) > 0)
         self._lost = 100 if has_atoms and shared_ages else int(has_atoms and exact_ages)

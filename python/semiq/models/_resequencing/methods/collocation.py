@@ -7,7 +7,6 @@ for each further arrival. These echoes become edges as far as they matter.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,8 @@ from semiq._numerics.kinks import shifted
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq._numerics.refinement import History, Policy, refine
 from semiq.laws import Law
-from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, Grid
+from semiq.models._engine.atoms import has_positive_atoms
+from semiq.models._engine.collocation import CHECK_ORDER, MOST_WEIGHTS, NARROWEST, Grid
 from semiq.models._engine.methods import Cost, Method
 from semiq.models._resequencing._problem import DEPTH, ResequencingProblem
 from semiq.models._resequencing.methods._backlog import Backlog
@@ -48,7 +48,6 @@ _FEW_ATOMS = 8  # of the interarrival laws, whose multiples are then followed at
 _BY_STEP, _BY_ONLY_ATOM, _BY_ATOMS = 8, 16, 2
 _SAME, _SAME_AT_0 = 1e-11, 1e-13  # a share of an echo, and of the horizon, that is only rounding
 _GROWTH = 4  # of a panel over the one before; the first spans as many arrivals
-_NARROWEST = 1e-9  # of a panel, over its distance from 0; below this nodes lose their digits
 _BALANCING_ROUNDS = 60  # each adds a panel of that growth, and no range needs more
 _LEAST_SHARE = 20  # times `goal`, so twice `tol`: no tail is claimed to be better, in proportion
 
@@ -57,10 +56,6 @@ def _main_kinks(law: Law) -> Array:
     """A law's breakpoints or, if they are too many to follow, its heavy atoms."""
     points, (values, probs) = law._breakpoints(), law._atoms()
     return points if len(points) <= _MOST_STEPS else values[(probs > _HEAVY_ATOM) & (values > 0)]
-
-
-def _has_atoms(laws: Sequence[Law]) -> bool:
-    return any(law._atoms()[0].any() for law in set(laws))
 
 
 class _Fitted(NamedTuple):
@@ -165,7 +160,7 @@ class Collocation(Backlog):
     def _breaks(self, curve: Piecewise) -> Array | float:
         """Where atoms may keep up a sawtooth in continuous tails. The wider panel is to blame."""
         traffic = self.traffic
-        if _has_atoms(traffic.services) or not _has_atoms(traffic.gaps):
+        if has_positive_atoms(traffic.services) or not has_positive_atoms(traffic.gaps):
             return 0.0
         counted, is_wider = self._counted(curve.edges), np.diff(curve.widths) > 0
         breaks = curve.breaks() * (counted[1:] & counted[:-1])
@@ -252,7 +247,7 @@ class Collocation(Backlog):
         for _ in range(_BALANCING_ROUNDS):
             widths = np.diff(edges)
             previous = np.where(np.isin(edges[1:], self._kinks), 0, np.append(widths[1:], np.inf))
-            allowed = np.maximum(np.maximum(_GROWTH * previous, least), _NARROWEST * edges[1:])
+            allowed = np.maximum(np.maximum(_GROWTH * previous, least), NARROWEST * edges[1:])
             steep = (widths > 2 * allowed) & (edges[1:] > self.start)
             if not steep.any():
                 break
