@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import semiq as sq
 from semiq._numerics.derivative import slope
 from semiq._numerics.estimate import Estimate, Stop, reported, summarised
+from semiq._numerics.inversion import fold
 from semiq._numerics.monotone import Falling
 
 
@@ -76,3 +78,16 @@ def test_a_slope_is_taken_from_the_right_of_a_kink():
     value, error = slope(kinked, x, 1.0)
     assert np.all(np.abs(value - np.cos(x) - [-1, -1, 1, 1]) <= error)
     assert_allclose(error, 0, atol=1e-7)
+
+
+def test_a_table_with_terms_left_out_is_as_close_as_those_terms_allow():
+    """A faint spike under a wide bulk, of whose later terms a random half is missing."""
+    pmf = stats.norm(3000, 200).pdf(np.arange(6000)) * (1 - 1e-6)
+    pmf[5] += 1e-6
+    terms, k = np.fft.rfft(pmf).conj()[1:], np.arange(1, 3001)
+    is_left_out = (k > 1000) & (np.random.default_rng(0).random(3000) < 0.5)
+    found = Estimate(np.where(is_left_out, 0, terms)[:, None], 0.0)
+    cut, levelled = (fold(lambda _: found, 0, 5999, ripples=ripples) for ripples in (False, True))
+    allowed = (np.abs(terms) / k)[is_left_out].sum()
+    assert levelled.pmf.min() >= 0 and levelled.error < 1e-13
+    assert np.ptp((levelled.pmf[:, 0] - pmf).cumsum()) < allowed < cut.error / 10

@@ -26,13 +26,27 @@ def error_shares(angles: Array) -> Array:
     return shares / shares.sum()
 
 
-def fold(on_circle: OnCircle, first: int, count: int, at_one: Array | float = 1.0) -> CountTable:
-    """The law of X modulo about `count`, placed on the counts from `first` on."""
+def _levelled(pmf: Array) -> Array:
+    """Each negative mass is taken from the masses after it. Unlike cutting it off at 0, that
+    adds nothing to the largest error in the probability of a range."""
+    totals = pmf.cumsum(axis=0)
+    raised = np.maximum.accumulate(totals.clip(0, totals[-1]), axis=0)
+    return pmf + np.diff(raised - totals, axis=0, prepend=0)
+
+
+def fold(
+    on_circle: OnCircle, first: int, count: int, at_one: Array | float = 1.0, ripples: bool = False
+) -> CountTable:
+    """The law of X modulo about `count`, placed on the counts from `first` on.
+
+    Negative masses count as errors, unless the law `ripples` as it does where terms are left out.
+    """
     size = 2 * fft.next_fast_len(max(count + 1, 4) // 2, real=True)
     values, error, stop = on_circle(np.arange(1, size // 2 + 1) * (2 * math.pi / size))
     whole = np.empty((len(values) + 1, values.shape[1]), complex)
     whole[0], whole[1:] = at_one, values
     pmf = fft.irfft(whole.conj(), size, axis=0)[(np.arange(size) + first % size) % size]
+    pmf = _levelled(pmf) if ripples else pmf
     # An error ε at every angle moves a sum of probabilities by at most this multiple of ε.
     error = (1 + 2 / math.pi * math.log(size)) * (error + 1e-16) - np.minimum(pmf, 0).sum(axis=0)
     return CountTable(first, np.maximum(pmf, 0), error, stop)

@@ -16,16 +16,20 @@ from semiq._numerics.refinement import History, Policy, refine
 from semiq.models._claims.inversion._curve import Curve
 from semiq.models._claims.inversion._kinks import KinkTerms, Places
 from semiq.models._claims.inversion._locality import errors_onward, fading
-from semiq.models._claims.inversion._spectrum import FIRST_BAND, OnWindow, Spectrum
+from semiq.models._claims.inversion._screening import FIRST_BAND, Screen, reason
+from semiq.models._claims.inversion._spectrum import (
+    FIRST_TERMS,
+    OnWindow,
+    Spectrum,
+    blurred_density,
+)
 
 _MARGIN = 0.04  # of the window, at each end; it must come out empty
 _SECONDS = 8.0  # of estimated work, after which a warning is better than more terms
 _MOST_TERMS = 2**16
 _FAR_TERM = 2**30  # tells atoms apart down to 1e-9 of the window, and has seven digits of phase
 _DEVIATIONS = 4  # standard ones, which the worst of a thousand masses hardly passes
-_FIRST_TERMS = 128  # enough to resolve the margins
 _MOST_CELLS = 2**19  # terms by columns; the curve takes 16 complex numbers for each
-_GAUSSIAN = 28  # blurs the first terms, the last of which it leaves at 1e-12
 _MOST_KINKS = 1000  # their fit takes the cube of their number
 _TERMS_AN_ATOM = 8  # so that the fit of the heaviest atoms costs less than the series
 _BLUR_ERROR = 0.6  # of the mass within a wavelength: half of a jump, and Gibbs's overshoot
@@ -103,17 +107,15 @@ class _Window:
         """None if the first terms show that the law goes on beyond the window."""
         if proven := self._proven():
             return proven
-        k = np.arange(1, _FIRST_TERMS + 1)
-        terms, noise = self._terms(k)
-        blurred = np.exp(-_GAUSSIAN * (k / len(k)) ** 2 - 1j * k * self.unit * self.high) @ terms
-        leak = np.abs(1 - self.atom + 2 * blurred.real) * _MARGIN
+        terms, noise = self._terms(np.arange(1, FIRST_TERMS + 1))
+        leak = np.abs(1 - self.atom + blurred_density(terms, self.high / self.period)) * _MARGIN
         if (leak > np.maximum(self.tol / 10, 3 * noise)).any() and not last_try:
             return None
         return self._sampled() if self.spectrum.events.discount else self._smoothed()
 
     def _smoothed(self) -> _FourierSeries:
         """For a law of too many atoms: the heaviest are taken out, and the others blurred."""
-        k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), _FIRST_TERMS) + 1)
+        k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), FIRST_TERMS) + 1)
         terms, noise = self._terms(k)
         kinks, masses, misfit = _NO_KINKS, np.zeros((0, len(noise))), np.zeros(len(noise))
         if self.start < 0 and self._mixed(self.atom) > _NO_ATOM:
@@ -151,16 +153,16 @@ class _Window:
         last, error = self.spectrum.bound(ends[:1], ends[1:])
         if (last > np.maximum(self.spectrum.tol, 2 * error)).any():
             return None
-        most = _PROVEN_TERMS * self._affordable()
-        needed, rest = self.spectrum.needed(self.period, top, most, self._affordable() / 2)
+        screen = Screen(self.spectrum, self.period, top)
+        needed, rest = screen.needed(_PROVEN_TERMS * self._affordable(), self._affordable() / 2)
         if self._mixed(rest) > _WORTH_PROVING or needed[-1] > _MOST_CELLS / len(self.atom):
             return None
         terms = np.zeros((needed[-1], len(self.atom)), complex)
-        found, unseen = self.spectrum.screened(needed, self.period)
+        found, unseen = screen.values(needed)
         terms[needed - 1] = np.where(found.value, found.value - self.atom, 0)
         noise, rest = self._noise(needed, found.errors), rest + unseen
         far = 2 * (np.abs(last[0]) + error[0])
-        return _FourierSeries(terms, rest + far, far, noise, stop=self.spectrum.reason(rest))
+        return _FourierSeries(terms, rest + far, far, noise, stop=reason(self.spectrum, rest))
 
     def _sampled(self) -> _FourierSeries:
         """Double the terms until a sample of the later ones is small, with the kinks taken out."""
@@ -180,7 +182,7 @@ class _Window:
             return Stop.TERMS_SPENT if count > min(self._affordable(), self._top / 2) else count
 
         found = refine(
-            _FIRST_TERMS, solve, lambda last: (last[0].error / last[1]).max(), doubled, 1, _POLICY
+            FIRST_TERMS, solve, lambda last: (last[0].error / last[1]).max(), doubled, 1, _POLICY
         )
         if found.stop is Stop.CONVERGED:
             return tried[-1]
@@ -306,8 +308,9 @@ class _Window:
         panels, k = fft.next_fast_len(count + 1), np.arange(1, count + 1)[:, None]
         waves, error, spared = self._waves(series.terms), series.error, None
         if series.is_local:
-            error = error + 2 * (np.abs(waves) * (1 - fading(count))).sum(axis=0)
-            waves, spared = waves * fading(count), self._spared(series, error)
+            kept = fading(count)
+            error = error + 2 * (np.abs(waves) * (1 - kept)).sum(axis=0)
+            waves, spared = waves * kept, self._spared(series, error)
         shifts = np.exp(-2j * math.pi / panels * k * gauss_legendre()[0])
         spectra = np.pad(waves.T[..., None] * shifts, ((0, 0), (1, 0), (0, 0)))
         values = fft.fft(spectra, panels, axis=1).real

@@ -13,7 +13,13 @@ from semiq._numerics.estimate import Estimate
 from semiq._numerics.inversion import error_shares, fold
 from semiq.laws import Empirical
 from semiq.models._claims._view import View
-from semiq.models._claims.inversion._spectrum import LEFT_OUT, OnWindow, Spectrum
+from semiq.models._claims.inversion._screening import LEFT_OUT, Screen, reason
+from semiq.models._claims.inversion._spectrum import (
+    FIRST_TERMS,
+    OnWindow,
+    Spectrum,
+    blurred_density,
+)
 from semiq.models._engine.atoms import Atoms
 from semiq.models._engine.lattice import common_step
 
@@ -24,6 +30,7 @@ _LARGEST_DENSE_SIZE = 200  # steps; a table of larger sizes is mostly zeros wher
 _MARGIN, _RIMS = 0.04, 30  # a table is this much wider than its window; so its last 30th is empty
 _SHARE = 40  # a probability adds up the errors of all the angles, so each gets this part of `tol`
 _FEW_ANGLES = 128  # cost less than the proof that some can be skipped
+_WORTH_A_LOOK = 8  # times the terms of a first look at the rim, that the table must need
 _CHEAP_ANGLES = 512  # are computed however long they take
 _DEVIATIONS, _CLAIMS = 12, 4  # a count spans so many standard deviations, and so many large claims
 _FEW_SIZES = 30  # more would make too many families
@@ -34,47 +41,64 @@ class _TooFineError(Exception):
     """The lattice has more points than can be computed."""
 
 
+class _TooNarrowError(Exception):
+    """The law goes on beyond the table."""
+
+
 def _spectrum(view: View, sizes: Array, tol: float) -> Spectrum:
     return Spectrum(view.of(view.events.undiscounted(sizes)), tol / _SHARE)
 
 
-def _fold(spectrum: Spectrum, first: int, count: int) -> CountTable:
+def _fold(spectrum: Spectrum, first: int, count: int, most_leak: float = math.inf) -> CountTable:
+    """`most_leak` is the probability that may lie in the rim where the table's ends meet."""
     atom, noise = spectrum.at_zero
     most, enough = (max(seconds / spectrum.work, _CHEAP_ANGLES) for seconds in (_SECONDS, _BRIEF))
     if count * len(atom) > limits.LATTICE_POINTS:
         raise _TooFineError
     rest = np.zeros(len(atom))
 
+    def check_rim(angles: Array, cost: int) -> None:
+        if cost > _WORTH_A_LOOK * FIRST_TERMS and most_leak < math.inf:
+            terms, errors = spectrum(angles[:FIRST_TERMS])
+            density = 1 + blurred_density(terms, first / (2 * len(angles)) - 0.5 / _RIMS)
+            if (density - 2 * errors.sum(axis=0) > _RIMS * most_leak).any():
+                raise _TooNarrowError
+
     def on_circle(angles: Array) -> Estimate:
-        top, period = len(angles), 2 * len(angles)
+        top = len(angles)
         faint = _ROUGHEST if top > most else np.maximum(LEFT_OUT * spectrum.tol, 2 * noise)
         if top <= _FEW_ANGLES or (atom > faint).any():  # no bound is below the atom
             if top > most:
                 raise _TooFineError
             values, error = spectrum(angles)
             return Estimate(values, error_shares(angles) @ error, spectrum.worst.stop)
-        if top > most and top * spectrum.share_above(_ROUGHEST, period, top) > most:
+        screen = Screen(spectrum, 2 * top, top)
+        if top > most and screen.count_above(_ROUGHEST) > most:
             raise _TooFineError
-        needed, rest[:] = spectrum.needed(period, top, most, enough)
+        needed, rest[:] = screen.needed(most, enough)
         if len(needed) > most or rest.min() > _ROUGHEST:
             raise _TooFineError
-        found, unseen = spectrum.screened(needed, period)
+        check_rim(angles, len(needed))
+        found, unseen = screen.values(needed)
         values = np.zeros((top, len(atom)), complex)
         values[needed - 1], rest[:] = found.value, rest + unseen
         error = error_shares(angles)[needed - 1] @ found.errors
         return Estimate(values, error, spectrum.worst.stop)
 
-    table = fold(on_circle, first, count)
-    return CountTable(
-        first, *Estimate(table.pmf, table.error, table.stop).widened(rest, spectrum.reason(rest))
-    )
+    table = fold(on_circle, first, count, ripples=True)
+    whole = Estimate(table.pmf, table.error, table.stop).widened(rest, reason(spectrum, rest))
+    return CountTable(first, *whole)
 
 
 def _count(spectrum: Spectrum, tol: float) -> CountTable:
     """For whole sizes."""
 
-    def on_window(low: float, high: float, is_last: bool) -> OnWindow[CountTable]:
-        table = _fold(spectrum, int(low), math.ceil((1 + _MARGIN) * (high - low)) + 2)
+    def on_window(low: float, high: float, is_last: bool) -> OnWindow[CountTable] | None:
+        count = math.ceil((1 + _MARGIN) * (high - low)) + 2
+        try:
+            table = _fold(spectrum, int(low), count, math.inf if is_last or low < 1 else tol / 4)
+        except _TooNarrowError:
+            return None
         size = len(table.pmf)
         rim = max(size // _RIMS, int(spectrum.events.largest))
         at_ends = table.pmf[-rim:].sum(axis=0) + table.pmf[: rim if table.first else 0].sum(axis=0)
