@@ -48,6 +48,9 @@ class Progress:
         bar = f"[{'#' * round(24 * share):.<24}]"
         self._line.show(f"{self._label} {bar} {self._done}/{self._total}{left}")
 
+    def reach(self, done: int) -> None:
+        self.advance(done - self._done)
+
     def __enter__(self) -> Progress:
         return self
 

@@ -64,6 +64,9 @@ def _run(argv: Sequence[str] | None) -> int:
         warnings.showwarning = tell_once
         try:
             status = arguments.run(arguments) or 0
+        except MemoryError:
+            advice = getattr(arguments, "to_save_memory", "use a smaller model or a larger --tol")
+            raise semiq.ModelError(f"not enough memory; {advice}") from None
         finally:
             for line in summarised(misses):
                 _tell("warning", line)
@@ -84,8 +87,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         _tell("error", error)
     except OSError as error:
         _tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-    except MemoryError:
-        _tell("error", "not enough memory; use a smaller model or a larger --tol")
     except KeyboardInterrupt:
         _tell("stopped", "interrupted")
         return 130

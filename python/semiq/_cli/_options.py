@@ -44,7 +44,9 @@ def add_solving(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", help="override the choice of method")
     parser.add_argument("--t", type=float, help="time since an empty start (occupancy, claims)")
     parser.add_argument(
-        "--at", choices=["time", "transition"], help="the moment seen (occupancy, claims)"
+        "--at",
+        choices=["time", "arrival", "transition"],
+        help="the moment seen (occupancy, claims)",
     )
     parser.add_argument("--start", metavar="STATE", help="the first state, by name or index")
     parser.add_argument("--n", type=int, help="the customer's number, from 1 (workload)")

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from semiq._basics.formatting import LEVELS, figure, percent
-from semiq.results import Distribution
+from semiq.models._occupancy._arrival import for_customers, for_time
+from semiq.results import CountDistribution, Distribution
 
 MOST_STATES = 12
 
@@ -39,6 +40,13 @@ def summary(result: Distribution[Any], levels: Sequence[float]) -> dict[str, Any
         "variance": result.var(),
         "quantiles": dict(zip(map(repr, levels), quantiles, strict=True)),
     }
+
+
+def capacities(
+    in_time: CountDistribution, found: CountDistribution, levels: Sequence[float]
+) -> dict[str, Any]:
+    """What is enough for each share of time and of customers, for JSON."""
+    return {"time": for_time(in_time, levels), "customers": for_customers(found, levels)}
 
 
 def header(levels: Sequence[float]) -> list[str]:

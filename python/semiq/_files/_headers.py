@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import csv
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from semiq._basics.checks import nearest, shown
 from semiq._basics.errors import ModelError
-from semiq._files._spellings import is_bare_number
+from semiq._files._lines import loose_rows
+from semiq._files._spellings import is_bare_number, is_value
 
 _SEPARATORS = ",;\t|"
 _ONE_COLUMN = ";"  # a comma may mark decimals
+_PLACE = re.compile(r"\s*[1-9]\d{0,2}\s*")  # a larger number, such as a year, is a name
+_TRIED_ROWS = 10  # the last of a file's first lines, which tell its separator
 
 
 class Header(NamedTuple):
@@ -25,6 +27,7 @@ class Header(NamedTuple):
     separator: str
     above: int  # the number of lines before it
     cells: Sequence[str]
+    is_written: bool = True  # if not, the rows begin on that line
 
 
 def name_key(name: object) -> str:
@@ -44,28 +47,78 @@ def _folded(name: object) -> str:
     return _trimmed(name).casefold()
 
 
-def _matches(header: Sequence[Any], name: object) -> list[int]:
+_SAME_NAME: tuple[Callable[[object], str], ...] = (str, _trimmed, _folded)
+
+
+def _matches(
+    header: Sequence[Any],
+    name: object,
+    forms: Sequence[Callable[[object], str]] = (*_SAME_NAME, name_key, _bare_key),
+) -> list[int]:
     """The columns with this name: exactly, or but for case and spacing, or but for a unit."""
-    for form in (str, _trimmed, _folded, name_key, _bare_key):
-        found = [i for i, cell in enumerate(header) if form(cell) == form(name) != ""]
-        if found:
+    for form in forms:
+        key = form(name)
+        if key and (found := [i for i, cell in enumerate(header) if form(cell) == key]):
             return found
     return []
 
 
-def find_columns(header: Sequence[Any], names: Sequence[object]) -> list[int]:
-    """The position of each name in a header."""
-    found = [_matches(header, name) for name in names]
-    for name, places in zip(names, found, strict=True):
-        if not places:
-            known = [text[:40] for cell in header[:50] if (text := str(cell).strip())]
-            hint = nearest(name, known) if known else "it has no header"
-            raise ModelError(f"the table has no column {shown(name)}; {hint}")
-        if len(places) > 1:
-            raise ModelError(f"the table has {len(places)} columns named {shown(name)}; rename one")
-    if len({places[0] for places in found}) < len(names):
-        raise ModelError(f"{shown(names[0])} is given for both columns; name two different ones")
-    return [places[0] for places in found]
+def listed_columns(header: Sequence[Any]) -> list[str]:
+    """For a message."""
+    return [text[:40] for cell in header[:50] if (text := str(cell).strip())]
+
+
+def find_column(header: Sequence[Any], name: object) -> int:
+    """The position of a name in a header."""
+    if not (places := _matches(header, name)):
+        known = listed_columns(header)
+        hint = nearest(name, known) if known else "it has no header"
+        raise ModelError(f"the table has no column {shown(name)}; {hint}")
+    if len(places) > 1:
+        raise ModelError(f"the table has {len(places)} columns named {shown(name)}; rename one")
+    return places[0]
+
+
+def field_places(header: Sequence[Any], name: object) -> list[int]:
+    """The columns meant by a name, by a number from 1, or by several of those with + between."""
+    if _matches(header, name, _SAME_NAME):
+        return [find_column(header, name)]
+    if _PLACE.fullmatch(text := str(name)):
+        if int(text) > len(header):
+            raise ModelError(f"the table has no column {int(text)}, but only {len(header)}")
+        return [int(text) - 1]
+    parts = text.split("+")
+    if len(parts) > 1 and all(parts) and (has_fields(header, parts) or not _matches(header, name)):
+        return [place for part in parts for place in field_places(header, part)]
+    return [find_column(header, name)]
+
+
+def has_fields(header: Sequence[Any], names: Sequence[object]) -> bool:
+    try:
+        return all(field_places(header, name) for name in names)
+    except ModelError:
+        return False
+
+
+def header_names(lines: Sequence[str], asked: Sequence[object]) -> list[object]:
+    """The names that the header must hold, for what is asked of `field_places`.
+
+    A number is one only if the first line counts its columns, or has it and is too short for it.
+    """
+    first = re.split(r'[\s,;|"]+', next((line for line in lines if line.strip()), ""))
+    numbers = [cell for cell in first if cell[:1].isdigit()]
+    counted = [str(k) for k in range(len(numbers) + 1)]
+    is_numbered = len(numbers) > 1 and numbers in (counted[:-1], counted[1:])
+    is_beyond = any(
+        str(n) in numbers and str(n).isdecimal() and int(str(n)) > len(first) for n in asked
+    )
+    titles = numbers if is_numbered or is_beyond else []
+    names: list[object] = []
+    for name in map(str, asked):
+        is_whole = "+" not in name or any(_folded(name) in _folded(line) for line in lines)
+        parts = [name] if is_whole else name.split("+")
+        names += [part for part in parts if part in titles or not _PLACE.fullmatch(part)]
+    return names
 
 
 def header_score(row: Sequence[str], names: Sequence[object]) -> tuple[int, int]:
@@ -74,13 +127,8 @@ def header_score(row: Sequence[str], names: Sequence[object]) -> tuple[int, int]
     return sum(bool(_matches(row, name)) for name in names), words
 
 
-def _rows(lines: Sequence[str], separator: str) -> Iterator[list[str]]:
-    with suppress(csv.Error):
-        yield from csv.reader(lines, delimiter=separator, skipinitialspace=True)
-
-
 def _split(lines: Sequence[str], above: int, separator: str, names: Sequence[object]) -> Header:
-    cells = next(_rows(lines[above:], separator), [])
+    cells = next(loose_rows(lines[above:], separator), [])
     return Header(header_score(cells, names), separator, above, cells)
 
 
@@ -102,7 +150,7 @@ def _best_header(lines: Sequence[str], names: Sequence[object]) -> Header:
 def _is_spaced_table(lines: Sequence[str]) -> bool:
     """Whether spaces split these lines alike, and do not just group the digits of one column."""
     filled = [line.strip() for line in lines if line.strip()]
-    widths = {len(row) for row in _rows(filled, " ")}
+    widths = {len(row) for row in loose_rows(filled, " ")}
     has_separator = re.search(r"[;\t|]|,(?!\d)", "".join(filled))
     return len(widths) == 1 and not has_separator and not all(map(is_bare_number, filled[1:]))
 
@@ -129,14 +177,46 @@ def _header_over_numbers(lines: Sequence[str], name: object) -> Header | None:
     ends = [following.above + 1 for following in naming[1:]]
     for header, end in itertools.zip_longest(naming, ends):
         place = _matches(header.cells, name)[0]
-        below = _rows(lines[header.above + 1 : end], header.separator)
+        below = loose_rows(lines[header.above + 1 : end], header.separator)
         if any(place < len(row) and is_bare_number(row[place]) for row in below):
             return header
     return max(naming, key=lambda header: header.score, default=None)
 
 
+def _usual_width(rows: Sequence[Sequence[str]]) -> int:
+    return Counter(len(row) for row in rows if row).most_common(1)[0][0] if any(rows) else 0
+
+
+def header_by_position(rows: Sequence[Sequence[str]]) -> tuple[Sequence[str], int]:
+    """With no name to go by: the header, which is made up if none is written, and the first row
+    that holds a number or a time."""
+    width = _usual_width(rows)
+    holds_values = (len(row) >= width and any(map(is_value, row)) for row in rows)
+    first = next((k for k, found in enumerate(holds_values) if found), len(rows))
+    above = next((row for row in rows[:first][::-1] if "".join(row).strip()), [])
+    if len(above) >= width - 1 and sum(map(bool, above)) > 1:
+        return above, first
+    return [f"column {k + 1}" for k in range(width)], first
+
+
+def _unnamed_header(lines: Sequence[str]) -> Header:
+    """The separator is the one that cuts the lines most evenly, and into numbers and times."""
+
+    def merit(separator: str) -> float:
+        rows = list(loose_rows([line for line in lines if line.strip()][-_TRIED_ROWS:], separator))
+        width = _usual_width(rows)
+        even = [row for row in rows if len(row) == width > 1]
+        return sum(0.01 + sum(map(is_value, row)) / width for row in even)
+
+    separator = max("\t;|, ", key=merit)
+    cells, first = header_by_position([next(loose_rows([line], separator), []) for line in lines])
+    return Header((0, 0), separator, first, cells, is_written=False)
+
+
 def find_header(lines: Sequence[str], names: Sequence[object]) -> Header:
     """The line under which the names appear, or else the one that looks most like a header."""
+    if not names:
+        return _unnamed_header(lines)
     if len(names) > 1:
         return _best_header(lines, names)
     if header := _header_over_numbers(lines, names[0]):

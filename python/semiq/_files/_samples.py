@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,36 +11,28 @@ from semiq._basics.checks import choice, shown
 from semiq._basics.errors import LogWarning, ModelError, collected_warnings, warn
 from semiq._basics.types import Array
 from semiq._files._columns import BareColumn, Rows, settle
-from semiq._files._headers import find_columns, name_key
+from semiq._files._headers import find_column, name_key
+from semiq._files._lines import NumberedRows, batched
 from semiq._files._summaries import summary_label, summary_rows
-from semiq._files._tables import (
-    PARQUET_MARK,
-    WORKBOOK_MARK,
-    NumberedRows,
-    Table,
-    parquet_frame,
-    text_table,
-    workbook_table,
-)
+from semiq._files._tables import PARQUET_MARK, Table, parquet_frame, text_table
 from semiq._files._text import read_bytes
+from semiq._files._workbook import ZIP_MARK, workbook_table
 
 _DECIMAL_MARKS = ".,"
 _PADDED = re.compile(r"\.\d\d0\b")
 
 
-@contextmanager
-def _table(path: Path, column: str, encoding: str | None, sheet: str | None) -> Iterator[Table]:
+def _table(path: Path, column: str, encoding: str | None, sheet: str | None) -> Table:
     file = read_bytes(path)
-    magic = file.read(4)
-    file.seek(0)
+    magic = file.getvalue()[:4]
     if magic == PARQUET_MARK:
-        frame = parquet_frame(file, [column])
-        yield Table(list(frame), enumerate([str(cell)] for cell in frame.iloc[:, 0]), "row")
-    elif magic == WORKBOOK_MARK:
-        yield workbook_table(file, [column], sheet)
-    else:
-        with text_table(file, [column], encoding) as table:
-            yield table
+        frame = parquet_frame(file, [column])[0]
+        return Table(
+            list(frame), batched(enumerate([str(cell)] for cell in frame.iloc[:, 0])), "row"
+        )
+    if magic == ZIP_MARK:
+        return workbook_table(file, [column], sheet, are_names=True)
+    return text_table(file, [column], encoding, are_names=True)
 
 
 class _RowNotes:
@@ -68,7 +58,7 @@ def _read_cells(table: Table, place: int) -> tuple[BareColumn, Array, bool]:
     is_only_column, has_padded, has_whole = len(table.header) == 1, False, False
     for (cells,), lines in table.chunks([place]):
         column.add_text(cells)
-        numbers.append(lines)
+        numbers.append(np.array(lines))
         if is_only_column:
             has_padded = has_padded or any(map(_PADDED.search, cells))
             has_whole = has_whole or any("." not in cell for cell in cells)
@@ -92,12 +82,12 @@ def _values(column: BareColumn, reading: int, rows: Rows) -> Array:
 
 
 def _samples(table: Table, name: str, decimal: str | None) -> Array:
-    (place,) = find_columns(table.header, [name])
+    place = find_column(table.header, name)
     if name_key(title := table.header[place].strip()) != name_key(name):
         warn(f"the column {title!r} is read for {name!r}, with no change of unit", LogWarning)
     table.take_units([place])
     marks = _RowNotes()
-    table.rows = marks.noted(table.rows, place)
+    table.pass_through(lambda rows: marks.noted(rows, place))
     column, numbers, point_is_decimal = _read_cells(table, place)
     if not len(numbers):
         return np.empty(0)
@@ -128,8 +118,8 @@ def read_samples(
     if decimal is not None:
         choice(decimal, "decimal", _DECIMAL_MARKS)
     try:
-        with collected_warnings() as told, _table(file, column, encoding, sheet) as table:
-            samples = _samples(table, column, decimal)
+        with collected_warnings() as told:
+            samples = _samples(_table(file, column, encoding, sheet), column, decimal)
     except (OSError, UnicodeError) as error:
         raise ModelError(
             f"cannot read {file}: {getattr(error, 'strerror', None) or error}"

@@ -32,7 +32,13 @@ _GROUPED = {
     point: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?![\d{group}])")
     for point, group in (".,", ",.")
 }
-_STOPWATCH = re.compile(r"(?:(\d+) ?d(?:ays?)?,? *)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+# Days come first as "2 days, ", as Slurm's "2-" or as .NET's "2.".
+_STOPWATCH = re.compile(
+    r"(?:(\d+)(?: ?d(?:ays?)?,? *|-(?=\d\d:)|\.(?=\d\d:\d\d:)))?"
+    r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
+)
+# What stands for no value, with the dates that databases put in its place.
+_BLANK = re.compile(r"|-+|null|none|na[nt]?|#?n/a|<na>|\\n|unknown|(?:9999-|000[01]-0).*")
 _ISO_INTERVAL = re.compile(r"p(\d+d)?t((?:[\d.]+[hms])+)")
 _TIME_OF_DAY = re.compile(
     r"(?:(?<=\d{4})[:-]|(?<=\d)[t_]|,? +(?:at )?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"
@@ -65,6 +71,16 @@ def is_bare_number(text: str) -> bool:
     return not all(map(math.isnan, read_bare_number(text)))
 
 
+def is_blank(text: str) -> bool:
+    return bool(_BLANK.fullmatch(text.strip().lower()))
+
+
+def is_value(text: str) -> bool:
+    """Whether it is a number, a length of time or a clock time."""
+    numbers = read_number(text, 1.0, True)
+    return any(map(math.isfinite, numbers)) or max(read_clock(text)[:2]) != NO_TIME
+
+
 def _float(text: str) -> float:
     try:
         return float(text)
@@ -87,10 +103,10 @@ def _number(text: str, point: str, unit: float, is_time: bool) -> float:
         return value * unit
     if watch := _STOPWATCH.fullmatch(text):
         days, first, second, third = (float(part or 0) for part in watch.groups())
-        if watch[4] or is_time:
+        if watch[4] or is_time or watch[1]:
             return days * DAY + first * 3600 + second * 60 + third
         # "12:30" is minutes or hours, and only the unit can tell.
-        return (first + second / 60) * unit if unit in (60, 3600) and not days else math.nan
+        return (first + second / 60) * unit if unit in (60, 3600) else math.nan
     if iso := _ISO_INTERVAL.fullmatch(text):
         text = (iso[1] or "") + iso[2]
     seconds = spelled_seconds(text)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import importlib
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from semiq._basics.errors import ModelError
 _BLOCK_BYTES = 2**22
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp874 cp932 gb18030 cp949"
 _CODE_PAGES += " cp950 mac_roman cp850"
-_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ": "lzma"}
+_COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY&|\x17rE8)": "bz2", rb"\xfd7zXZ": "lzma"}
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -61,11 +62,11 @@ def possible_encodings(head: bytes, given: str | None) -> list[str]:
 
 
 @contextmanager
-def _unpacked(file: Any) -> Iterator[Any]:
+def unpacked(file: Any) -> Iterator[Any]:
     """The same bytes, unpacked if they are compressed."""
     magic = file.read(8)
     file.seek(0)
-    name = next((name for mark, name in _COMPRESSED.items() if magic.startswith(mark)), None)
+    name = next((name for mark, name in _COMPRESSED.items() if re.match(mark, magic)), None)
     if name is None:
         yield file
         return
@@ -75,16 +76,6 @@ def _unpacked(file: Any) -> Iterator[Any]:
             yield content
     except (EOFError, getattr(module, "LZMAError", zlib.error)) as error:
         raise OSError(str(error)) from error
-
-
-@contextmanager
-def open_bytes(path: Path) -> Iterator[Any]:
-    """The bytes of a file or a pipe of any size, unpacked if they are compressed."""
-    with (
-        path.open("rb") as raw,
-        _unpacked(raw if raw.seekable() else io.BytesIO(raw.read())) as file,
-    ):
-        yield file
 
 
 def _check_size(size: int) -> None:
@@ -105,7 +96,7 @@ def _copy_within_limit(file: Any) -> io.BytesIO:
 def read_bytes(path: Path) -> io.BytesIO:
     """The unpacked bytes of a model file, or of a file that it names, within the limit of size."""
     _check_size(path.stat().st_size)
-    with path.open("rb") as raw, _unpacked(_copy_within_limit(raw)) as file:
+    with path.open("rb") as raw, unpacked(_copy_within_limit(raw)) as file:
         return file if isinstance(file, io.BytesIO) else _copy_within_limit(file)
 
 

@@ -26,6 +26,7 @@ SECONDS_IN = {
     for name in names.split()
 }
 
+_IN_WORDS = {"d": "day", "h": "hour", "min": "minute", "s": "second", "ms": "millisecond"}
 _TERM = re.compile(r"(\d+\.?\d*|\.\d+)\s*([^\W\d_]+)[\s,]*")
 
 
@@ -55,16 +56,21 @@ def interval(value: object, name: str) -> float:
 
 def unit_in_name(column: str) -> str | None:
     """The unit that ends a column's name, as in "latency_ms" or "Duration (min)"."""
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).lower())
+    words = words_of(column)
     # A lone letter is more often a label, and "arrival_week" holds dates.
     if words and words[-1] in SECONDS_IN and words[-1] not in ("m", "d", "w", "y"):
         return words[-1] if len(words) > 1 or len(words[-1]) > 1 else None
     return None
 
 
-def spell(length: float) -> str:
+def spell(length: float, in_words: bool = False) -> str:
     """Seconds to three digits, in the unit that suits it."""
-    for unit in ("d", "h", "min", "s"):
-        if length >= SECONDS_IN[unit] * (1 if unit == "s" else 2):
-            return f"{float(f'{length / SECONDS_IN[unit]:.3g}'):g} {unit}"
-    return f"{length * 1e3:.3g} ms"
+    fitting = (u for u in ("d", "h", "min", "s") if length >= SECONDS_IN[u] * (2 - (u == "s")))
+    unit = next(fitting, "ms")
+    amount = f"{float(f'{length / SECONDS_IN[unit]:.3g}'):g}"
+    return f"{amount} {_IN_WORDS[unit] + 's' * (amount != '1') if in_words else unit}"
+
+
+def words_of(name: str) -> list[str]:
+    """The words in a name such as "endTime" or "Duration (min)", in lower case."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())

@@ -3,57 +3,78 @@
 from __future__ import annotations
 
 import datetime as dt
-import os
-from collections.abc import Iterator
-from pathlib import Path
+import math
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semiq._basics.checks import frozen, number, shown
-from semiq._basics.errors import ModelError, import_extra
+from semiq._basics.checks import choice, frozen, number, shown
+from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._files._columns import Column, Rows
+from semiq._files._columns import Column
 from semiq._files._units import SECONDS_IN, spell
-from semiq.logs.reading._events import Conventions, ParsedEvents, time_zone, to_events
+from semiq._numerics.estimate import EPSILON
+from semiq.logs._censoring import completed
+from semiq.logs._observed import Presence
+from semiq.logs._stamps import is_coarse, step_of
+from semiq.logs.reading._clocks import Conventions, seconds_after, time_zone
+from semiq.logs.reading._events import Columns, ParsedEvents, to_events
 from semiq.results import CountDistribution
 from semiq.results._simulated import simulated_counts
 
-BLOCKS = 24
+_SILENCE = 2  # times the longest gap between arrivals, which a log that goes on would not show
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where a log came from."""
+
+    name: str | None = None
+    format: str | None = None
+    reading: str = ""  # in words
+    files: tuple[str, ...] = ()  # which no output may replace
+    warnings: tuple[str, ...] = ()
 
 
 class EventLog:
     """Arrivals with their durations, from arrays, lists or pandas columns.
 
     `start` holds numbers or clock times, in any order. Give `duration` or `end`. With clock times
-    a number in `duration` is seconds, and `timezone` is the zone of times that state none.
+    a number in `duration` is seconds, and `timezone` is the zone of times that state none. `now` is
+    the last time known, or "latest"; with it, a missing duration or end is a stay still open.
 
     Attributes:
         start: The arrival times in order: the numbers given, or seconds after `origin`.
-        duration: How long each arrival stayed.
+        duration: How long each arrival stayed, or NaN if it is still there.
+        now: The last time known, in the terms of `start`, or None.
         origin: The clock time at which `start` is 0, or None for a log of numbers.
         resolution: The step of coarse time stamps, such as 60 for whole minutes, or else 0.
-        window: The time that the log covers, from its first arrival to its last.
-        name: The name of the file that was read, or None.
+        window: The time that the log covers, from its first arrival to its last or to `now`.
         skipped: What was wrong with each row left out, by its line number.
     """
 
     start: Array
     duration: Array
+    now: float | None = None
     origin: Any
     resolution: float
     window: tuple[float, float]
-    name: str | None
     skipped: dict[int, str]
     _carried: Array  # when those leave who arrived before the window
-    _file: str | None = None  # the file that was read, which no output may replace
+    _end_step: float = (
+        0.0  # the resolution of the ends, where those were stamped and not the starts
+    )
+    _provenance: Provenance
 
     def __init__(
         self,
         start: ArrayLike,
         duration: ArrayLike | None = None,
+        now: Any = None,
         *,
         end: ArrayLike | None = None,
         timezone: str | dt.tzinfo | None = None,
@@ -61,52 +82,144 @@ class EventLog:
         if (duration is None) == (end is None):
             raise ModelError("give either duration or end")
         starts = _column("start", start)
-        others = _column("duration", duration) if end is None else _column("end", end)
+        others = _column("duration", duration) if end is None else _column("end", end, starts)
         if starts.size != others.size:
             raise ModelError(
                 f"start has {starts.size} entries, but {others.name} has {others.size}"
             )
-        conventions = Conventions(zone=time_zone(timezone), from_file=False)
-        self._adopt(to_events(starts, others, conventions, Rows()), None)
+        conventions = Conventions(zone=time_zone(timezone), from_file=False, now=now)
+        events = to_events(Columns(starts, others), conventions)
+        self.__dict__.update(vars(self._of(events, Provenance())))
 
     @classmethod
-    def _of(cls, events: ParsedEvents, source: Path | None) -> EventLog:
-        log = cls.__new__(cls)
-        log._adopt(events, source)
-        return log
-
-    def _adopt(self, events: ParsedEvents, source: Path | None) -> None:
+    def _of(cls, events: ParsedEvents, provenance: Provenance) -> EventLog:
         start, duration = events.start, events.duration
         if (start[1:] < start[:-1]).any():
             order = start.argsort(kind="stable")
             start, duration = start[order], duration[order]
-        resolution = _resolution(start)
-        self.__dict__.update(
-            start=frozen(start),
-            duration=frozen(duration),
+        end_step = 0.0 if events.ends is None else step_of(np.sort(events.ends))
+        log = cls.__new__(cls)._with(
             origin=events.origin,
-            resolution=resolution,
-            window=(float(start[0]), float(start[-1]) + resolution),
-            name=None if source is None else source.name,
-            _file=None if source is None else os.path.realpath(source),
             skipped=events.skipped,
             _carried=np.empty(0),
+            _end_step=end_step,
+            _provenance=provenance,
+        )
+        log = log._known_at(start, duration, events.now, events.is_now_stated)
+        if later := len(start) - len(log):
+            warn(f"left out {later:,} arrivals that come after now", LogWarning)
+        return log
+
+    def _with(self, **changes: Any) -> EventLog:
+        """A copy, without what was worked out."""
+        log, fields = EventLog.__new__(EventLog), EventLog.__annotations__
+        log.__dict__.update({k: v for k, v in vars(self).items() if k in fields}, **changes)
+        return log
+
+    def _known_at(
+        self, start: Array, duration: Array, now: float | None, goes_on: bool
+    ) -> EventLog:
+        """Unless the log `goes_on` to `now`, a long silence before then is where it was cut off."""
+        if now is not None:
+            last = now + 8 * EPSILON * max(abs(now), abs(start[0]))
+            if not (count := int(start.searchsorted(last, "right"))):
+                raise ModelError(f"the log begins after that time, at {self._moment(start[0])}")
+            start, duration = start[:count], duration[:count]
+            duration = np.where(start + duration <= last, duration, np.nan)
+        resolution, end = step_of(start), float(start[-1])
+        step = max(resolution, self._end_step)
+        if now is not None and (goes_on or not is_long_silence(start, now - end - step)):
+            end += (
+                math.floor((now - end) / resolution + 1e-9) * resolution
+                if resolution
+                else now - end
+            )
+        return self._with(
+            start=frozen(start),
+            duration=frozen(duration),
+            now=now,
+            resolution=resolution,
+            window=(float(start[0]), max(end, float(start[-1])) + step),
         )
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("EventLog is immutable; build a new one")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_provenance" not in state:  # as the first release pickled it
+            file = state.pop("_file", None)
+            state["_provenance"] = Provenance(state.pop("name"), files=(file,) if file else ())
+        self.__dict__.update(state)
 
     def __len__(self) -> int:
         return len(self.start)
 
     def __repr__(self) -> str:
         begin, end = map(self._moment, self.window)
-        return f"<EventLog: {len(self):,} arrivals from {begin} to {end}>"
+        still = f", {self.open:,} still open" * bool(self.open)
+        return f"<EventLog: {len(self):,} arrivals from {begin} to {end}{still}>"
+
+    @property
+    def name(self) -> str | None:
+        """The name of the file that was read, or None."""
+        return self._provenance.name
+
+    @property
+    def format(self) -> str | None:
+        """The format that it was read as, such as "nginx" or "table", or None."""
+        return self._provenance.format
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Signs that the file may have been misread."""
+        return self._provenance.warnings
 
     @property
     def span(self) -> float:
         """The length of the window."""
         return self.window[1] - self.window[0]
+
+    @cached_property
+    def open(self) -> int:
+        """How many stays are still open."""
+        return int(np.count_nonzero(np.isnan(self.duration)))
+
+    @property
+    def mean_duration(self) -> float:
+        """With an estimate for the rest of each open stay; NaN if none has ended."""
+        return math.nan if self.open == len(self) else float(self._durations.mean())
+
+    def describe(self) -> str:
+        """How the log was read, and its rows, span and mean duration, in words."""
+        begin, end = map(self._moment, self.window)
+        span, mean = (self._spell(length, True) for length in (self.span, self.mean_duration))
+        lines = [
+            self._provenance.reading,
+            f"{len(self):,} arrivals over {span}, from {begin} to {end}.",
+        ]
+        if self.open:
+            estimate = f"Allowing for those, the mean duration is {mean}." * (self.open < len(self))
+            lines.append(f"{self.open:,} stays are still open. {estimate}".strip())
+        else:
+            lines.append(f"The mean duration is {mean}.")
+        lines[-1] += f" {len(self.skipped):,} bad rows are left out." * bool(self.skipped)
+        return "\n".join(filter(None, lines))
+
+    def until(self, time: Any) -> EventLog:
+        """The log as it was known then: later arrivals are gone, and later ends still to come.
+
+        `time` is a clock time, or a number in the terms of `start`.
+        """
+        if isinstance(time, Real):
+            now: float | None = number(time, "time", low=-math.inf)
+        else:
+            now = seconds_after(self.origin, time, "time")
+        if now is None:
+            raise ModelError(f"time must be a number or a clock time, but is {shown(time)}")
+        if self.now is not None and now > self.now:
+            raise ModelError(f"the log knows nothing after {self._moment(self.now)}, its now")
+        log = self._known_at(self.start, self.duration, now, now <= self.window[1])
+        return log._with(window=(self.window[0], log.window[1]))
 
     def split(self, fraction: float = 0.5) -> tuple[EventLog, EventLog]:
         """The log before and after this fraction of its window.
@@ -120,31 +233,34 @@ class EventLog:
         count = int(np.searchsorted(self.start, cut - self.resolution / 2))
         if not 0 < count < len(self) or cut >= self.window[1]:
             raise ModelError(f"a cut at {fraction:g} of the log leaves one part empty; move it")
-        ends = np.concatenate([self._carried, self.start[:count] + self.duration[:count]])
+        ends = (self._spread() if self._is_coarse else self.start)[:count] + self.duration[:count]
+        ends = np.concatenate([self._carried, ends])
         return (
             self._part(slice(count), (self.window[0], cut), self._carried),
-            self._part(slice(count, None), (cut, self.window[1]), ends[ends > cut]),
+            self._part(slice(count, None), (cut, self.window[1]), ends[~(ends <= cut)]),
         )
 
     def _part(self, rows: slice, window: tuple[float, float], carried: Array) -> EventLog:
-        part = EventLog.__new__(EventLog)
-        shared = ("origin", "resolution", "name", "skipped", "_file")
-        part.__dict__.update(
-            {key: getattr(self, key) for key in shared},
+        return self._with(
             start=self.start[rows],
             duration=self.duration[rows],
             window=window,
             _carried=carried,
+            _durations=self._durations[rows],
+            _is_coarse=self._is_coarse,
         )
-        return part
 
-    def occupancy(self) -> CountDistribution:
-        """The observed distribution of the number present, weighted by time over the window.
+    def occupancy(self, at: str = "time") -> CountDistribution:
+        """The observed distribution of the number present: by time over the window or, with
+        `at="arrival"`, as the arrivals found it.
 
         Its `error` is a standard error, from the scatter between stretches of the log.
         """
-        exposure = self._time_at_level[:, :, None]
-        return simulated_counts(exposure, ("all",), "number present", method="observation")
+        if choice(at, "at", ("time", "arrival")) == "time":
+            table, quantity = self._time_at_level, "number present"
+        else:
+            table, quantity = self._arrivals_at_level, "number found by an arrival"
+        return simulated_counts(table[:, :, None], ("all",), quantity, method="observation")
 
     def _require_span(self) -> None:
         if not self.span > 0:
@@ -154,30 +270,48 @@ class EventLog:
             )
 
     @cached_property
-    def _time_at_level(self) -> Array:
-        """Entry (b, n) is the time that n were present in the b-th of `BLOCKS` equal stretches."""
-        rows = [np.bincount(levels, lengths) for levels, lengths in self._walk(BLOCKS)]
-        table = np.zeros((BLOCKS, max(map(len, rows))))
-        for padded, row in zip(table, rows, strict=True):
-            padded[: len(row)] = row
-        return table
+    def _durations(self) -> Array:
+        """With each open stay completed."""
+        if not self.open:
+            return self.duration
+        is_open, durations = np.isnan(self.duration), self.duration.copy()
+        durations[is_open] = completed(
+            durations[~is_open], np.maximum(self.now - self.start[is_open], 0)
+        )
+        return durations
 
-    def _walk(self, stretches: int) -> Iterator[tuple[Array, Array]]:
-        """For each of so many equal stretches, the numbers present in turn and for how long."""
+    @property
+    def _step(self) -> float:
+        return max(self.resolution, self._end_step)
+
+    @cached_property
+    def _is_coarse(self) -> bool:
+        return is_coarse(self._step, self.duration[~np.isnan(self.duration)], len(self), self.span)
+
+    def _spread(self) -> Array:
+        """The starts, each at a random place within the step of its stamp."""
+        return self.start + self._step * np.random.default_rng(0).random(len(self))
+
+    def _presence(self, is_spread: bool = False) -> Presence:
         self._require_span()
-        ends = np.concatenate([self._carried, self.start + self.duration])
-        ends.sort()
-        edges = np.linspace(*self.window, stretches + 1)
-        came, left = (np.searchsorted(times, edges, "right") for times in (self.start, ends))
-        for k in range(stretches):
-            arrivals = self.start[came[k] : came[k + 1]]
-            times = np.concatenate([arrivals, ends[left[k] : left[k + 1]]])
-            order = times.argsort(kind="stable")
-            present = len(self._carried) + came[k] - left[k]
-            levels = np.append(present, np.where(order < len(arrivals), 1, -1)).cumsum()
-            lengths = np.diff(times[order], prepend=edges[k], append=edges[k + 1])
-            lasting = lengths > 0
-            yield levels[lasting], lengths[lasting]
+        start = self._spread() if is_spread or self._is_coarse else self.start
+        return Presence(start, self.duration, self._carried, self.window)
+
+    @cached_property
+    def _time_at_level(self) -> Array:
+        return self._presence().time_at_level()
+
+    @cached_property
+    def _arrivals_at_level(self) -> Array:
+        """Within one step of the stamps, some leave before an arrival and some after."""
+        return self._presence(is_spread=self._step > 0).arrivals_at_level()
+
+    def _to_fit(self) -> EventLog:
+        """With no open stay, and with starts that do not bunch before the stamps of their ends."""
+        if not (self._is_coarse and self._end_step > self.resolution):
+            return self._with(duration=self._durations)
+        order = (start := np.minimum(self._spread(), self.window[1])).argsort()
+        return self._with(start=start[order], duration=self._durations[order], resolution=0.0)
 
     def _clock(self, seconds: Array) -> Array:
         """What a clock on the wall read at these times, as NumPy's datetimes."""
@@ -185,8 +319,10 @@ class EventLog:
         elapsed = pd.TimedeltaIndex((seconds * 1e6).round().astype("m8[us]"))
         return (self.origin + elapsed).tz_localize(None).to_numpy()
 
-    def _spell(self, length: float) -> str:
-        return f"{length:.3g}" if self.origin is None else spell(length)
+    def _spell(self, length: float, in_words: bool = False) -> str:
+        if self.origin is None:
+            return f"{length:,.4g} units of time" if in_words else f"{length:.3g}"
+        return spell(length, in_words)
 
     def _rate_unit(self) -> tuple[float, str]:
         """A length of time that sees at least one arrival, and the words for a rate in it."""
@@ -202,6 +338,10 @@ class EventLog:
         return str(self._clock(np.array([time])).astype("M8[s]")[0]).replace("T", " ")
 
 
+def is_long_silence(start: Array, length: float) -> bool:
+    return length > _SILENCE * np.diff(start).max(initial=0)
+
+
 def as_log(log: object) -> EventLog:
     """The `log` argument, which must cover some time."""
     if not isinstance(log, EventLog):
@@ -212,26 +352,11 @@ def as_log(log: object) -> EventLog:
     return log
 
 
-def _column(name: str, values: Any) -> Column:
+def _column(name: str, values: Any, beside: Column | None = None) -> Column:
     if isinstance(values, range) or not hasattr(values, "dtype"):
         values = np.array(values, dtype=object)
     if getattr(values, "ndim", 0) != 1 or len(values) == 0:
         raise ModelError(f"{name} must list one value for each arrival, but is {shown(values)}")
-    column = Column(name, is_time=name != "duration")
+    column = Column(name, is_time=name != "duration", beside=beside)
     column.add_values(values)
     return column
-
-
-def _resolution(start: Array) -> float:
-    """The step of the grid that tied time stamps lie on, or 0 if there is none.
-
-    Days that gain an hour and months of unequal length still count as a grid.
-    """
-    gaps = np.diff(start)
-    gaps = gaps[gaps > 0]
-    if not 0 < len(gaps) < len(start) - 1:
-        return 0.0
-    steps = np.rint(gaps / np.median(gaps[gaps < 1.15 * gaps.min()]))
-    step = (start[-1] - start[0]) / steps.sum()
-    misses = np.cumsum(gaps / step - steps)
-    return float(f"{step:.12g}") if np.abs(misses).max() < 0.2 else 0.0

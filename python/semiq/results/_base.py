@@ -262,6 +262,11 @@ class Distribution(Lazy, Generic[SolutionType]):
         return draw(self, self._invert, self._solution.quantity, ax, tail, style)
 
 
+def solution_of(result: Distribution[SolutionType]) -> SolutionType:
+    """For a model that builds another result on the same work."""
+    return result._solution
+
+
 def estimate_of(result: Distribution[Any], ask: Callable[[Quantities], Judged]) -> Estimate:
     """A result's number with its error and no warning, for a model that builds on it."""
     return result._estimate(ask)[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -114,6 +115,14 @@ class Mix:
         if state is None and largest(chances.error) > 64 * EPSILON:
             seen = chances.value > 0
             self.doubts, self.lost = chances.errors[seen], float(chances.errors[~seen].sum())
+
+    def among(self, own: Array) -> Mix:
+        """The same mixture for a solution with more columns, of which the mask marks these."""
+        wider, places = copy(self), np.flatnonzero(own)
+        wider.weights = np.bincount(places, self.weights, len(own))
+        wider.column = None if self.column is None else int(places[self.column])
+        wider.doubts = None if self.doubts is None else np.bincount(places, self.doubts, len(own))
+        return wider
 
     def values(self, columns: Array) -> Array:
         """Mix the last axis. Columns of no weight are left out, as they may be infinite."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from semiq._basics.checks import array
 from semiq._basics.errors import ModelError, import_extra
 from semiq._basics.formatting import aligned, figure, percent
 from semiq._basics.types import Array
-from semiq.logs._log import BLOCKS, EventLog
+from semiq.logs._log import EventLog
+from semiq.logs._observed import BLOCKS
+from semiq.models._occupancy._arrival import both_in_words, for_customers, for_time
 from semiq.results import CountDistribution
 
 _RESAMPLES = 400
@@ -29,27 +31,30 @@ class Comparison:
         quantiles: The levels compared.
         observed_range: For each level, the range that holds the observed quantile in 90% of logs
             pieced together from stretches of this one.
+        at_arrival: The distributions of the number that an arrival finds, by the names in
+            `predicted`, and "observed".
     """
 
     observed: CountDistribution
     predicted: dict[str, CountDistribution]
     quantiles: tuple[float, ...]
     observed_range: tuple[tuple[int, int], ...]
+    at_arrival: dict[str, CountDistribution] = field(default_factory=dict, kw_only=True)
 
     def exceeded(self) -> Array:
         """For each level, the share of the log's time spent above the model's quantile."""
         return self.observed.sf(self.predicted["model"].ppf(self.quantiles))
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures as plain numbers, by source."""
+        """The figures as plain numbers, by source. "customers" holds the capacity that serves
+        each share of them."""
         keys = [repr(level) for level in self.quantiles]
         figures: dict[str, Any] = {
-            name: {
-                "mean": float(law.mean()),
-                "quantiles": dict(zip(keys, map(int, law.ppf(self.quantiles)), strict=True)),
-            }
+            name: {"mean": float(law.mean()), "quantiles": for_time(law, self.quantiles)}
             for name, law in {"observed": self.observed, **self.predicted}.items()
         }
+        for name, found in self.at_arrival.items():
+            figures[name]["customers"] = for_customers(found, self.quantiles)
         figures["observed"]["range"] = dict(zip(keys, map(list, self.observed_range), strict=True))
         figures["model"]["exceeded"] = dict(zip(keys, self.exceeded().tolist(), strict=True))
         return figures
@@ -75,8 +80,30 @@ class Comparison:
         )
         return rows
 
+    def _customer_cells(self) -> list[list[str]]:
+        """The capacity that serves each share of customers."""
+        rows = [["", *map(percent, self.quantiles)]]
+        for name, found in self.at_arrival.items():
+            rows.append([name, *map(figure, for_customers(found, self.quantiles).values())])
+        return rows
+
+    def _main_level(self) -> float:
+        return min(self.quantiles, key=lambda level: abs(level - 0.99))
+
+    def _answer(self) -> list[str]:
+        """Both capacities at the main level, in sentences."""
+        level, seen = self._main_level(), self.at_arrival["observed"]
+        needed = f"{self.observed.ppf(level):,.0f} and {seen.ppf(level) + 1:,.0f}"
+        modelled = both_in_words(self.predicted["model"], self.at_arrival["model"], level)
+        return [*modelled, f"The log itself needed {needed}."]
+
     def __repr__(self) -> str:
-        return aligned(self._cells())
+        title = "The capacity that serves each share of customers"
+        customers = f"\n\n{title}\n{aligned(self._customer_cells())}"
+        return aligned(self._cells()) + customers * bool(self.at_arrival)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"at_arrival": {}} | state)  # the first release had none
 
 
 def checked_levels(quantiles: Sequence[float]) -> tuple[float, ...]:
@@ -89,13 +116,17 @@ def checked_levels(quantiles: Sequence[float]) -> tuple[float, ...]:
 
 
 def compare(
-    log: EventLog, predicted: dict[str, CountDistribution], quantiles: Sequence[float]
+    log: EventLog,
+    predicted: dict[str, CountDistribution],
+    found: dict[str, CountDistribution],
+    quantiles: Sequence[float],
 ) -> Comparison:
-    levels = checked_levels(quantiles)
-    return Comparison(log.occupancy(), predicted, levels, _resampled_range(log, levels))
+    levels, at_arrival = checked_levels(quantiles), found | {"observed": log.occupancy("arrival")}
+    ranges = resampled_range(log, levels)
+    return Comparison(log.occupancy(), predicted, levels, ranges, at_arrival=at_arrival)
 
 
-def _resampled_range(log: EventLog, levels: tuple[float, ...]) -> tuple[tuple[int, int], ...]:
+def resampled_range(log: EventLog, levels: Sequence[float]) -> tuple[tuple[int, int], ...]:
     """A block bootstrap: whole stretches are drawn, since occupancy is correlated in time."""
     below = log._time_at_level.cumsum(axis=1)
     draws = np.random.default_rng(0).multinomial(BLOCKS, np.full(BLOCKS, 1 / BLOCKS), _RESAMPLES)

@@ -24,7 +24,7 @@ _MOST_STATES = 512
 _MOST_REGIMES = 4
 _MOST_BINS = 2**21
 _BANDS = 4
-_DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONDAY = np.datetime64("1970-01-05")
 
 
@@ -104,15 +104,20 @@ def _wall_time(log: EventLog, times: Array) -> Array:
     return (log._clock(times) - _MONDAY) / np.timedelta64(1, "s")
 
 
-def _bin_by_slot(
-    log: EventLog, width: float, slots: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array, Array]:
-    """Each bin's count, length and slot, and the bins' edges, which are those of the slots."""
+def slots_of(log: EventLog, width: float, slots: int) -> tuple[Array, Array]:
+    """The edges of the slots that the log passes through, and each one's place in the period."""
     begin, end = log.window
     phase = _wall_time(log, np.array([begin]))[0] % width
     inner = begin - phase + width * np.arange(1, math.ceil((log.span + phase) / width - 1e-9))
     edges = np.concatenate([[begin], inner[inner > begin + 1e-9 * width], [end]])
-    slot = (_wall_time(log, (edges[:-1] + edges[1:]) / 2) // width).astype(np.int64) % slots
+    return edges, (_wall_time(log, (edges[:-1] + edges[1:]) / 2) // width).astype(np.int64) % slots
+
+
+def _bin_by_slot(
+    log: EventLog, width: float, slots: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array, Array]:
+    """Each bin's count, length and slot, and the bins' edges, which are those of the slots."""
+    edges, slot = slots_of(log, width, slots)
     # Spreading a coarse stamp over its step keeps slots fair that hold unequal numbers of steps.
     times = log.start + log.resolution * rng.random(len(log))
     count = np.bincount(np.searchsorted(edges[1:-1], times, "right"), minlength=len(slot))
@@ -136,7 +141,7 @@ def _names(log: EventLog, period: float, slots: int, regimes: int) -> list[str]:
     labels = [f"slot {k}" for k in range(slots)]
     if log.origin is not None and period in (DAY, WEEK):
         minutes = [round(k * period / slots / 60) for k in range(slots)]
-        days = [f"{day} " * (period == WEEK) for day in _DAYS]
+        days = [f"{day} " * (period == WEEK) for day in WEEKDAYS]
         labels = [f"{days[m // 1440]}{m // 60 % 24:02}:{m % 60:02}" for m in minutes]
     if regimes == 1:
         return labels

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from semiq._basics.lazy import Lazy, cached_property
 from semiq._basics.types import Array
 from semiq._files._units import interval
 from semiq.laws import Law
-from semiq.logs._log import EventLog, as_log
+from semiq.logs._log import EventLog, as_log, is_long_silence
 from semiq.logs.fitting._comparison import Comparison, compare
 from semiq.logs.fitting._cycle import fit_cycle
 from semiq.logs.fitting._regimes import Regimes, fit_regimes
@@ -25,6 +25,8 @@ from semiq.results import CountDistribution
 
 _MOST_STATES = 32
 _FEW_ARRIVALS = 100
+_MUCH_OUTSIDE, _MUCH_ESTIMATED = 0.05, 0.15  # of all the time spent in the system
+FILLING = "the log shows a system that is still filling"
 _TOL = 1e-5  # finer than a log can tell a probability
 
 
@@ -64,19 +66,27 @@ class Fit(Lazy):
 
     def compare(self, quantiles: Sequence[float] = LEVELS) -> Comparison:
         """The model's occupancy beside that of the log it was fitted to, and beside Poisson."""
-        return compare(self.log, self._predictions, quantiles)
+        return self._beside(self.log, quantiles)
+
+    def _beside(self, log: EventLog, quantiles: Sequence[float]) -> Comparison:
+        found = {
+            name: self._queues[name]._on_arrival(law) for name, law in self._predictions.items()
+        }
+        return compare(log, self._predictions, found, quantiles)
+
+    @cached_property
+    def _queues(self) -> dict[str, InfiniteServerQueue]:
+        """The model, and the simpler models that it should improve on."""
+        log, rng, rivals = self.log._to_fit(), np.random.default_rng(0), {}
+        if self.period is not None:
+            rivals["time-varying Poisson"] = fit_cycle(log, self.period, 1, rng)
+        rivals["Poisson"] = fit_regimes(log, 1, rng)
+        simpler = {name: _queue(log, rival, self._service) for name, rival in rivals.items()}
+        return {"model": self.model, **simpler}
 
     @cached_property
     def _predictions(self) -> dict[str, CountDistribution]:
-        """The occupancy by the model, and by the simpler models that it should improve on."""
-        predictions = {"model": self.model.occupancy(tol=_TOL)}
-        rng, rivals = np.random.default_rng(0), {}
-        if self.period is not None:
-            rivals["time-varying Poisson"] = fit_cycle(self.log, self.period, 1, rng)
-        rivals["Poisson"] = fit_regimes(self.log, 1, rng)
-        for name, rival in rivals.items():
-            predictions[name] = _queue(self.log, rival, self._service).occupancy(tol=_TOL)
-        return predictions
+        return {name: queue.occupancy(tol=_TOL) for name, queue in self._queues.items()}
 
     def __repr__(self) -> str:
         return f"<Fit: {self._headline()}>"
@@ -135,10 +145,15 @@ def fit_quietly(log: EventLog, states: object, period: object, seed: object, ser
     count = _checked_states(states, log)
     length = None if period is None else interval(period, "period")
     service = checked_service(service)
+    if log.open == len(log) and not isinstance(service, Law):
+        raise ModelError("no stay has ended, so the log shows no duration; give service a law")
     rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed"))
-    regimes = fit_regimes(log, count, rng) if length is None else fit_cycle(log, length, count, rng)
-    model = _queue(log, regimes, service)
-    return Fit(model, log, length, tuple(_doubts(log, regimes, count)), regimes, service)
+    whole = log._to_fit()
+    regimes = (
+        fit_regimes(whole, count, rng) if length is None else fit_cycle(whole, length, count, rng)
+    )
+    doubts = (*_arrival_doubts(log, regimes, count), *_stay_doubts(log))
+    return Fit(_queue(whole, regimes, service), log, length, doubts, regimes, service)
 
 
 def _checked_states(states: object, log: EventLog) -> int | None:
@@ -189,28 +204,41 @@ def _work(log: EventLog, regimes: Regimes, speeds: Array) -> Array:
     return np.maximum(np.interp(ends, edges, done) - np.interp(log.start, edges, done), 0)
 
 
-def _doubts(log: EventLog, regimes: Regimes, asked: int | None) -> list[str]:
-    doubts = []
+def _arrival_doubts(log: EventLog, regimes: Regimes, asked: int | None) -> Iterator[str]:
     if len(log) < _FEW_ARRIVALS:
-        doubts.append(f"the log has only {len(log)} arrivals, too few to show bursts or a tail")
+        yield f"the log has only {len(log)} arrivals, too few to show bursts or a tail"
     elif (gaps := np.diff(log.start)).max() > max(log.span / 2, 2 * log.resolution):
-        doubts.append(
+        yield (
             f"nothing arrives for most of the log, after {log._moment(log.start[gaps.argmax()])}; "
             "that time counts as idle, so remove any stray row that stretches the log"
         )
+    elif is_long_silence(log.start, silence := log.window[1] - log._step - log.start[-1]):
+        yield (
+            f"nothing arrives in the last {log._spell(silence)} before now; that time counts as "
+            "idle, so if the export ends earlier, give now='latest' (--now latest)"
+        )
     if asked and regimes.supported < asked:
         kept = f", and only {regimes.count} are ever visited" * (regimes.count < asked)
-        doubts.append(f"states is {asked}, but the log gives evidence of {regimes.supported}{kept}")
-    outside = np.maximum(log.start + log.duration - log.window[1], 0).sum()
-    if len(log) >= _FEW_ARRIVALS and outside > 0.05 * log.duration.sum():
-        doubts.append(
-            f"{outside / log.duration.sum():.0%} of the time spent in the system falls after the "
-            f"log's {log._spell(log.span)}, so it shows a system that is still filling; check the "
-            f"unit, and the longest duration, {log._spell(log.duration.max())}"
+        yield f"states is {asked}, but the log gives evidence of {regimes.supported}{kept}"
+
+
+def _stay_doubts(log: EventLog) -> Iterator[str]:
+    durations = log._durations
+    outside = np.maximum(log.start + durations - log.window[1], 0).sum()
+    outside /= max(durations.sum(), 1e-300)
+    if log.open and outside > _MUCH_ESTIMATED:
+        yield (
+            f"{outside:.0%} of the time spent in the system is estimated, as {log.open:,} stays "
+            f"are still open; {FILLING}, and a longer one would tell the mean duration better"
         )
-    elif log.resolution > 2 * overlap(log.duration) > 0:
-        doubts.append(
-            f"start times come in steps of {log._spell(log.resolution)}, longer than most stays; "
-            "the model spreads arrivals evenly over each step, so it misses any peaks within one"
+    elif not log.open and len(log) >= _FEW_ARRIVALS and outside > _MUCH_OUTSIDE:
+        yield (
+            f"{outside:.0%} of the time spent in the system falls after the log's "
+            f"{log._spell(log.span)}; {FILLING}, so check the unit (--unit), and the longest "
+            f"duration, {log._spell(durations.max())}"
         )
-    return doubts
+    elif log._step > 2 * overlap(durations) > 0:
+        yield (
+            f"time stamps come in steps of {log._spell(log._step)}, longer than most stays; "
+            "arrivals are spread evenly over each step, which misses any peaks within one"
+        )

@@ -1,37 +1,38 @@
-"""From two columns to start times and durations, and the rows that give none."""
+"""From two columns to start times and durations."""
 
 from __future__ import annotations
 
-import datetime as dt
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from semiq._basics.checks import shown
 from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
 from semiq._basics.types import Array
 from semiq._files._columns import Column, Rows, settle
-from semiq._files._spellings import NO_TIME
 from semiq._files._units import DAY
+from semiq.logs.reading._clocks import Conventions, from_clock, from_numbers, stated_now
+from semiq.logs.reading._faults import Faults, unlike_the_rest
 
-_LISTED = 10
-_SPREADSHEET_1970 = 25_569  # spreadsheets count days from the end of 1899
+LATEST = "latest"
+TIME_OF_DAY = re.compile(
+    r"\s*([01]?\d|2[0-4]):[0-5]\d(:[0-6]\d([.,]\d+)?)? ?([AaPp]\.?[Mm]\.?)?\s*"
+)
 
 
 @dataclass(frozen=True)
-class Conventions:
-    """What the user said about how to read a log. None leaves it to the log."""
+class Columns:
+    """Stamps, and beside them durations or, if `other.is_time`, ends. Arrays are by row."""
 
-    dayfirst: bool | None = None
-    decimal: str | None = None
-    point_is_decimal: bool = True  # whether 1.234 is beyond doubt
-    zone: dt.tzinfo | None = None
-    skip_bad_rows: bool = False
-    from_file: bool = True  # if not, numbers are never dates and no row can be skipped
-    serial_dates: bool = False
-    start_unit_known: bool = True
-    duration_unit_known: bool = True
+    stamps: Column
+    other: Column
+    rows: Rows = field(default_factory=Rows)
+    stamps_are_ends: bool = False
+    share_a_date: bool = False  # whether a start and an end take their date from one column
+    flaws: dict[str, Array] = field(default_factory=dict)  # rows that could not be split
+    ignored: Array | None = None
+    ages: Array | None = None  # of the stays that the format marks as open, and else NaN
 
 
 @dataclass(frozen=True)
@@ -39,215 +40,131 @@ class ParsedEvents:
     """Starts and durations. With clock times they are seconds, and starts count from `origin`."""
 
     start: Array
-    duration: Array
+    duration: Array  # NaN for a stay that is open
     origin: Any = None
     skipped: dict[int, str] = field(default_factory=dict)
+    now: float | None = None
+    is_now_stated: bool = True  # if not, arrivals may have been cut off before it
+    ends: Array | None = None  # where those were the stamps
+    doubts: tuple[str, ...] = ()
 
 
-def time_zone(name: object) -> dt.tzinfo | None:
-    """The zone that a name such as "Europe/Paris" stands for."""
-    if name is None:
-        return None
-    try:
-        return import_extra("pandas", "logs").Timestamp(0, tz=name).tzinfo
-    except (KeyError, TypeError, ValueError, OSError):
-        raise ModelError(
-            f"timezone cannot be {shown(name)}; give a name such as 'Europe/Paris' or 'UTC'"
-        ) from None
-
-
-class _Faults:
-    """The first fault of each bad row."""
-
-    def __init__(self, size: int) -> None:
-        self.codes = np.zeros(size, np.int8)
-        self._kinds: list[tuple[Column | None, str]] = [(None, "")]
-
-    def add(self, where: Array, column: Column | None, problem: str) -> None:
-        self.codes[where & (self.codes == 0)] = len(self._kinds)
-        self._kinds.append((column, problem))
-
-    def describe(self, row: int) -> str:
-        column, problem = self._kinds[self.codes[row]]
-        if column is None:
-            return problem
-        text = column.examples.get(row)
-        if text is not None and not text.strip():
-            return f"{column.name} is empty"
-        return f"{column.name} {'' if text is None else shown(text) + ' '}{problem}"
-
-
-def to_events(
-    start: Column, other: Column, conventions: Conventions, rows: Rows, ragged: Array | None = None
-) -> ParsedEvents:
-    """Combine a column of starts with one of durations or, if `other.is_time`, of ends."""
-    faults = _Faults(start.size)
-    if ragged is not None:
-        faults.add(ragged, None, "has more fields than the header; quote those with a separator")
-    begins, seconds = (
-        _values(c, (start, other), conventions, rows, faults) for c in (start, other)
-    )
-    if other.is_time and start.is_clock != other.is_clock and not faults.codes.all():
-        clock, plain = (start, other) if start.is_clock else (other, start)
-        raise ModelError(
-            f"{clock.name} holds clock times but {plain.name} holds numbers; "
-            "if those are lengths of time, give them as duration"
-        )
-    if start.is_clock:
-        begins, seconds, origin = _from_clock(
-            start, other, begins, seconds, conventions, rows, faults
-        )
+def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
+    stamps, other, rows = columns.stamps, columns.other, columns.rows
+    faults = Faults(stamps.size, columns.ignored)
+    for flaw, where in columns.flaws.items():
+        faults.add(where, None, flaw)
+    is_open = other.blank() & (given.now is not None and not columns.stamps_are_ends)
+    if columns.ages is not None:
+        is_open |= ~np.isnan(columns.ages)
+    faults.excuse(is_open, other)
+    begins, seconds = (_values(c, (stamps, other), given, rows, faults) for c in (stamps, other))
+    _check_kinds(stamps, other, faults)
+    as_read = begins, seconds
+    if is_open.any():
+        seconds = np.where(is_open, begins if other.is_time else 0, seconds)
+    if stamps.is_clock:
+        begins, seconds, timeline = from_clock(stamps, other, begins, seconds, given, rows, faults)
     else:
-        begins, seconds, origin = _from_numbers(start, other, begins, seconds, conventions, faults)
-    if not other.is_time:
-        faults.add(seconds < 0, other, "is negative")
-    elif start.is_clock and start.zone is None and conventions.zone is None:
-        set_back = (seconds < 0) & (seconds >= -3600)
-        faults.add(set_back, other, f"is before {start.name}; if clocks went back, give timezone")
-    faults.add(seconds < 0, other, f"is before {start.name}")
+        begins, seconds, timeline = from_numbers(stamps, other, begins, seconds, given, faults)
+    seconds = _not_negative(np.where(is_open, np.nan, seconds), columns, given, faults)
 
-    bad = np.flatnonzero(faults.codes).tolist()
-    if not bad:
-        return ParsedEvents(begins, seconds, origin)
-    listing = "".join(f"\n  {rows.name(row)}: {faults.describe(row)}" for row in bad[:_LISTED])
-    if len(bad) > _LISTED:
-        listing += f"\n  and {len(bad) - _LISTED:,} more"
-    share = f"{len(bad):,} of {start.size:,} rows"
-    if len(bad) == start.size:
-        raise ModelError(f"no row of the log can be read; check the choice of columns:{listing}")
-    if not conventions.skip_bad_rows:
-        option = " with skip_bad_rows=True (--skip-bad-rows)" if conventions.from_file else ""
-        raise ModelError(f"{share} cannot be read; mend them, or leave them out{option}:{listing}")
-    warn(f"left out {share}:{listing}", LogWarning)
-    good = faults.codes == 0
-    skipped = {rows.number(row): faults.describe(row) for row in bad}
-    return ParsedEvents(begins[good], seconds[good], origin, skipped)
+    skipped = faults.told(rows, given.skip_bad_rows, _remedy(columns, given, faults))
+    events = ParsedEvents(begins, seconds, timeline.origin, skipped)
+    if skipped:
+        times, lengths = map(_readable, (stamps, other), as_read)
+        lengths = np.where(other.is_time, np.nan, lengths)
+        doubt = unlike_the_rest(faults, times, lengths, other.blank())
+        events = replace(events, doubts=(doubt,) if doubt else ())
+    if not (good := faults.good).all():
+        events = replace(events, start=begins[good], duration=seconds[good])
+    if given.now is not None and str(given.now).lower() != LATEST:
+        events = replace(events, now=stated_now(given, stamps, timeline))
+    elif given.now is not None or is_open[good].any():
+        lasted = events.duration if columns.ages is None else np.fmax(seconds, columns.ages)[good]
+        last = events.start + (0 if columns.stamps_are_ends else np.nan_to_num(lasted))
+        events = replace(events, now=float(last.max()), is_now_stated=False)
+    return _from_ends(events) if columns.stamps_are_ends else events
 
 
 def _values(
-    column: Column, both: tuple[Column, Column], given: Conventions, rows: Rows, faults: _Faults
+    column: Column, both: tuple[Column, Column], given: Conventions, rows: Rows, faults: Faults
 ) -> Array:
     """The column in the reading that it shares with the other column of its kind."""
     alike = [c for c in both if c.is_clock == column.is_clock]
     if column.is_clock:
         which = settle(alike, None if given.dayfirst is None else int(given.dayfirst), False, rows)
         problem = "is not a date and time"
+        problem += f" as time_format has it, {column.time_format}" * bool(column.time_format)
     else:
         marks = {None: None, ".": 0, ",": 1}
         which = settle(alike, marks[given.decimal], given.point_is_decimal, rows)
         problem = "is not a time or a finite number" if column.is_time else "is not a finite number"
-        if any(text.count(":") == 1 for text in column.examples.values()) and not column.is_time:
+        unread = column.examples.values()
+        if not column.is_time and any(text.count(":") == 1 for text in unread):
             problem += "; for lengths such as 12:30, give unit='min' or 'h' for the first part"
+        elif column.is_time and given.from_file and any(map(TIME_OF_DAY.fullmatch, unread)):
+            problem += f"; join a time of day to its date, as in date+{column.name}"
+        elif column.is_time and given.from_file and column.failures(which) == column.size:
+            problem += "; for another spelling, give time_format (--time-format)"
     values = column.reading(which)
     faults.add(column.missing(values), column, problem)
     return values
 
 
-def _from_numbers(
-    start: Column, other: Column, begins: Array, second: Array, given: Conventions, faults: _Faults
-) -> tuple[Array, Array, Any]:
-    good = faults.codes == 0
-    begins, second = np.where(good, begins, 0), np.where(good, second, 0)
-    durations = second - begins if other.is_time else second
-    if not good.any():
-        return begins, durations, None
-    low, high = begins[good].min(), begins[good].max()
-    if given.serial_dates:
-        # A serial date is good to about a microsecond; rounding restores ties and whole minutes.
-        since_1970 = round(low - _SPREADSHEET_1970 * DAY, 3)
-        origin = import_extra("pandas", "logs").Timestamp(round(since_1970 * 1000), unit="ms")
-        return (begins - low).round(3), durations.round(3 if other.is_time else 9), origin
-    if not given.from_file:
-        return begins, durations, None
-    for per_second, unit in ((1, "s"), (1e3, "ms"), (1e6, "us"), (1e9, "ns")):
-        if low / per_second >= 6e8 and high / per_second < 4e9:  # the years 1989 to 2096
-            if per_second > 1 and given.start_unit_known:
-                break
-            if per_second > 1 and not other.is_time and not given.duration_unit_known:
-                raise ModelError(
-                    f"{start.name} looks like Unix time in {unit}, so {other.name} may be in "
-                    f"{unit} too; give unit='{unit}' or 's' (--unit)"
-                )
-            origin = import_extra("pandas", "logs").Timestamp(
-                low, unit=unit, tz=given.zone or "UTC"
-            )
-            scale = per_second if other.is_time else 1
-            return (begins - low) / per_second, durations / scale, origin
-    if low > 30_000 and high < 60_000 and not (other.is_time or given.start_unit_known):
-        sample = begins[good][:1000]
-        whole_seconds = np.allclose(sample * DAY, (sample * DAY).round(), rtol=0, atol=0.01)
-        many_digits = not np.allclose(sample, sample.round(3), rtol=0, atol=1e-7)
-        if (whole_seconds and many_digits) or np.median(durations[good]) > high - low > 0:
-            raise ModelError(
-                f"{start.name} holds numbers such as {low:.10g}, which may be a spreadsheet's "
-                "dates; give start_unit='excel' if so, or else start_unit='s' (--start-unit)"
-            )
-    return begins, durations, None
+def _readable(column: Column, values: Array) -> Array:
+    return np.where(column.missing(values), np.nan, values)
 
 
-def _from_clock(
-    start: Column,
-    other: Column,
-    begins: Array,
-    second: Array,
-    given: Conventions,
-    rows: Rows,
-    faults: _Faults,
-) -> tuple[Array, Array, Any]:
-    pd = import_extra("pandas", "logs")
-    zone = given.zone
-    clocks = [start, other] if other.is_clock else [start]
-    if zone is None:
-        zone = start.zone or other.zone
-        if zone is None and any(column.zoned().any() for column in clocks):
-            zone = dt.timezone.utc
-        for column in clocks if zone else []:
-            faults.add(~column.zoned(), column, "has no offset, unlike other times; give timezone")
-    else:
-        early, late = _instants(start, begins, zone, faults)
-        begins = _pick_in_repeated_hour(early, late)
-        twice = early != late
-        if other.is_clock:
-            early, late = _instants(other, second, zone, faults)
-            second = np.where(early >= begins, early, late)
-            twice |= early != late
-        if twice.any():
-            warn(
-                f"{twice.sum():,} rows, from {rows.name(int(twice.argmax()))}, have a time that "
-                "came twice as clocks went back; each is taken as the earlier one unless the order "
-                "of the rows or its start rules that out",
-                LogWarning,
-            )
-    good = faults.codes == 0
-    first = int(begins[good].min()) if good.any() else 0
-    origin = pd.Timestamp(first, tz="UTC").tz_convert(zone) if zone else pd.Timestamp(first)
-    return (begins - first) / 1e9, (second - begins) / 1e9 if other.is_clock else second, origin
+def _check_kinds(start: Column, other: Column, faults: Faults) -> None:
+    if other.is_time and start.is_clock != other.is_clock and faults.good.any():
+        clock, plain = (start, other) if start.is_clock else (other, start)
+        dated = f", and if they are times of day, join them to a date, as in date+{plain.name}"
+        raise ModelError(
+            f"{clock.name} holds clock times but {plain.name} holds numbers; if those are lengths "
+            f"of time, give them as duration{dated * any(map(TIME_OF_DAY.fullmatch, plain.sample))}"
+        )
 
 
-def _instants(
-    column: Column, times: Array, zone: dt.tzinfo, faults: _Faults
-) -> tuple[Array, Array]:
-    """The earliest and the latest moment in UTC that each time can mean."""
-    local = import_extra("pandas", "logs").DatetimeIndex(times.view("M8[ns]"))
-    summer, winter = (
-        local.tz_localize(zone, ambiguous=np.full(len(times), dst), nonexistent="NaT").asi8
-        for dst in (True, False)
+def _not_negative(seconds: Array, columns: Columns, given: Conventions, faults: Faults) -> Array:
+    start, other = columns.stamps, columns.other
+    if (
+        columns.share_a_date
+        and (wraps := faults.good & (seconds < -DAY / 2) & (seconds > -DAY)).any()
+    ):
+        seconds = seconds + DAY * wraps
+        warn(f"{wraps.sum():,} stays are taken to end after midnight, on the next day", LogWarning)
+    if not other.is_time:
+        faults.add(seconds < 0, other, "is negative")
+    elif start.is_clock and start.zone is None and given.zone is None:
+        set_back = (seconds < 0) & (seconds >= -3600)
+        faults.add(set_back, other, f"is before {start.name}; if clocks went back, give timezone")
+    faults.add(seconds < 0, other, f"is before {start.name}")
+    return seconds
+
+
+def _remedy(columns: Columns, given: Conventions, faults: Faults) -> str:
+    remedy = "mend them, or leave them out"
+    remedy += " with skip_bad_rows=True (--skip-bad-rows)" * given.from_file
+    lacking = np.count_nonzero(columns.other.blank() & faults.bad & faults.in_column(columns.other))
+    if not lacking or columns.stamps_are_ends:
+        return remedy
+    option = "now='latest'" + " (--now latest)" * given.from_file
+    return (
+        f"{lacking:,} have no {columns.other.name}. If those stays are still open, give {option} "
+        f"or the time of the export; else {remedy}"
     )
-    zoned = column.zoned()
-    faults.add(
-        (summer == NO_TIME) & ~zoned, column, f"was skipped as clocks in {zone} went forward"
-    )
-    early, late = np.minimum(summer, winter), np.maximum(summer, winter)
-    return np.where(zoned, times, early), np.where(zoned, times, late)
 
 
-def _pick_in_repeated_hour(early: Array, late: Array) -> Array:
-    """Rows written in order step back once in the repeated hour, and those after are late."""
-    chosen = early.copy()
-    twice = np.flatnonzero(early != late)
-    for run in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1):
-        back = np.flatnonzero(np.diff(early[run]) < 0)
-        if len(back) == 1 and run[0] > 0 and early[run[0] - 1] < early[run].min():
-            after = run[back[0] + 1 :]
-            chosen[after] = late[after]
-    return chosen
+def _from_ends(events: ParsedEvents) -> ParsedEvents:
+    """With the origin moved back to the first start."""
+    ends, origin, shift = events.start, events.origin, 0.0
+    if origin is not None:
+        shift = round(float((ends - events.duration).min()), 6)
+        try:
+            origin += import_extra("pandas", "logs").Timedelta(round(shift * 1e6), "us")
+        except (OverflowError, ValueError):
+            raise ModelError("a stay began centuries before its end; check unit (--unit)") from None
+    now = None if events.now is None else events.now - shift
+    start = np.maximum(ends - events.duration - shift, -np.inf if origin is None else 0)
+    return replace(events, start=start, origin=origin, now=now, ends=ends)

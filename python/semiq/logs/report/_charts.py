@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 import re
 from typing import Any
 
@@ -10,10 +11,34 @@ import numpy as np
 
 from semiq._basics.errors import import_extra
 from semiq._basics.types import Array
+from semiq._files._units import DAY, SECONDS_IN
+from semiq.logs._log import EventLog
 from semiq.logs.fitting._comparison import Comparison
+from semiq.logs.fitting._cycle import WEEKDAYS, slots_of
 from semiq.logs.fitting._fit import Fit
+from semiq.logs.report._words import label
 
 _POINTS = 700
+_HOUR = SECONDS_IN["h"]
+_BARS, _DECADES = 60, 5  # of the durations; shorter ones join the first bar
+_ROUND_LENGTHS = [
+    1e-4,
+    1e-3,
+    0.01,
+    0.1,
+    0.3,
+    1,
+    3,
+    10,
+    30,
+    120,
+    300,
+    900,
+    1800,
+    2 * _HOUR,
+    6 * _HOUR,
+]
+_ROUND_LENGTHS += [days * DAY for days in (1, 3, 7, 14, 30, 90, 365)]
 _RANDOM_ID = re.compile(rb'(?:(?<= id=")|(?<=href="#)|(?<=url\(#))\w+[0-9a-f]{10}(?=[")])')
 _GREY, _BLUE, _ORANGE, _GREEN = "#9aa3ad", "#1763b4", "#c8560a", "#22865a"
 _STYLES = {"model": (_BLUE, "-"), "Poisson": (_ORANGE, "--"), "time-varying Poisson": (_GREEN, ":")}
@@ -37,7 +62,7 @@ def _svg(figure: Any) -> bytes:
 
 
 def _legend_above(ax: Any) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0)
 
 
 def _integral(edges: Array, heights: Array, at: Array) -> Array:
@@ -58,11 +83,13 @@ def over_time(fit: Fit, level: float) -> bytes:
     per, unit = log._rate_unit()
     scale = per / np.diff(edges)
     seen = np.diff(
-        np.searchsorted(log.start, edges[1:-1] - log.resolution / 1e3), prepend=0, append=len(log)
+        np.searchsorted(log._to_fit().start, edges[1:-1] - log.resolution / 1e3),
+        prepend=0,
+        append=len(log),
     )
     fitted = _integral(regimes.edges, regimes.rates[regimes.path], edges)
     top.stairs(seen * scale, x, fill=True, color=_GREY, label="arrivals")
-    top.stairs(fitted * scale, x, baseline=None, color=_BLUE, label="rate of the likeliest regime")
+    top.stairs(fitted * scale, x, baseline=None, color=_BLUE, label="level of demand in the model")
     top.set_ylabel(f"arrivals{unit}")
 
     hidden = regimes.path % fit.states
@@ -78,17 +105,22 @@ def over_time(fit: Fit, level: float) -> bytes:
         extent=extent,
         interpolation="none",
     )
-    middle.set(ylabel="regime", yticks=sorted({1, fit.states}))
+    middle.set(ylabel="level", yticks=sorted({1, fit.states}))
 
-    ranges = np.array([(levels.min(), levels.max()) for levels, _ in log._walk(_POINTS)])
+    presence = log._presence()
+    ranges = np.array([(levels.min(), levels.max()) for levels, _ in presence.walk(even)])
     bottom.stairs(
-        ranges[:, 1], even_x, baseline=ranges[:, 0], fill=True, color=_GREY, label="observed"
+        ranges[:, 1], even_x, baseline=ranges[:, 0], fill=True, color=_GREY, label=label("observed")
     )
     bottom.stairs(ranges[:, 1], even_x, baseline=None, color=_GREY, linewidth=0.6)
     for name, predicted in fit._predictions.items():
         color, dashes = _STYLES[name]
-        label = f"{name}, {100 * level:.10g}%"
-        bottom.axhline(predicted.ppf(level), color=color, linestyle=dashes, label=label)
+        named = f"{label(name)}, {100 * level:.10g}% of the time"
+        bottom.axhline(predicted.ppf(level), color=color, linestyle=dashes, label=named)
+    most, when = presence.peak()
+    bottom.plot(
+        when if log.origin is None else log._clock(np.array([when])), most, "k.", label="peak"
+    )
     bottom.set(ylabel="number present", ylim=(0, None))
     if log.origin is None:
         bottom.set_xlabel("time")
@@ -115,16 +147,61 @@ def distributions(comparison: Comparison) -> bytes:
     tail.set(xlabel="capacity", ylabel="share of time above it", yscale="log")
     observed = comparison.observed
     body.stairs(
-        np.diff(observed.cdf(counts)) / step, edges, fill=True, color=_GREY, label="observed"
+        np.diff(observed.cdf(counts)) / step, edges, fill=True, color=_GREY, label=label("observed")
     )
     tail.stairs(observed.sf(counts[1:]), edges, fill=True, color=_GREY)
     for name, law in comparison.predicted.items():
         style = dict(zip(("color", "linestyle"), _STYLES[name], strict=True))
         middles = (edges[:-1] + edges[1:]) / 2
-        body.plot(middles, np.diff(law.cdf(counts)) / step, label=name, **style)
+        body.plot(middles, np.diff(law.cdf(counts)) / step, label=label(name), **style)
         tail.plot(counts[1:], law.sf(counts[1:]), **style)
     body.set(xlabel="number present", ylabel="share of time", ylim=(0, None))
     for ax in (body, tail):
         ax.xaxis.get_major_locator().set_params(integer=True)
     figure.legend(loc="outside upper left", ncols=4, frameon=False)
+    return _svg(figure)
+
+
+def week(log: EventLog) -> bytes | None:
+    """The mean number present by weekday and hour, for a log with such a clock."""
+    if log.origin is None or log.span < DAY or log._step > _HOUR:
+        return None
+    edges, hour = slots_of(log, _HOUR, 7 * 24)
+    present, seen = (
+        np.bincount(hour, w, 7 * 24) for w in (log._presence().areas(edges), np.diff(edges))
+    )
+    means = np.ma.masked_where(seen == 0, present / np.maximum(seen, 1e-300)).reshape(7, 24)
+    figure = _figure(3.2)
+    ax = figure.subplots()
+    cells = ax.pcolormesh(means, cmap="Blues", vmin=0, edgecolor="white", linewidth=0.5)
+    ax.set(xlabel="hour of the day", xticks=range(0, 25, 3), ylim=(7, 0), facecolor="#eeeeee")
+    ax.set_yticks(np.arange(7) + 0.5, WEEKDAYS)
+    figure.colorbar(cells, label="mean number present", pad=0.02).solids.set_rasterized(False)
+    return _svg(figure)
+
+
+def durations(log: EventLog) -> bytes | None:
+    """Their shares on a logarithmic axis, unless they are all alike."""
+    lengths = log._durations
+    if not np.ptp(lengths) > 0:
+        return None
+    shortest = max(lengths[lengths > 0].min(), lengths.max() / 10**_DECADES)
+    edges = np.geomspace(
+        shortest / 1.2, 1.2 * lengths.max(), min(_BARS, 2 * math.isqrt(len(log)) + 2)
+    )
+    counts = np.histogram(np.maximum(lengths, shortest), edges)[0]
+    figure = _figure(2.6)
+    ax = figure.subplots()
+    ax.stairs(100 * counts / len(log), edges, fill=True, color=_GREY)
+    for name, length, dashes in (
+        ("median", np.median(lengths), ":"),
+        ("mean", lengths.mean(), "-"),
+    ):
+        ax.axvline(max(length, shortest), color=_BLUE, linestyle=dashes, label=name)
+    ax.set(xscale="log", xlabel="duration", ylabel="% of stays")
+    if log.origin is not None:
+        ticks = [tick for tick in _ROUND_LENGTHS if edges[0] <= tick <= edges[-1]]
+        ax.set_xticks(ticks or [shortest], list(map(log._spell, ticks or [shortest])))
+        ax.minorticks_off()
+    _legend_above(ax)
     return _svg(figure)

@@ -18,6 +18,7 @@ from semiq.models._base import Model
 from semiq.models._engine.question import Question
 from semiq.models._engine.sojourns import Sojourns, checked_environment
 from semiq.models._occupancy import _simulation
+from semiq.models._occupancy._arrival import FoundOnArrival
 from semiq.models._occupancy._first_arrival import FirstArrival
 from semiq.models._occupancy._joint import JointOccupancy
 from semiq.models._occupancy._poisson import PoissonMixture
@@ -26,6 +27,7 @@ from semiq.models._occupancy._solution import by_transform, solve
 from semiq.models._occupancy.methods import METHODS
 from semiq.models._occupancy.methods._affine import AffineMean
 from semiq.results import ContinuousDistribution, CountDistribution
+from semiq.results._base import solution_of
 
 
 class InfiniteServerQueue(Model):
@@ -88,12 +90,19 @@ class InfiniteServerQueue(Model):
     ) -> CountDistribution:
         """The number of customers present.
 
-        `at` is "time" for an arbitrary moment, or "transition" for just after a jump. Without `t`
-        it is the long run; else the system starts empty, having just entered `start`, which is a
-        state or a probability for each. `method` is "closed form", "levels", "gauss-rule",
-        "uniformisation", "product-integral", "lattice" or "collocation"; by default the best.
+        `at` is "time" for an arbitrary moment, "arrival" for those whom a customer finds, or
+        "transition" for just after a jump. Without `t` it is the long run; else the system starts
+        empty, having just entered `start`, which is a state or a probability for each. `method` is
+        "closed form", "levels", "gauss-rule", "uniformisation", "product-integral", "lattice" or
+        "collocation"; by default the best.
         """
+        if checks.choice(at, "at", ("time", "arrival", "transition")) == "arrival":
+            return self._on_arrival(self.occupancy("time", t, start, tol=tol, method=method))
         return CountDistribution(solve(self._pose(at=at, t=t, start=start, tol=tol, method=method)))
+
+    def _on_arrival(self, in_time: CountDistribution) -> CountDistribution:
+        """What a customer finds, from this model's occupancy in time and with no second solve."""
+        return CountDistribution(FoundOnArrival(solution_of(in_time), self.arrival_rate))
 
     def occupancy_by_phase(
         self, at: str = "time", t: float | None = None, start: Any = None, *, tol: float = 1e-8
@@ -101,7 +110,7 @@ class InfiniteServerQueue(Model):
         """The joint law of the numbers in each phase of service, or of each type of customer.
 
         The kinds are the parts of a Mixture or HyperExponential service law, and the phases of an
-        Erlang or PhaseType one. The arguments are those of `occupancy`.
+        Erlang or PhaseType one. The arguments are those of `occupancy`, but for at="arrival".
         """
         problem = self._pose(at=at, t=t, start=start, tol=tol)
         if problem.bounds[1] == 0 or problem.service is not self.service:

@@ -1,0 +1,55 @@
+"""How long the stays that are still open will have lasted.
+
+Their ages are censored durations. The law is Kaplan and Meier's (1958) up to the longest few stays
+that ended. Beyond those it is exponential, with the likeliest mean for all that last so long.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._basics.types import Array
+
+_FEWEST_IN_TAIL = 10  # stays that ended, which give its mean to about a third
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill (0, 1) evenly along any run of ages
+
+
+def completed(durations: Array, ages: Array) -> Array:
+    """A duration for each open stay, given those that ended, with the mean that the law gives.
+
+    Taken with those that ended, they are a sample of that law.
+    """
+    durations, order = np.sort(durations), ages.argsort(kind="stable")
+    ordered = ages[order]
+    in_tail = max(_FEWEST_IN_TAIL, math.isqrt(len(durations)))
+    start = durations[-in_tail - 1] if len(durations) > in_tail else 0.0
+    beyond = float(np.maximum(np.append(durations, ages) - start, 0).sum())
+    tail_mean = beyond / max(int((durations > start).sum()), 1)
+
+    # An open stay outlasts one that ended at its very age.
+    times, ended = np.unique(np.append(0, durations[durations <= start]), return_counts=True)
+    ended[0] -= 1
+    at_risk = (
+        len(durations) + len(ages) - durations.searchsorted(times) - ordered.searchsorted(times)
+    )
+    survival = np.maximum(np.cumprod(1 - ended / at_risk), 1e-300)
+    if not beyond:  # nothing is known to have lasted longer
+        tail_mean = float(np.diff(times)[-1:].sum())
+
+    step = times.searchsorted(ordered, "right") - 1
+    levels = survival[step] * ((np.arange(len(ages)) * _GOLDEN + 0.5) % 1)
+    reached = (-survival).searchsorted(-levels)
+    in_the_tail = np.maximum(ordered, start) + tail_mean * np.log(
+        survival[-1] / np.maximum(levels, 1e-300)
+    )
+    drawn = np.where(reached < len(times), times[np.minimum(reached, len(times) - 1)], in_the_tail)
+
+    # ∫ survival from each time on, and from that the mean rest of each stay.
+    areas = np.append(survival[:-1] * np.diff(times), survival[-1] * tail_mean)[::-1].cumsum()[::-1]
+    rests = areas[step] / survival[step] - (np.minimum(ordered, start) - times[step])
+    scale = rests.sum() / max((drawn - ordered).sum(), 1e-300)
+    found = np.empty(len(ages))
+    found[order] = ordered + scale * (drawn - ordered)
+    return found

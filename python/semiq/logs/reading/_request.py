@@ -1,0 +1,82 @@
+"""What a user asks of a log, completed by what its format tells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from semiq._basics.checks import shown
+from semiq._basics.errors import ModelError
+from semiq._files._headers import field_places, name_key
+from semiq.logs.reading._clocks import Conventions
+from semiq.logs.reading._where import Condition, conditions
+from semiq.logs.reading.formats._format import Format, Roles
+
+ROLES = ("start", "end", "duration")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """How one file is read."""
+
+    format: str
+    title: str
+    roles: Roles  # two of them, in the order of `ROLES`
+    where: list[Condition]
+    guesses_unit: bool
+
+    @property
+    def keys(self) -> list[str]:
+        return [condition.key for condition in self.where]
+
+    @property
+    def names(self) -> list[object]:
+        return [*self.roles.values(), *self.keys]
+
+    def places(self, header: Sequence[str]) -> list[list[int]]:
+        """Of the columns that each role joins. Those of `where` must be there too."""
+        first, second, *_ = (field_places(header, name) for name in self.names)
+        if first == second:
+            raise ModelError(
+                f"{shown(self.names[0])} is given for both columns; name two different ones"
+            )
+        return [first, second]
+
+
+@dataclass(frozen=True)
+class Request:
+    roles: Roles  # those that the user named
+    where: list[Condition]
+    format: str | None
+    unit: object
+    start_unit: object
+    time_format: str | None
+    conventions: Conventions
+
+    def selection(self, kind: Format | None, columns: Callable[[], list[str]]) -> Selection:
+        """A column that the user names gives up its other role, and a key its other condition."""
+        known = kind or Format
+        roles, named = dict(self.roles), {name_key(name) for name in self.roles.values()}
+        for role, column in known.roles.items():
+            if len(roles) < 2 and name_key(column) not in named:
+                roles.setdefault(role, column)
+        if len(roles) < 2:
+            raise ModelError(self._lack_of_roles(known.title, known.advice, columns()))
+        if "duration" not in roles and self.unit not in (None, "s"):
+            raise ModelError("unit belongs to duration; with end, give start_unit for both columns")
+        # A user who drops some rows does not ask for those that the format drops.
+        keys = {name_key(condition.key) for condition in self.where if condition.keeps}
+        usual = [own for own in conditions(known.where) if name_key(own.key) not in keys]
+        roles = {role: roles[role] for role in ROLES if role in roles}
+        return Selection(known.name, known.title, roles, [*usual, *self.where], known.guesses_unit)
+
+    def _lack_of_roles(self, title: str, advice: str, columns: list[str]) -> str:
+        listing = f". Its columns are {', '.join(columns)}" * bool(columns)
+        if advice:
+            return f"it is {title}, but does not tell when stays began and ended; {advice}{listing}"
+        if [*self.roles] == ["start"]:
+            return f"give either end or duration (--end, --duration) beside start{listing}"
+        return (
+            "it is in no format that tells its own columns, so name two of start, end and duration "
+            f"(--start, --end, --duration){listing}"
+        )

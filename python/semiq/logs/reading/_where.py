@@ -1,0 +1,56 @@
+"""Which rows to read: those whose cells match shell patterns."""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+from semiq._basics.checks import shown
+from semiq._basics.errors import ModelError
+
+_LISTED = 8
+_CONDITION = re.compile(r"([^=]+?)\s*(!=|==?)\s*(.*)", re.S)
+
+
+class Condition:
+    """On one column. A cell must match one of `keeps`, if there are any, and none of `drops`."""
+
+    def __init__(self, key: str, keeps: Sequence[str] = (), drops: Sequence[str] = ()):
+        self.key, self.keeps, self.drops = key, keeps, drops
+        self._keep, self._drop = _matcher(keeps or ["*"]), _matcher(drops)
+        self.refused: dict[str, None] = {}  # the first few values, in order
+
+    def __str__(self) -> str:
+        kept = [f"{self.key}={' or '.join(self.keeps)}"] if self.keeps else []
+        return " and ".join([*kept, *(f"{self.key}!={pattern}" for pattern in self.drops)])
+
+    def accepts(self, cell: str) -> bool:
+        cell = cell.strip()
+        verdict = bool(self._keep.match(cell) and not self._drop.match(cell))
+        if not verdict and len(self.refused) <= _LISTED:
+            self.refused[cell] = None
+        return verdict
+
+    def values_refused(self) -> str:
+        values = ", ".join(map(shown, list(self.refused)[:_LISTED]))
+        return f"{self.key} holds {values}" + ", ..." * (len(self.refused) > _LISTED)
+
+
+def _matcher(patterns: Sequence[str]) -> re.Pattern[str]:
+    """A pattern also matches its own text, in which brackets stand for themselves."""
+    options = [option for p in patterns for option in (fnmatch.translate(p), re.escape(p) + r"\Z")]
+    return re.compile("|".join(options) or "(?!)")
+
+
+def conditions(where: object) -> list[Condition]:
+    """From "KEY=PATTERN" or "KEY!=PATTERN", a list of those, or patterns by key."""
+    if isinstance(where, Mapping):
+        where = [f"{key}={pattern}" for key, pattern in where.items()]
+    entries = where if isinstance(where, Iterable) and not isinstance(where, str) else [where]
+    by_key: dict[str, tuple[list[str], list[str]]] = {}
+    for entry in () if where is None else entries:
+        if not (parts := _CONDITION.fullmatch(str(entry))):
+            raise ModelError(f"where must be KEY=PATTERN or KEY!=PATTERN, but is {shown(entry)}")
+        by_key.setdefault(parts[1].strip(), ([], []))[parts[2] == "!="].append(parts[3])
+    return [Condition(key, *patterns) for key, patterns in by_key.items()]
