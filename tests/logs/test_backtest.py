@@ -1,6 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import semiq as sq
@@ -65,3 +66,49 @@ def test_a_poor_fit_is_told():
 def test_bad_options(options, message):
     with pytest.raises(sq.ModelError, match=message):
         sq.backtest(regime_log(1000), **options)
+
+
+@pytest.mark.filterwarnings("ignore::semiq.LogWarning")
+@pytest.mark.parametrize("service", [sq.Exponential(mean=2), sq.LogNormal(mean=10, cv=1.8)])
+def test_a_short_poisson_log_seldom_draws_a_verdict(service):
+    rng, told, verdicts = np.random.default_rng(0), 0, set()
+    for _ in range(40):
+        log = sq.EventLog(rng.exponential(1, 300).cumsum(), service.rvs(300, rng))
+        tested = sq.backtest(log)
+        told += bool(tested.warnings)
+        verdicts.add(tested.verdict.partition(":")[0])
+    assert told <= 2
+    assert verdicts >= {"The backtest holds", "The backtest cannot tell"}
+
+
+def test_a_short_log_that_doubles_is_still_told():
+    rng = np.random.default_rng(0)
+    start, _ = arrivals(np.array([100.0, 100]), np.array([0.9, 2.1]), rng)
+    with pytest.warns(sq.LogWarning):
+        tested = sq.backtest(sq.EventLog(start, rng.exponential(5, len(start))))
+    assert tested.verdict.startswith("The backtest misses")
+    assert any("drifts: its arrival rate" in warning for warning in tested.warnings)
+
+
+@pytest.mark.parametrize("stamped", ["start", "end"])
+def test_stamps_coarser_than_the_stays_make_no_peaks(stamped):
+    rng = np.random.default_rng(0)
+    start, stays = rng.exponential(1 / 40, 20_000).cumsum(), rng.exponential(0.05, 20_000).round(3)
+    frame = pd.DataFrame({"t": np.floor(start + stays * (stamped == "end")), "d": stays})
+    log = sq.read_log(frame, duration="d", **{stamped: "t"})
+    for at in ("time", "arrival"):
+        assert_allclose(log.occupancy(at).cdf(range(9)), stats.poisson(2).cdf(range(9)), atol=0.015)
+    with pytest.warns(sq.LogWarning) as caught:
+        tested = sq.backtest(log)
+    assert [str(warning.message)[21:48] for warning in caught] == ["time stamps come in steps o"]
+    assert tested.fit.states == 1
+
+
+def test_the_capacity_for_customers_is_modelled_as_it_is_observed():
+    figures = (
+        sq.fit(regime_log(60_000, rates=(1, 12), stays=(60, 10), service=2)).compare().to_dict()
+    )
+    model, seen = figures["model"], figures["observed"]
+    assert model["customers"]["0.9"] > model["quantiles"]["0.9"] + 8
+    assert model["customers"] == pytest.approx(seen["customers"], abs=2)
+    assert figures["Poisson"]["customers"]["0.9"] == figures["Poisson"]["quantiles"]["0.9"] + 1

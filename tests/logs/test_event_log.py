@@ -80,3 +80,13 @@ def test_the_step_of_coarse_stamps_is_found(times, step):
 def test_bad_input(start, duration, message):
     with pytest.raises(sq.ModelError, match=message):
         sq.EventLog(start, duration)
+
+
+def test_what_arrivals_find_matches_a_count_at_each_of_them():
+    rng = np.random.default_rng(0)
+    start, stays = np.sort(rng.uniform(0, 100, 800)), rng.integers(4, size=800)
+    found = ((start < start[:, None]) & (start + stays > start[:, None])).sum(axis=1)
+    log = sq.EventLog(start, stays)
+    for part, seen in ((log, found), (log.split(0.4)[1], found[len(log.split(0.4)[0]) :])):
+        shares = np.bincount(seen) / len(seen)
+        assert_allclose(part.occupancy("arrival").pmf(np.arange(len(shares))), shares, atol=1e-12)

@@ -39,16 +39,25 @@ def _columns(records: Iterable[Any]) -> dict[str, Path]:
 
 
 def keys_of(records: Sequence[Any]) -> list[str]:
-    return list(_columns(records[:_SAMPLE]))
+    """Those of the first records that hold no list."""
+    sample = records[:_SAMPLE]
+    holds_list = {
+        path: any(type(_at(r, path)) is list for r in sample) for path in _columns(sample).values()
+    }
+    return [_title(path) for path, is_list in holds_list.items() if not is_list]
 
 
-def _cell(record: Any, path: Path) -> str:
+def _at(record: Any, path: Path) -> Any:
     for key in path:
         try:
             record = record[key] if isinstance(record, dict | list) else None
         except (LookupError, TypeError):
-            return ""
-    return str(record) if isinstance(record, str | dict | list) else _WORDS[record]
+            return None
+    return record
+
+
+def _text(value: Any) -> str:
+    return str(value) if isinstance(value, str | dict | list) else _WORDS[value]
 
 
 def _column(records: list[Any], path: Path) -> list[str]:
@@ -58,7 +67,7 @@ def _column(records: list[Any], path: Path) -> list[str]:
             cells = map(itemgetter(key), cells)
         if set(map(type, cells := list(cells))) == {str} and isinstance(path[0], str):
             return cells
-    return [_cell(record, path) for record in records]
+    return [_text(_at(record, path)) for record in records]
 
 
 def _search(batches: Iterable[Batch], names: Sequence[object]) -> dict[str, Path]:
@@ -119,14 +128,19 @@ def json_table(batches: Callable[[], Iterable[Batch]], names: Sequence[object], 
     def fits(records: list[Any]) -> bool:
         return has_fields(keys_of(records), main)
 
-    lists = [records for value in first if value is not BROKEN for records in _lists_in(value)]
-    if names and fits(first):
-        return RecordTable(batches, names, word)
-    if names and any(map(fits, lists)):
-        inner = lambda value: max(filter(fits, _lists_in(value)), key=len, default=[])  # noqa: E731
-        return RecordTable(lambda: unwrapped(batches(), inner), names, "record")
-    if len(first) == 1 and len(longest := max(lists, key=len, default=[])) > 1:
-        return RecordTable(lambda: numbered_batches(longest), names, "record")  # for its keys
+    def inner(value: Any) -> list[Any]:
+        return max(filter(fits, _lists_in(value)), key=len, default=[])
+
+    def likeness(records: list[Any]) -> tuple[int, int]:
+        return sum(has_fields(keys_of(records), [name]) for name in main), len(records)
+
+    if not (names and fits(first)):
+        if names and any(map(inner, first)):
+            return RecordTable(lambda: unwrapped(batches(), inner), names, "record")
+        if len(first) == 1:  # an error is to list the keys that were meant
+            meant = max([first, *_lists_in(first[0])], key=likeness)
+            if meant is not first:
+                return RecordTable(lambda: numbered_batches(meant), names, "record")
     return RecordTable(batches, names, word)
 
 

@@ -11,8 +11,11 @@ import math
 import numpy as np
 
 from semiq._basics.types import Array
+from semiq.laws import Law
 
 _FEWEST_IN_TAIL = 10  # stays that ended, which give its mean to about a third
+_UNREACHABLE = 1e-12  # a chance of lasting so long
+_KNOTS = 200  # quantiles of a law, between which the others are interpolated
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill (0, 1) evenly along any run of ages
 
 
@@ -39,7 +42,7 @@ def completed(durations: Array, ages: Array) -> Array:
         tail_mean = float(np.diff(times)[-1:].sum())
 
     step = times.searchsorted(ordered, "right") - 1
-    levels = survival[step] * ((np.arange(len(ages)) * _GOLDEN + 0.5) % 1)
+    levels = survival[step] * _even_levels(len(ages))
     reached = (-survival).searchsorted(-levels)
     in_the_tail = np.maximum(ordered, start) + tail_mean * np.log(
         survival[-1] / np.maximum(levels, 1e-300)
@@ -49,7 +52,22 @@ def completed(durations: Array, ages: Array) -> Array:
     # ∫ survival from each time on, and from that the mean rest of each stay.
     areas = np.append(survival[:-1] * np.diff(times), survival[-1] * tail_mean)[::-1].cumsum()[::-1]
     rests = areas[step] / survival[step] - (np.minimum(ordered, start) - times[step])
-    scale = rests.sum() / max((drawn - ordered).sum(), 1e-300)
-    found = np.empty(len(ages))
-    found[order] = ordered + scale * (drawn - ordered)
-    return found
+    return _with_mean(drawn, rests, ordered)[order.argsort()]
+
+
+def completed_by(law: Law, ages: Array) -> Array:
+    """The same under a given law. A stay that it cannot reach ends at once."""
+    ordered = ages[order := ages.argsort(kind="stable")]
+    survival = np.maximum(law.sf(ordered), _UNREACHABLE)
+    depths = -np.log(survival * _even_levels(len(ages)))
+    knots = np.linspace(0, math.sqrt(depths.max()), _KNOTS)[1:] ** 2
+    drawn = np.maximum(np.interp(depths, knots, law.isf(np.exp(-knots))), ordered)
+    return _with_mean(drawn, law.stop_loss(ordered) / survival, ordered)[order.argsort()]
+
+
+def _even_levels(count: int) -> Array:
+    return (np.arange(count) * _GOLDEN + 0.5) % 1
+
+
+def _with_mean(drawn: Array, mean_rests: Array, ages: Array) -> Array:
+    return ages + (drawn - ages) * (mean_rests.sum() / max((drawn - ages).sum(), 1e-300))

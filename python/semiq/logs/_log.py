@@ -269,15 +269,18 @@ class EventLog:
                 "give a longer log, or finer time stamps"
             )
 
+    @property
+    def _ages(self) -> Array:
+        """Of the open stays."""
+        return np.maximum((self.now or 0) - self.start[np.isnan(self.duration)], 0)
+
     @cached_property
     def _durations(self) -> Array:
         """With each open stay completed."""
         if not self.open:
             return self.duration
         is_open, durations = np.isnan(self.duration), self.duration.copy()
-        durations[is_open] = completed(
-            durations[~is_open], np.maximum(self.now - self.start[is_open], 0)
-        )
+        durations[is_open] = completed(durations[~is_open], self._ages)
         return durations
 
     @property
@@ -306,12 +309,12 @@ class EventLog:
         """Within one step of the stamps, some leave before an arrival and some after."""
         return self._presence(is_spread=self._step > 0).arrivals_at_level()
 
-    def _to_fit(self) -> EventLog:
-        """With no open stay, and with starts that do not bunch before the stamps of their ends."""
+    def _to_fit(self, durations: Array) -> EventLog:
+        """With these durations, and starts that do not bunch before the stamps of their ends."""
         if not (self._is_coarse and self._end_step > self.resolution):
-            return self._with(duration=self._durations)
+            return self._with(duration=durations)
         order = (start := np.minimum(self._spread(), self.window[1])).argsort()
-        return self._with(start=start[order], duration=self._durations[order], resolution=0.0)
+        return self._with(start=start[order], duration=durations[order], resolution=0.0)
 
     def _clock(self, seconds: Array) -> Array:
         """What a clock on the wall read at these times, as NumPy's datetimes."""

@@ -93,9 +93,10 @@ class Comparison:
     def _answer(self) -> list[str]:
         """Both capacities at the main level, in sentences."""
         level, seen = self._main_level(), self.at_arrival["observed"]
-        needed = f"{self.observed.ppf(level):,.0f} and {seen.ppf(level) + 1:,.0f}"
         modelled = both_in_words(self.predicted["model"], self.at_arrival["model"], level)
-        return [*modelled, f"The log itself needed {needed}."]
+        full = percent(float(f"{seen.sf(self.predicted['model'].ppf(level) - 1):.2g}"))
+        observed = f"{self.observed.ppf(level):,.0f}, {full} and {seen.ppf(level) + 1:,.0f}"
+        return [*modelled, f"In the log itself those figures are {observed}."]
 
     def __repr__(self) -> str:
         title = "The capacity that serves each share of customers"

@@ -19,7 +19,13 @@ from semiq.logs._log import EventLog, as_log, is_long_silence
 from semiq.logs.fitting._comparison import Comparison, compare
 from semiq.logs.fitting._cycle import fit_cycle
 from semiq.logs.fitting._regimes import Regimes, fit_regimes
-from semiq.logs.fitting._service import checked_service, overlap, service_law, speeds_by_regime
+from semiq.logs.fitting._service import (
+    checked_service,
+    durations_under,
+    overlap,
+    service_law,
+    speeds_by_regime,
+)
 from semiq.models import InfiniteServerQueue
 from semiq.results import CountDistribution
 
@@ -77,7 +83,8 @@ class Fit(Lazy):
     @cached_property
     def _queues(self) -> dict[str, InfiniteServerQueue]:
         """The model, and the simpler models that it should improve on."""
-        log, rng, rivals = self.log._to_fit(), np.random.default_rng(0), {}
+        log = self.log._to_fit(durations_under(self.log, self._service))
+        rng, rivals = np.random.default_rng(0), {}
         if self.period is not None:
             rivals["time-varying Poisson"] = fit_cycle(log, self.period, 1, rng)
         rivals["Poisson"] = fit_regimes(log, 1, rng)
@@ -148,11 +155,11 @@ def fit_quietly(log: EventLog, states: object, period: object, seed: object, ser
     if log.open == len(log) and not isinstance(service, Law):
         raise ModelError("no stay has ended, so the log shows no duration; give service a law")
     rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed"))
-    whole = log._to_fit()
+    whole = log._to_fit(durations_under(log, service))
     regimes = (
         fit_regimes(whole, count, rng) if length is None else fit_cycle(whole, length, count, rng)
     )
-    doubts = (*_arrival_doubts(log, regimes, count), *_stay_doubts(log))
+    doubts = (*_arrival_doubts(log, regimes, count), *_stay_doubts(log, whole))
     return Fit(_queue(whole, regimes, service), log, length, doubts, regimes, service)
 
 
@@ -222,9 +229,10 @@ def _arrival_doubts(log: EventLog, regimes: Regimes, asked: int | None) -> Itera
         yield f"states is {asked}, but the log gives evidence of {regimes.supported}{kept}"
 
 
-def _stay_doubts(log: EventLog) -> Iterator[str]:
-    durations = log._durations
-    outside = np.maximum(log.start + durations - log.window[1], 0).sum()
+def _stay_doubts(log: EventLog, whole: EventLog) -> Iterator[str]:
+    """`whole` is the log as it is fitted."""
+    durations = whole.duration
+    outside = np.maximum(whole.start + durations - log.window[1], 0).sum()
     outside /= max(durations.sum(), 1e-300)
     if log.open and outside > _MUCH_ESTIMATED:
         yield (

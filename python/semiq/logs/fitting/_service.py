@@ -12,8 +12,11 @@ from semiq._basics.checks import choice
 from semiq._basics.types import Array
 from semiq.laws import Deterministic, Discrete, Exponential, Gamma, Law, LogNormal, Weibull
 from semiq.laws._scipy import as_law
+from semiq.logs._censoring import completed_by
+from semiq.logs._log import EventLog
 
 FAMILIES = ("empirical", "exponential", "gamma", "lognormal", "weibull")
+_MOST_ROUNDS, _SETTLED = 200, 1e-4  # of completing open stays; the change in the mean that ends it
 
 
 def overlap(durations: Array) -> float:
@@ -31,6 +34,20 @@ def checked_service(service: Any) -> str | Law:
     if isinstance(service, str):
         return choice(service.lower(), "service", FAMILIES)
     return as_law(service, "service")
+
+
+def durations_under(log: EventLog, service: str | Law) -> Array:
+    """With the open stays completed. A family's law and their rests are fitted to each other in
+    turn, as in the EM algorithm, so that the tail beyond the log is the family's."""
+    if not log.open or service == "empirical":
+        return log._durations
+    durations, is_open, ages = log._durations.copy(), np.isnan(log.duration), log._ages
+    for _ in range(_MOST_ROUNDS):
+        law = service if isinstance(service, Law) else service_law(durations, service)
+        before, durations[is_open] = durations.mean(), completed_by(law, ages)
+        if abs(durations.mean() - before) <= _SETTLED * before:
+            break
+    return durations
 
 
 def service_law(durations: Array, family: str, groups: int = 48) -> Law:

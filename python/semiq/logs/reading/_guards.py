@@ -42,7 +42,7 @@ def doubts_about(
         yield from _overlap(events, sizes)
     yield from _without_a_date(columns, events, header)
     if not columns.other.is_time:
-        yield from _wrong_end(columns, events)
+        yield from _wrong_end(columns, events, log._step)
         if unit is not None and not columns.other.has_own_units and len(log) >= _FEW:
             yield from _senseless_unit(columns.other.name, unit, log)
 
@@ -100,19 +100,23 @@ def _packed_form(times: Array) -> str | None:
     return None
 
 
-def _wrong_end(columns: Columns, events: ParsedEvents) -> Iterator[str]:
+def _wrong_end(columns: Columns, events: ParsedEvents, step: float) -> Iterator[str]:
     """By the column's name, or by rows that are in order only if it is the other end."""
     name, are_ends = columns.stamps.name, columns.stamps_are_ends
     taken, meant = ("end", "start") if are_ends else ("start", "end")
     like_end, like_start = (any(map(kind.fullmatch, words_of(name))) for kind in (_ENDS, _STARTS))
     stamps = events.start if events.ends is None else events.ends
-    other_ends = stamps + np.nan_to_num(events.duration) * (1 if are_ends else -1)
-    as_read = events.start + np.nan_to_num(events.duration) * (not are_ends)
+    later, earlier = (stamps + way * np.nan_to_num(events.duration) for way in (1, -1))
+    as_meant, as_read = (later, earlier) if are_ends else (earlier, later)
+
+    def disorder(times: Array) -> int:
+        """The steps back, beyond those that coarse stamps and rounding make."""
+        return int((np.diff(times) < -step - 1e-6 * np.ptp(times) / len(times)).sum())
+
+    many = max(_FEW, _OUT_OF_ORDER * len(stamps))
     if like_end != like_start and like_start == are_ends:
         sign = f"is named like {'a start' if are_ends else 'an end'}"
-    elif _disorder(other_ends) == 0 and min(map(_disorder, (stamps, as_read))) > max(
-        _FEW, _OUT_OF_ORDER * len(stamps)
-    ):
+    elif disorder(stamps) > many and disorder(as_read) > many and disorder(as_meant) == 0:
         sign = f"the order of the rows suggests the {meant}"
     else:
         return
@@ -120,11 +124,6 @@ def _wrong_end(columns: Columns, events: ParsedEvents) -> Iterator[str]:
         f"{name} is read as the {taken} of each stay, but {sign}; if it is the {meant}, give it "
         f"as {meant} (--{meant})"
     )
-
-
-def _disorder(times: Array) -> int:
-    """The steps back, beyond rounding."""
-    return int((np.diff(times) < -1e-6 * np.ptp(times) / len(times)).sum())
 
 
 def _senseless_unit(name: str, unit: str, log: EventLog) -> Iterator[str]:

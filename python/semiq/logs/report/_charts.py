@@ -78,12 +78,13 @@ def over_time(fit: Fit, level: float) -> bytes:
     even = np.linspace(*log.window, _POINTS + 1)
     x, even_x = (t if log.origin is None else log._clock(t) for t in (edges, even))
     figure = _figure(6.4)
-    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[3, 1.3, 3])
+    heights = [3, 1.3, 3] if fit.states > 1 else [3, 3]
+    top, *middle, bottom = figure.subplots(len(heights), sharex=True, height_ratios=heights)
 
     per, unit = log._rate_unit()
     scale = per / np.diff(edges)
     seen = np.diff(
-        np.searchsorted(log._to_fit().start, edges[1:-1] - log.resolution / 1e3),
+        np.searchsorted(log._to_fit(log.duration).start, edges[1:-1] - log.resolution / 1e3),
         prepend=0,
         append=len(log),
     )
@@ -92,20 +93,8 @@ def over_time(fit: Fit, level: float) -> bytes:
     top.stairs(fitted * scale, x, baseline=None, color=_BLUE, label="level of demand in the model")
     top.set_ylabel(f"arrivals{unit}")
 
-    hidden = regimes.path % fit.states
-    shares = [_integral(regimes.edges, hidden == i, even) for i in range(fit.states)]
-    along = top.convert_xunits(even_x)
-    extent = (along[0], along[-1], 0.5, fit.states + 0.5)
-    middle.imshow(
-        np.sqrt(np.maximum(shares, 0)),
-        "Blues",
-        vmin=0,
-        aspect="auto",
-        origin="lower",
-        extent=extent,
-        interpolation="none",
-    )
-    middle.set(ylabel="level", yticks=sorted({1, fit.states}))
+    if middle:
+        _draw_levels(middle[0], fit, even, top.convert_xunits(even_x))
 
     presence = log._presence()
     ranges = np.array([(levels.min(), levels.max()) for levels, _ in presence.walk(even)])
@@ -134,6 +123,22 @@ def over_time(fit: Fit, level: float) -> bytes:
     return _svg(figure)
 
 
+def _draw_levels(ax: Any, fit: Fit, even: Array, along: Array) -> None:
+    """The share of each level between the times `even`, which lie `along` the axis."""
+    hidden = fit._regimes.path % fit.states
+    shares = [_integral(fit._regimes.edges, hidden == i, even) for i in range(fit.states)]
+    ax.imshow(
+        np.sqrt(np.maximum(shares, 0)),
+        "Blues",
+        vmin=0,
+        aspect="auto",
+        origin="lower",
+        extent=(along[0], along[-1], 0.5, fit.states + 0.5),
+        interpolation="none",
+    )
+    ax.set(ylabel="level", yticks=[1, fit.states])
+
+
 def distributions(comparison: Comparison) -> bytes:
     """The observed and predicted occupancy: the body, and the tail on a logarithmic scale."""
     laws = [comparison.observed, *comparison.predicted.values()]
@@ -158,6 +163,7 @@ def distributions(comparison: Comparison) -> bytes:
     body.set(xlabel="number present", ylabel="share of time", ylim=(0, None))
     for ax in (body, tail):
         ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     figure.legend(loc="outside upper left", ncols=4, frameon=False)
     return _svg(figure)
 

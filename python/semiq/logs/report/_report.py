@@ -132,13 +132,13 @@ def _demand(fit: Fit, level: float) -> list[str]:
     most, when = log._presence().peak()
     kept = [k for k, title in enumerate(cells[0]) if title != "its law"]
     cycle = "" if fit.period is None else f", on a cycle of {log._spell(fit.period, True)}"
-    levels = "one level" if fit.states == 1 else f"{fit.states} levels"
+    levels = "has one level" if fit.states == 1 else f"moves between {fit.states} levels"
     return [
         "<h2>Demand</h2>",
         _text(f"The peak was {most:,} present at once, first at {log._moment(when)}."),
         _image(_charts.over_time(fit, level), "Arrivals and the number present over time"),
         _image(_charts.week(log), "The mean number present by weekday and hour"),
-        _text(f"The model gives demand {levels}{cycle}."),
+        _text(f"In the model, demand {levels}{cycle}."),
         _table([[row[k] for k in kept] for row in cells]),
     ]
 
@@ -146,7 +146,11 @@ def _demand(fit: Fit, level: float) -> list[str]:
 def _durations(log: EventLog) -> list[str]:
     lengths, shares = log._durations, (0.5, 0.9, 0.99)
     titles = ["", "mean", *(f"{percent(share)} end within" for share in shares), "longest"]
-    figures = [lengths.mean(), *np.quantile(lengths, shares, method="inverted_cdf"), lengths.max()]
+    figures = [
+        lengths.mean(),
+        *np.quantile(lengths, shares, method="inverted_cdf"),
+        np.nanmax(np.append(log.duration, log._ages)),
+    ]
     estimated = f"The rest of each of the {log.open:,} open stays is estimated from the others."
     return [
         "<h2>Durations</h2>",

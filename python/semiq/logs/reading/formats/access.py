@@ -121,7 +121,7 @@ class Nginx(_AccessLog):
             stamp = next(filter(source.has_columns, _JSON_STAMPS), stamp)
             seconds = "request_time"
         self.roles = {"end": stamp} | ({"duration": seconds} if seconds else {})
-        self.units = dict.fromkeys([*self._holding(_SECONDS), "request_time"], "s")
+        self.units = dict.fromkeys([*self._holding(_SECONDS), "request_time", "msec"], "s")
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
