@@ -99,7 +99,7 @@ def test_the_description_says_what_was_recognised(read):
     assert (
         "JMeter results: timeStamp is the start and elapsed the duration, in milliseconds" in text
     )
-    assert "Not counted: 120 sub-samples, 60 transactions" in text
+    assert "Not counted: sub-samples (120), transactions (60)" in text
     assert "60 arrivals over 96.9 seconds" in text and "mean duration is 4." in text
 
 
@@ -107,7 +107,9 @@ def test_options_override_a_format(read):
     at_end = made.jmeter().splitlines()[:1] + [f"{t + d},{d},a,,," for t, d in made.BY_END]
     assert_stays(read(made.lines(at_end), end="timeStamp"))
     assert_allclose(read(made.jmeter(), unit="us").duration.sum(), made.TAKEN_MS.sum() / 1e6)
-    assert len(read(made.jmeter_with_parts(), where="label=visit")) == 60
+    for where in ("label=vis*", "label=home*", "label!=login"):
+        assert_stays(read(made.jmeter_with_parts(), where=where))
+    assert_allclose(read(made.jmeter_with_parts(), where="label=home-1").duration, [0.009] * 60)
     plain = {"start": "timeStamp", "duration": "elapsed", "unit": "ms", "format": "table"}
     assert len(read(made.jmeter_with_parts(), **plain)) == 240
     whole = read(made.k6_csv(), where="metric_name=iteration_duration")
@@ -175,7 +177,14 @@ def test_sacct_counts_each_job_that_ran_once(read, text):
         assert (log.format, log.origin) == ("sacct", pd.Timestamp("2025-03-03 08:00"))
         assert_array_equal([log.start, log.duration], [[0, 0, 172800], [176400, 750, np.nan]])
         assert log.now == 172800 + 3 * 3600
-        assert "3 job steps, 2 jobs that have not run" in log.describe()
+        assert "job steps (3), jobs that have not run (2)" in log.describe()
+
+
+def test_sacct_counts_steps_only_where_they_alone_are_asked_for(read):
+    assert read(parsable(), where="JobID=7_100*").duration.tolist() == [176400]
+    assert read(parsable(), where="JobID=*.0").duration.tolist() == [176399]
+    assert len(read(parsable(), where="JobID!=7_100")) == 2
+    assert read(parsable(), start="Start", end="End", where="Partition=gpu").now is None
 
 
 def test_a_job_in_two_exports_counts_once_and_as_it_ended(read):
@@ -210,7 +219,7 @@ def test_another_table_with_a_job_id_is_no_sacct(read):
         (made.extended() + "5 200\n", {}, "line 64: does not have the fields"),
         ("#Fields: date time c-ip\n2025-03-03 08:00:00 ::1\n", {}, "time-taken"),
         ("JobID|JobName|State\n1|a|FAILED\n", {}, "--format=JobID,Start"),
-        (parsable(JOBS[-1:]), {}, "only 1 jobs that have not run"),
+        (parsable(JOBS[-1:]), {}, "only jobs that have not run"),
         (made.k6_csv().replace("http_req_d", "grpc_req_d"), {}, "holds 'http_reqs', 'grpc_req"),
         (EXPORTS["jaeger"][2][:-40], {}, "line 1 is not valid JSON"),
         (made.jmeter_xml().replace("</httpSample>", "", 1), {}, "not valid XML"),

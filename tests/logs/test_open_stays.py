@@ -74,7 +74,7 @@ def test_until_knows_nothing_of_the_future(tmp_path):
     assert sq.fit(known).model == sq.fit(same).model
     with pytest.raises(sq.ModelError, match="knows nothing after 60"):
         known.until(61)
-    with pytest.warns(sq.LogWarning, match="left out 1 arrivals"):
+    with pytest.warns(sq.LogWarning, match="left out 1 arrival after"):
         cut = ward(tmp_path, now="2025-03-02 12:00")
     assert repr(cut) == repr(ward(tmp_path, now="latest").until("2025-03-02 12:00"))
     assert cut.open == 2

@@ -10,6 +10,7 @@ import os
 import sys
 import threading
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -135,7 +136,7 @@ def test_frames_workbooks_and_parquet_take_the_same_options():
 
 def test_an_end_on_the_date_of_its_start_may_pass_midnight():
     text = "day,in,out\n2024-03-01,23:50,00:10\n2024-03-02,08:00,08:05\n2024-03-02,09:00,\n"
-    with pytest.warns(sq.LogWarning, match="1 stays .* after midnight"):
+    with pytest.warns(sq.LogWarning, match="after midnight, in 1 row"):
         log = sq.read_log(saved(text), "day+in", "day+out", now="latest")
     assert_array_equal(log.duration, [1200, 300, np.nan])
 
@@ -311,6 +312,24 @@ def test_limits_hold_inside_archives_and_on_a_pipe(pack, text, message, monkeypa
     for source in (saved(data), "-"):
         with pytest.raises(sq.ModelError, match=message):
             sq.read_log(source, **NAMED)
+
+
+@pytest.mark.parametrize(
+    "first, filler, message",
+    [
+        (b"", b"\0", "line 1 is longer"),
+        (b"", b"1,2\n", "1,000,000 lines"),
+        (b"[", b" ", "is piped"),
+    ],
+)
+def test_a_pipe_that_never_ends_is_refused(first, filler, message, monkeypatch):
+    for name, limit in (("TABLE_ROWS", 10**6), ("LINE_LENGTH", 10**6), ("PIPE_BYTES", 10**7)):
+        monkeypatch.setattr(f"semiq._basics.limits.{name}", limit)
+    blocks = iter([first + filler * 9, *[filler * 10**6] * 20])  # and then a failure
+    pipe = SimpleNamespace(read=lambda _: next(blocks))
+    monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=pipe, isatty=bool))
+    with pytest.raises(sq.ModelError, match=message):
+        sq.read_log("-", 1, 2)
 
 
 def test_too_many_rows_in_all_are_refused_before_any_is_parsed(monkeypatch):

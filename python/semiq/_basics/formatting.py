@@ -14,6 +14,10 @@ def figure(value: float) -> str:
     return f"{value:.4g}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * int(count != 1)
+
+
 def percent(level: float) -> str:
     return f"{100 * level:.12g}%"
 

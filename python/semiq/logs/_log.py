@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from semiq._basics.checks import choice, frozen, number, shown
 from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.formatting import counted
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._files._columns import Column
@@ -107,7 +108,7 @@ class EventLog:
         )
         log = log._known_at(start, duration, events.now, events.is_now_stated)
         if later := len(start) - len(log):
-            warn(f"left out {later:,} arrivals that come after now", LogWarning)
+            warn(f"left out {counted(later, 'arrival')} after now", LogWarning)
         return log
 
     def _with(self, **changes: Any) -> EventLog:
@@ -193,17 +194,12 @@ class EventLog:
         """How the log was read, and its rows, span and mean duration, in words."""
         begin, end = map(self._moment, self.window)
         span, mean = (self._spell(length, True) for length in (self.span, self.mean_duration))
-        lines = [
-            self._provenance.reading,
-            f"{len(self):,} arrivals over {span}, from {begin} to {end}.",
-        ]
-        if self.open:
-            estimate = f"Allowing for those, the mean duration is {mean}." * (self.open < len(self))
-            lines.append(f"{self.open:,} stays are still open. {estimate}".strip())
-        else:
-            lines.append(f"The mean duration is {mean}.")
-        lines[-1] += f" {len(self.skipped):,} bad rows are left out." * bool(self.skipped)
-        return "\n".join(filter(None, lines))
+        rows = f"{counted(len(self), 'arrival')} over {span}, from {begin} to {end}."
+        stays = f"The mean duration is {mean}." if self.open < len(self) else "No stay has ended."
+        if 0 < self.open < len(self):
+            stays = f"Allowing for {counted(self.open, 'stay')} still open, the{stays[3:]}"
+        stays += f" Left out: {counted(len(self.skipped), 'bad row')}." * bool(self.skipped)
+        return "\n".join(filter(None, [self._provenance.reading, rows, stays]))
 
     def until(self, time: Any) -> EventLog:
         """The log as it was known then: later arrivals are gone, and later ends still to come.

@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from semiq._basics.types import Array
 from semiq.logs._log import EventLog
@@ -42,8 +43,6 @@ def _is_by_chance(gap: int, earlier: EventLog, judged: EventLog) -> bool:
     rows = len(earlier) / earlier.span * (window[1] - window[0])
     if (count := min(int(_REPLICA_ROWS / rows), _MOST_REPLICAS)) < _FEWEST_REPLICAS:
         return False
-    from scipy import stats
-
     rng, loads, seen = np.random.default_rng(0), [], []
     durations = np.concatenate([earlier._durations, judged._durations])
     for _ in range(count):
@@ -52,7 +51,7 @@ def _is_by_chance(gap: int, earlier: EventLog, judged: EventLog) -> bool:
         loads.append(stays[start < earlier.window[1]].sum() / earlier.span)
         below = Presence(start, stays, np.empty(0), judged.window).time_at_level(1)[0].cumsum()
         seen.append(below.searchsorted(_JUDGED * judged.span))
-    gaps = stats.poisson.ppf(_JUDGED, np.maximum(loads, 1e-300)) - seen
+    gaps = np.ceil(special.pdtrik(_JUDGED, np.maximum(loads, 1e-9))) - seen  # Poisson quantiles
     return bool(abs(gap - gaps.mean()) <= _DEVIATIONS * gaps.std(ddof=1))
 
 

@@ -79,7 +79,7 @@ class Collector:
             if source.is_parquet:
                 frame, header = parquet_frame(source.file, selection.names)
             else:
-                header = (table := kind.table(selection.roles, selection.keys)).header
+                header = (table := kind.table(selection.roles, selection.where)).header
             places = selection.places(header)
         except ModelError as error:
             raise NoLogError(str(error)) from None
@@ -231,7 +231,7 @@ class Collector:
                 raise ModelError(
                     f"no row has {condition}; {seen}. Choose rows with where (--where)"
                 )
-            others = "".join(f", only {count:,} {what}" for what, count in self.left_out.items())
+            others = "".join(f", only {what} ({count:,})" for what, count in self.left_out.items())
             raise ModelError(f"the log has a header but no rows{others}")
         stamps, other = self._columns
         flaws = {
@@ -281,6 +281,6 @@ def _joined(parts: Sequence[list[str]]) -> list[str]:
     """With a space between, or empty if one is. A spreadsheet's date comes with a midnight."""
     if len(parts) == 1:
         return parts[0]
-    first = [cell.strip().removesuffix(" 00:00:00") for cell in parts[0]]
+    first = [cell.strip().removesuffix(" 00:00:00").removesuffix(".0") for cell in parts[0]]
     rows = zip(first, *(map(str.strip, part) for part in parts[1:]), strict=True)
     return [" ".join(row) if all(row) else "" for row in rows]

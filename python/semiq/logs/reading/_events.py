@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.formatting import counted
 from semiq._basics.types import Array
 from semiq._files._columns import Column, Rows, settle
 from semiq._files._units import DAY
@@ -81,7 +82,9 @@ def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
     if given.now is not None and str(given.now).lower() != LATEST:
         events = replace(events, now=stated_now(given, stamps, timeline))
     elif given.now is not None or is_open[good].any():
-        lasted = events.duration if columns.ages is None else np.fmax(seconds, columns.ages)[good]
+        lasted = events.duration
+        if columns.ages is not None and timeline.origin is not None:  # ages are in seconds
+            lasted = np.fmax(lasted, columns.ages[good])
         last = events.start + (0 if columns.stamps_are_ends else np.nan_to_num(lasted))
         events = replace(events, now=float(last.max()), is_now_stated=False)
     return _from_ends(events) if columns.stamps_are_ends else events
@@ -133,7 +136,8 @@ def _not_negative(seconds: Array, columns: Columns, given: Conventions, faults: 
         and (wraps := faults.good & (seconds < -DAY / 2) & (seconds > -DAY)).any()
     ):
         seconds = seconds + DAY * wraps
-        warn(f"{wraps.sum():,} stays are taken to end after midnight, on the next day", LogWarning)
+        rows = counted(wraps.sum(), "row")
+        warn(f"an end before its start is taken to be after midnight, in {rows}", LogWarning)
     if not other.is_time:
         faults.add(seconds < 0, other, "is negative")
     elif start.is_clock and start.zone is None and given.zone is None:
@@ -151,8 +155,8 @@ def _remedy(columns: Columns, given: Conventions, faults: Faults) -> str:
         return remedy
     option = "now='latest'" + " (--now latest)" * given.from_file
     return (
-        f"{lacking:,} have no {columns.other.name}. If those stays are still open, give {option} "
-        f"or the time of the export; else {remedy}"
+        f"{columns.other.name} is missing in {lacking:,}. If such stays are still open, give "
+        f"{option} or the time of the export; else {remedy}"
     )
 
 

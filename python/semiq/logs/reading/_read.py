@@ -163,5 +163,5 @@ def _in_words(collector: Collector, columns: Columns, has_clock: bool) -> str:
         text += f", in {word}" if word.isalpha() else f", in units of {word}"
     if selection.where:
         text += f", where {' and '.join(map(str, selection.where))}"
-    left_out = ", ".join(f"{count:,} {what}" for what, count in collector.left_out.items())
+    left_out = ", ".join(f"{what} ({count:,})" for what, count in collector.left_out.items())
     return f"Read as {selection.title}: {text}." + f" Not counted: {left_out}." * bool(left_out)

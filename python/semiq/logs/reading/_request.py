@@ -26,12 +26,8 @@ class Selection:
     guesses_unit: bool
 
     @property
-    def keys(self) -> list[str]:
-        return [condition.key for condition in self.where]
-
-    @property
     def names(self) -> list[object]:
-        return [*self.roles.values(), *self.keys]
+        return [*self.roles.values(), *(condition.key for condition in self.where)]
 
     def places(self, header: Sequence[str]) -> list[list[int]]:
         """Of the columns that each role joins. Those of `where` must be there too."""

@@ -139,8 +139,10 @@ def _line_ends(block: bytes) -> int:
 def _spool(pipe: Any, copy: Any) -> None:
     """A pipe may never end, so it is held to the limits while it is copied."""
     block, lines, unbroken = pipe.read(BLOCK_BYTES), 0, 0
-    may_be_one_line = block.lstrip(b"\xef\xbb\xbf\xff\xfe\0 ")[:1] in b"[{"
+    may_be_one_line = block.lstrip(b"\xef\xbb\xbf\xff\xfe\0 ").startswith((b"[", b"{"))
     while block:
+        size, remedy = copy.tell() + len(block), "compress it, or save it to a file"
+        limits.within_limit("what is piped, in bytes,", size, limits.PIPE_BYTES, remedy)
         copy.write(block)
         check_line_count(lines := lines + (ends := _line_ends(block)))
         unbroken = 0 if ends or may_be_one_line else unbroken + len(block)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import fnmatch
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from semiq._basics.checks import shown
 from semiq._basics.errors import ModelError
+from semiq._files._headers import name_key
 
 _LISTED = 8
 _CONDITION = re.compile(r"([^=]+?)\s*(!=|==?)\s*(.*)", re.S)
@@ -41,6 +42,12 @@ def _matcher(patterns: Sequence[str]) -> re.Pattern[str]:
     """A pattern also matches its own text, in which brackets stand for themselves."""
     options = [option for p in patterns for option in (fnmatch.translate(p), re.escape(p) + r"\Z")]
     return re.compile("|".join(options) or "(?!)")
+
+
+def asked_for(where: Iterable[Condition], *columns: str) -> Callable[[str], object]:
+    """Tells whether a cell matches a pattern that rows are kept by, in one of these columns."""
+    keys = set(map(name_key, columns))
+    return _matcher([p for own in where if name_key(own.key) in keys for p in own.keeps]).match
 
 
 def conditions(where: object) -> list[Condition]:

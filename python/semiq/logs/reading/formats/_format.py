@@ -10,6 +10,7 @@ from semiq._basics.errors import ModelError
 from semiq._files._lines import batched
 from semiq._files._tables import Table
 from semiq.logs.reading._sources import Source
+from semiq.logs.reading._where import Condition
 
 Roles = Mapping[str, object]  # of "start", "end" and "duration", the column that holds each
 
@@ -37,9 +38,9 @@ class Format:
     def recognises(cls, source: Source) -> bool:
         return True
 
-    def table(self, roles: Roles, keys: Sequence[str]) -> Table:
+    def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         """With the columns of these roles, and those that rows are chosen by."""
-        return self.source.table([*roles.values(), *keys])
+        return self.source.table([*roles.values(), *(own.key for own in where)])
 
     def unit_of(self, column: str) -> str | None:
         """Asked only if the user gives none."""

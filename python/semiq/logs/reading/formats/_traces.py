@@ -11,6 +11,7 @@ from typing import Any
 from semiq._files._records import RecordTable, unwrapped
 from semiq._files._tables import Table
 from semiq.logs.reading._sources import Source
+from semiq.logs.reading._where import Condition
 from semiq.logs.reading.formats._format import Format, Roles
 
 
@@ -31,10 +32,10 @@ class Traces(Format):
         own, above = (f"{trace} {name}" if name else "" for name in (span, parent))
         return record | {str(cls.identity): own, str(cls.parent): above if above != own else ""}
 
-    def table(self, roles: Roles, keys: Sequence[str]) -> Table:
+    def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         if not self.recognises(self.source):
             raise self.mismatch()
-        names = [*roles.values(), *keys, self.identity, self.parent]
+        names = [*roles.values(), *(own.key for own in where), self.identity, self.parent]
         return RecordTable(lambda: unwrapped(self.source.batches(), self.spans), names, "span")
 
 

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from semiq._basics.errors import ModelError
 from semiq._files._tables import Table
 from semiq.logs.reading._sources import Source
+from semiq.logs.reading._where import Condition
 from semiq.logs.reading.formats._format import Format, Roles, fitted_to, most_match
 
 QUOTED = r'"[^"\\]*(?:\\.[^"\\]*)*"'
@@ -81,9 +82,9 @@ class _AccessLog(Format):
 
         return max(found, key=merit, default=None)
 
-    def table(self, roles: Roles, keys: Sequence[str]) -> Table:
+    def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         if self.source.is_json:
-            return super().table(roles, keys)
+            return super().table(roles, where)
         if not self._header:
             raise self.mismatch()
         return self.table_of_lines(self._header, self._split)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 from semiq._files._tables import Table
 from semiq.logs.reading._sources import Source
+from semiq.logs.reading._where import Condition
 from semiq.logs.reading.formats._format import Format, Roles, fitted_to, most_match
 from semiq.logs.reading.formats.access import QUOTED
 
@@ -54,7 +55,7 @@ class LoadBalancer(Format):
         parts = [float(part) for part in found.groups()[1:]]
         return [*fitted_to(row, len(_COLUMNS)), "-1" if min(parts) < 0 else f"{sum(parts):.6f}"]
 
-    def table(self, roles: Roles, keys: Sequence[str]) -> Table:
+    def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         table = self.table_of_lines([*_COLUMNS, _SUM], self._split)
         if _SUM in roles.values():
             table.pass_through(lambda rows: (own for own in rows if not self._has_failed(own[1])))

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from semiq._files._lines import NumberedRows, batched
 from semiq._files._tables import Table
 from semiq.logs.reading._sources import Source
+from semiq.logs.reading._where import Condition
 from semiq.logs.reading.formats._format import Format, Roles
 
 _FIELDS, _TAKEN = "#Fields:", "time-taken"
@@ -35,7 +36,7 @@ class ExtendedLog(Format):
     def recognises(cls, source: Source) -> bool:
         return any(line.startswith(_FIELDS) for line in source.head)
 
-    def table(self, roles: Roles, keys: Sequence[str]) -> Table:
+    def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         flaw = f"does not have the fields that the last {_FIELDS} names"
         return Table(self._names, batched(self._rows()), has_remarks=False, flaw=flaw)
 

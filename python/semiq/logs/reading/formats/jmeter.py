@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from xml.parsers import expat
 
 from semiq._basics.errors import ModelError
@@ -22,6 +23,7 @@ from semiq._files._lines import (
 )
 from semiq._files._tables import Table
 from semiq.logs.reading._sources import Source
+from semiq.logs.reading._where import Condition, asked_for
 from semiq.logs.reading.formats._format import Format, Roles, most_match
 
 # JMeter's first columns in their order, by their attributes in XML.
@@ -37,6 +39,7 @@ _COLUMNS = {
 }
 _ROW = re.compile(r"\d[^,]{7,},\d+,.*,(?:text|bin|),(?:true|false)\b")
 _TRANSACTION = "Number of samples in transaction"
+_FIRST_ROWS = 1000  # which tell whether the requests of transactions have rows too
 
 
 def _is_xml(source: Source) -> bool:
@@ -53,44 +56,45 @@ class JMeter(Format):
         has_header = source.has_columns("timeStamp", "elapsed")
         return has_header or _is_xml(source) or most_match(source.head, _ROW.match)
 
-    def table(self, roles: Roles, keys: Sequence[str]) -> Table:
+    def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         source, header = self.source, list(_COLUMNS.values())
         if _is_xml(source):
             return Table(header, batched(self._outermost_samples()), has_remarks=False)
         if source.has_columns("timeStamp", "elapsed") or not self.recognises(source):
-            table = super().table(roles, keys)
+            table = super().table(roles, where)
         else:
             width = len(find_header(source.head, []).cells)
             header += [f"column {k + 1}" for k in range(len(header), width)]
             table = Table(header, row_batches(line_blocks(source.file, source.encoding), ",", 0))
         if table.has_remarks and "label" in table.header:
-            table.pass_through(lambda rows: self._requests(rows, table.header, keys))
+            table.pass_through(lambda rows: self._requests(rows, table.header, where))
         return table
 
     def _requests(
-        self, rows: NumberedRows, header: Sequence[str], keys: Sequence[str]
+        self, rows: NumberedRows, header: Sequence[str], where: Sequence[Condition]
     ) -> NumberedRows:
         """Each stay once. A transaction's row sums up requests that have their own, and a request
-        is followed by its redirects and resources, with -0, -1, ... after its label."""
-        label, size = header.index("label"), len(header)
+        is followed by its redirects and resources, with -0, -1, ... after its label. Either kind
+        counts where it alone is asked for."""
+        label, size, is_asked = header.index("label"), len(header), asked_for(where, "label")
         message = header.index("responseMessage") if "responseMessage" in header else label
-        # Whoever picks rows by their label may well mean a transaction, or a part.
-        if "label" in keys or "responseMessage" in keys:
-            yield from rows
-            return
-        kinds = {_TRANSACTION in line for line in self.source.head[1:-1] if line.strip()}
+        first = list(islice(rows, _FIRST_ROWS))
+        whole = [row for _, row in first if len(row) == size]
+        chosen = [row for row in whole if is_asked(row[label])] or whole
+        has_requests = not all(row[message].startswith(_TRANSACTION) for row in chosen)
         parent, has_parts = "\n", False
-        for number, row in rows:
-            if len(row) == size:
-                if len(kinds) > 1 and row[message].startswith(_TRANSACTION):
-                    self.left_out["transactions"] += 1
+        for number, row in chain(first, rows):
+            own = row[label] if len(row) == size else ""
+            suffix = own[len(parent) + 1 :] if own.startswith(parent + "-") else ""
+            if has_parts := suffix == "0" or (has_parts and suffix[:1].isdigit()):
+                if is_asked(parent) or not is_asked(own):
+                    self.left_out["sub-samples"] += 1
                     continue
-                if row[label].startswith(parent):
-                    suffix = row[label][len(parent) :]
-                    if has_parts := suffix == "0" or (has_parts and suffix[:1].isdigit()):
-                        self.left_out["sub-samples"] += 1
-                        continue
-                parent, has_parts = row[label] + "-", False
+            elif own and has_requests and row[message].startswith(_TRANSACTION):
+                self.left_out["transactions"] += 1
+                continue
+            else:
+                parent = own
             yield number, row
 
     def _outermost_samples(self) -> Iterator[tuple[int, list[str]]]:

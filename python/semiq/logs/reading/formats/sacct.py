@@ -7,35 +7,32 @@ that never will is "None".
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
 
 from semiq._files._headers import field_places, find_header
 from semiq._files._lines import NumberedRows, batched
 from semiq._files._tables import Table
 from semiq.logs.reading._sources import Source
+from semiq.logs.reading._where import Condition, asked_for
 from semiq.logs.reading.formats._format import Format, Roles, fitted_to
 
 _IDS = ("JobID", "JobIDRaw")
 _OWN_NAMES = {*_IDS, "JobName", "AllocCPUS", "NCPUS", "NNodes", "ElapsedRaw", "Partition"}
 _TIMES = {"start": ["Start"], "end": ["End"], "duration": ["ElapsedRaw", "Elapsed"]}
 _RULER = re.compile(r"\s*-{2,}( +-+)+\s*")
+_WORDS = re.compile(r"\w+")
 _NAMED_STEPS = ("batch", "extern", "interactive")
 _UNFINISHED = ("RUNNING", "SUSPENDED", "COMPLETING", "CONFIGURING", "RESIZING")
 _NOT_YET, _NEVER = "Unknown", "None"
 
 
-def _header(head: Sequence[str]) -> tuple[list[str], int, str | list[slice]]:
-    """The names, the lines down to the last of the header, and the separator or the columns."""
-    for above, line in enumerate(head[1:]):
+def _fixed_columns(head: Sequence[str]) -> tuple[int, list[slice]]:
+    """The line of dashes under the header, from 1, and the columns that it marks, if any."""
+    for number, line in enumerate(head[1:], 2):
         if _RULER.fullmatch(line):
-            columns = [slice(*dashes.span()) for dashes in re.finditer("-+", line)]
-            return [head[above][column].strip() for column in columns], above + 2, columns
-    for above, line in enumerate(head):
-        if len(names := [name for name in re.findall(r"\w+", line) if name in _OWN_NAMES]):
-            separator = "|" if "|" in line else find_header([line], [names[0], "Start"]).separator
-            return [name.strip() for name in line.split(separator)], above + 1, separator
-    return [], 0, ""
+            return number, [slice(*dashes.span()) for dashes in re.finditer("-+", line)]
+    return 0, []
 
 
 class Sacct(Format):
@@ -46,66 +43,75 @@ class Sacct(Format):
 
     def __init__(self, source: Source):
         super().__init__(source)
-        self._names, self._above, self._layout = _header(source.head)
+        self._ruler, self._columns = _fixed_columns(head := [] if source.is_json else source.head)
+        self._names, self._separator = list[str](), "|"
+        if self._columns:
+            self._names = [head[self._ruler - 2][column].strip() for column in self._columns]
+        elif words := next(filter(_OWN_NAMES.intersection, map(_WORDS.findall, head)), None):
+            header = find_header(head, words[:2])
+            self._names, self._separator = list(map(str.strip, header.cells)), header.separator
         found = ((role, name) for role in _TIMES for name in _TIMES[role] if name in self._names)
         self.roles = dict(islice(dict(found).items(), 2))
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
         """Other tables have a JobID too, so one between commas needs more to show for it."""
-        names, _, layout = ([], 0, "") if source.is_json else _header(source.head)
-        is_usual = layout == "|" or isinstance(layout, list)
-        is_quoted = not is_usual and '"' in "".join(source.head)
-        return len(_OWN_NAMES.intersection(names)) >= (1 if is_usual else 3) and not is_quoted
+        if not any(map("".join(source.head).__contains__, _OWN_NAMES)):
+            return False
+        found = cls(source)
+        own = len(_OWN_NAMES.intersection(found._names)) + (found._place(*_IDS) is not None)
+        has_times = found.roles or "State" in found._names
+        return bool(has_times) and own >= (2 if found._separator == "|" else 4)
 
-    def table(self, roles: Roles, keys: Sequence[str]) -> Table:
+    def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         if not self._names:
             raise self.mismatch()
-        wants_steps = any(key.lower() in ("jobid", "jobidraw") for key in keys)
-        rows = self._stays(self._rows() if wants_steps else self._jobs(self._rows()), roles)
-        header = [*self._names, str(self.identity), str(self.age)]
-        flaw = "does not have the header's fields; is the separator in a job's name?"
-        return Table(header, batched(rows), has_remarks=False, flaw=flaw)
+        if self._columns:
+            lines = (pair for pair in self.source.lines() if not _RULER.fullmatch(pair[1]))
+            rows = ((n, [line[c].strip() for c in self._columns]) for n, line in lines)
+            table = Table(self._names, batched(row for row in rows if row[0] > self._ruler))
+        else:
+            table = self.source.table(self._names[:2])
+        is_asked = asked_for(where, *_IDS)
+        table.pass_through(lambda rows: self._stays(self._jobs(self._even(rows), is_asked), roles))
+        table.header = [*self._names, str(self.identity), str(self.age)]
+        return table
 
-    def _rows(self) -> NumberedRows:
-        layout, size = self._layout, len(self._names)
-        for number, line in self.source.lines():
-            if isinstance(layout, list):
-                row = [line[column].strip() for column in layout]
-            else:
-                row = self._mended([cell.strip() for cell in line.split(layout)])
-            if number > self._above and row != self._names and not _RULER.fullmatch(line):
-                yield number if len(row) == size else -number, fitted_to(row, size)
-
-    def _mended(self, row: list[str]) -> list[str]:
+    def _even(self, rows: NumberedRows) -> NumberedRows:
         """sacct does not quote a job's name that holds the separator."""
-        if (extra := len(row) - len(self._names)) > 0 and "JobName" in self._names:
-            name = slice(first := self._names.index("JobName"), first + extra + 1)
-            row[name] = [str(self._layout).join(row[name])]
-        return row
+        size, name = len(self._names), self._place("JobName")
+        for number, cells in rows:
+            row = list(cells)
+            if len(row) > size and name is not None:
+                pieces = slice(name, name + len(row) - size + 1)
+                row[pieces] = [self._separator.join(row[pieces])]
+            if any(row) and row != self._names:
+                yield -number if any(row[size:]) else number, fitted_to(row, size)
 
     def _place(self, *names: str) -> int | None:
         return next((self._names.index(name) for name in names if name in self._names), None)
 
-    def _jobs(self, rows: NumberedRows) -> NumberedRows:
-        """A long id is cut to "1234567_100+". Its steps then show by what they lack."""
+    def _jobs(self, rows: NumberedRows, is_asked: Callable[[str], object]) -> NumberedRows:
+        """And the steps that are asked for without their job. A long id is cut to "1234567_100+",
+        and its steps then show by what they lack."""
         job, name = self._place(*_IDS), self._place("JobName")
-        owner = self._place("Partition", "User")
+        owner, last = self._place("Partition", "User"), ""
         for number, row in rows:
-            if job is not None and not row[job].endswith("+"):
-                is_step = "." in row[job]
-            else:
-                is_step = job is not None and "." in row[job]
+            own = "+" if job is None else row[job]
+            stem, _, step = own.partition(".")
+            is_step = bool(step) and (stem == last or not step.isdigit())
+            if own.endswith("+"):
                 is_step |= name is not None and row[name] in _NAMED_STEPS
                 is_step |= owner is not None and not row[owner]
-            if is_step and number > 0:
+            if is_step and (is_asked(stem) or not is_asked(own)):
                 self.left_out["job steps"] += 1
             else:
+                last = last if is_step else own
                 yield number, row
 
     def _stays(self, rows: NumberedRows, roles: Roles) -> NumberedRows:
         """With the identity and the age after each row. A running job has no end or duration."""
-        if len(roles) < 2:
+        if len(roles) < 2:  # only the header is wanted
             return
         first, second = (field_places(self._names, column)[-1] for column in roles.values())
         job, start, end, state = (self._place(*n) for n in (_IDS, ["Start"], ["End"], ["State"]))
