@@ -100,7 +100,7 @@ def test_stamps_coarser_than_the_stays_make_no_peaks(stamped):
         assert_allclose(log.occupancy(at).cdf(range(9)), stats.poisson(2).cdf(range(9)), atol=0.015)
     with pytest.warns(sq.LogWarning) as caught:
         tested = sq.backtest(log)
-    assert [str(warning.message)[21:48] for warning in caught] == ["time stamps come in steps o"]
+    assert [str(warning.message)[:25] for warning in caught] == ["time stamps come in steps"]
     assert tested.fit.states == 1
 
 

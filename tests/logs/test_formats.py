@@ -65,6 +65,17 @@ EXPORTS = {
     "apache vhost": ("apache", 1, made.access(lambda d: d * 1000, False, "a.example:80 ::1 - ann")),
     "apache pair": ("apache", 1, made.access(lambda d: f"**{d // 1000}/{d * 1000}**", False)),
     "apache both": ("apache", 1, made.access(lambda d: f"{d // 1000} {d * 1000}", False)),
+    "apache time first": (
+        "apache",
+        1,
+        made.lines(
+            f"{d * 1000} {line}"
+            for (_, d), line in zip(
+                made.BY_END, made.access(lambda d: "", False).splitlines(), strict=True
+            )
+        ),
+    ),
+    "own unit": ("apache", 1, made.access(lambda d: f'{d * 7919 % 1000} "web" {d}ms', False)),
     "alb": ("alb", 0, made.load_balancer()),
     "classic": ("alb", 0, made.load_balancer(classic=True)),
     "iis": ("iis", 1, made.extended()),
@@ -119,10 +130,41 @@ def test_options_override_a_format(read):
     assert_stays(read(made.access(lambda d: f"{d + 7} {d}", False), duration=11, unit="ms"), 1)
 
 
-@pytest.mark.parametrize("text", [EXPORTS["jaeger"][2], made.otlp_lines()])
+@pytest.mark.parametrize("text", [EXPORTS["jaeger"][2], made.otlp_lines()], ids=["jaeger", "otlp"])
 def test_spans_count_where_their_parent_does_not(read, text):
     assert_allclose(read(text, where="service=store").duration, np.full(60, 0.1), atol=1e-6)
     assert_stays(read(text, text))
+    with pytest.raises(sq.ModelError, match="no row has service!=shop"):
+        read(text, where="service!=shop")
+
+
+def test_a_dropped_span_takes_its_parts_and_a_kept_one_covers_all_below_it(read):
+    traces = made.jaeger_traces()
+    for k, trace in enumerate(traces):
+        trace["spans"][0]["processID"] = "p1"  # the store calls the shop back
+        trace["spans"][1]["operationName"] = "health" if k % 3 == 0 else "buy"
+    assert_stays(read(json.dumps(traces), where="service=shop"))
+    kept = read(json.dumps(traces), where="operationName!=health")
+    assert_allclose(kept.duration * 1e3, np.delete(made.TAKEN_MS, slice(None, None, 3)))
+
+
+def test_jmeters_transactions_count_where_their_requests_have_no_rows(read):
+    header, *rows = made.jmeter().splitlines()
+    summed = (row.replace("OK", "Number of samples in transaction : 3") for row in rows[6:])
+    assert_stays(read(made.lines(header, rows[:6], summed)))
+    apart = (
+        f"{t},{d},item{['', '-0', '-1'][k % 3]},200,OK,{k}" for k, (t, d) in enumerate(made.STAYS)
+    )
+    assert_stays(read(made.lines(header, apart)))
+
+
+@pytest.mark.parametrize("numbers", [made.TAKEN_MS // 5, range(5000, 5060)], ids=["ms", "counter"])
+def test_a_number_that_may_be_no_microseconds_is_told(read, numbers):
+    lines = made.access(lambda d: "", False).splitlines()
+    text = made.lines(f"{line} {number}" for line, number in zip(lines, numbers, strict=True))
+    with pytest.warns(sq.LogWarning, match=r"microseconds of %D.*--unit"):
+        read(text)
+    assert read(text, unit="us").warnings == ()
 
 
 def test_the_utc_of_iis_goes_onto_the_local_clock(read):
@@ -169,8 +211,16 @@ def fixed_width(id_width):
 
 @pytest.mark.parametrize(
     "text",
-    [parsable(), parsable(end="|"), parsable(without="End"), fixed_width(12), fixed_width(5)],
-    ids=["parsable2", "parsable", "no end", "fixed", "cut ids"],
+    [
+        parsable(),
+        parsable(end="|").replace("my job", '"my job'),
+        parsable(without="End"),
+        parsable(without="JobID"),
+        parsable(without="Partition").replace("|", ","),
+        fixed_width(12),
+        fixed_width(5),
+    ],
+    ids=["parsable2", "parsable", "no end", "no id", "commas", "fixed", "cut ids"],
 )
 def test_sacct_counts_each_job_that_ran_once(read, text):
     for log in (read(text), read(text, start="Start", duration="Elapsed")):
@@ -194,9 +244,19 @@ def test_a_job_in_two_exports_counts_once_and_as_it_ended(read):
     assert log.now is None
 
 
-def test_another_table_with_a_job_id_is_no_sacct(read):
-    log = read("JobID,Start,End\n1.0,0,2\n2.0,1,5\n", start="Start", end="End")
-    assert (log.format, len(log)) == ("table", 2)
+@pytest.mark.parametrize(
+    "text, start, duration",
+    [
+        ("JobID,Start,Elapsed\n1.0,0,2\n1.5,1,4\n", "Start", "Elapsed"),
+        ("JobID|Start|Elapsed\netl.load|0|2\netl.save|1|4\n", "Start", "Elapsed"),
+        ("JobID|Start|Elapsed\n7|0|2\n7|0|4\n", "Start", "Elapsed"),
+        ("timeStamp,elapsed\n2025-03-03,2\n2025-03-04,4\n", "timeStamp", "elapsed"),
+        ("#Fields: a,b\na,b\n0,2\n1,4\n", "a", "b"),
+        ('{"version": 1}\na,b\n0,2\n1,4\n', "a", "b"),
+    ],
+)
+def test_a_table_that_only_resembles_a_format_keeps_its_rows_and_units(read, text, start, duration):
+    assert read(text, start=start, duration=duration).duration.tolist() == [2, 4]
 
 
 @pytest.mark.parametrize(
@@ -216,6 +276,12 @@ def test_another_table_with_a_job_id_is_no_sacct(read):
             {},
             "line 61: is not a line of an nginx",
         ),
+        (made.access(lambda d: f'"{d / 2500:.2f}"', True), {}, r"\$request_time"),
+        (
+            made.access(seconds, True) * 2 + made.access(lambda d: f"5 {seconds(d)}", True),
+            {},
+            "line 121",
+        ),
         (made.extended() + "5 200\n", {}, "line 64: does not have the fields"),
         ("#Fields: date time c-ip\n2025-03-03 08:00:00 ::1\n", {}, "time-taken"),
         ("JobID|JobName|State\n1|a|FAILED\n", {}, "--format=JobID,Start"),
@@ -224,6 +290,7 @@ def test_another_table_with_a_job_id_is_no_sacct(read):
         (EXPORTS["jaeger"][2][:-40], {}, "line 1 is not valid JSON"),
         (made.jmeter_xml().replace("</httpSample>", "", 1), {}, "not valid XML"),
     ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 50 else "",
 )
 def test_clear_errors(read, text, options, message):
     with pytest.raises(sq.ModelError, match=message):

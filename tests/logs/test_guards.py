@@ -69,6 +69,19 @@ def test_a_sound_log_and_a_stated_unit_draw_no_warning():
         assert log.warnings == ()
 
 
+@pytest.mark.parametrize(
+    "changed, message",
+    [
+        ({800: 3e6, 899: np.nan}, r"planned or made up.*--now"),
+        (dict.fromkeys(range(0, 900, 30)), r"far older.*--where 'd=\?\*'"),
+    ],
+)
+def test_open_stays_that_may_be_none_are_told(changed, message):
+    stays = [changed.get(row, stay) for row, stay in enumerate(STAYS)]
+    with pytest.warns(sq.LogWarning, match=message):
+        read({"start": "ts", "duration": "d", "now": "latest"}, ts=TIMES, d=stays)
+
+
 def test_files_that_overlap_are_told(tmp_path):
     frame = pd.DataFrame({"ts": TIMES, "d": STAYS})
     frame[:500].to_csv(tmp_path / "a.csv"), frame[450:].to_csv(tmp_path / "b.csv")

@@ -135,10 +135,17 @@ def test_frames_workbooks_and_parquet_take_the_same_options():
 
 
 def test_an_end_on_the_date_of_its_start_may_pass_midnight():
-    text = "day,in,out\n2024-03-01,23:50,00:10\n2024-03-02,08:00,08:05\n2024-03-02,09:00,\n"
+    text = "day,in,out\n2024-03-01,23:50,00:10\n2024-03-02,08:00,08:05\n2024-03-02,09:00,NULL\n"
     with pytest.warns(sq.LogWarning, match="after midnight, in 1 row"):
         log = sq.read_log(saved(text), "day+in", "day+out", now="latest")
     assert_array_equal(log.duration, [1200, 300, np.nan])
+
+
+def test_an_end_in_two_columns_is_open_only_if_both_are_empty():
+    text = "a,b,c,d\n2024-03-01,08:00,2024-03-02,09:00\n2024-03-02,08:00,NULL,NULL\n"
+    assert sq.read_log(saved(text), "a+b", "c+d", now="latest").open == 1
+    with pytest.raises(sq.ModelError, match=r"line 2: c\+d '2024-03-02 \?'"):
+        sq.read_log(saved(text.replace("09:00", "")), "a+b", "c+d", now="latest")
 
 
 def test_where_keeps_any_of_a_keys_patterns_and_all_of_the_keys():
@@ -173,13 +180,28 @@ def test_several_files_share_their_dates_and_name_their_own_lines():
 
 
 def test_other_files_in_an_archive_are_passed_over_aloud():
-    with pytest.warns(
-        sq.LogWarning, match=r"passed over log: README\.txt: the table has no column"
-    ):
-        assert_same(sq.read_log(saved(zipped({"README.txt": "Trips.", "a.csv": CSV})), **NAMED))
+    with pytest.warns(sq.LogWarning, match=r"passed over log: notes\.txt: the table has no column"):
+        assert_same(
+            sq.read_log(
+                saved(
+                    zipped(
+                        {
+                            "README.txt": "start,duration\nwhen,how long",
+                            "notes.txt": "Trips.",
+                            "a.csv": CSV,
+                        }
+                    )
+                ),
+                **NAMED,
+            )
+        )
 
 
-@pytest.mark.parametrize("content", [CSV.encode(), gzip.compress(CSV.encode()), FORMS["zip"]])
+@pytest.mark.parametrize(
+    "content",
+    [CSV.encode(), gzip.compress(CSV.encode()), FORMS["zip"]],
+    ids=["plain", "gzip", "zip"],
+)
 def test_standard_input(content, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
     assert_same(log := sq.read_log("-", **NAMED))
@@ -273,6 +295,12 @@ def test_a_key_may_first_come_late():
         (CSV, {"time_format": "%d.%m.%Y"}, "line 2.*as time_format has it"),
         (APART, {"start": "day+at", "duration": "d"}, "--time-format"),
         (table(TIMES, STAYS), {}, "no column 'start'"),
+        (
+            zipped({"a": "1,2\n", "b": "id,docks\n3,4\n"}),
+            {"start": 1, "duration": 2},
+            "b: its columns",
+        ),
+        (CSV, {"timezone": ""}, "timezone cannot be"),
         (zipped({}), {}, "holds no file"),
         (zipped({"a.txt": "Trips."}), {}, "log: a.txt: the table has no column"),
         (zipped({"a": zipped({"b": zipped({"c": FORMS["zip"]})})}), {}, "nested more than 3"),

@@ -49,13 +49,16 @@ class Column:
         self.time_format, self._beside = time_format if is_time else None, beside
         self.is_clock = False
         self.zone: dt.tzinfo | None = None
-        self.size = 0
+        self.size, self._is_in_utc = 0, False
         self.sample: list[str] = []  # of the first cells that hold something
         self.has_own_units = False  # as "5 min" and "0:05:00" have
         self.examples: dict[int, str] = {}
         self._readings: list[tuple[Array, Array]] = []
         self._zoned: list[Array] = []
         self._blank: list[Array] = []
+
+    def take_as_utc(self) -> None:
+        self.zone, self._is_in_utc = dt.timezone.utc, True
 
     def add_values(self, values: Any) -> None:
         """Take a whole column from an array, a list or pandas, with the type that it has."""
@@ -72,7 +75,7 @@ class Column:
         if kind == "M" and self.is_time:
             self.is_clock, self.zone = True, self.zone or series.dt.tz
             times = pd.DatetimeIndex(series)
-            blank = times.isna() | (times.year == 9999) | (times.year == 1)
+            blank = times.isna() | (times.year >= 2200) | (times.year == 1)
             instants = times.where((times.year >= 1900) & (times.year < 2190)).as_unit("ns").asi8
             self._keep(instants, instants, np.full(len(times), times.tz is not None), blank)
         elif kind == "M":
@@ -191,7 +194,7 @@ class Column:
 
     def zoned(self) -> Array:
         """Which rows state their offset from UTC."""
-        return np.concatenate(self._zoned)
+        return np.concatenate(self._zoned) | self._is_in_utc
 
     def blank(self) -> Array:
         """Which rows give no value, as against one that cannot be read."""

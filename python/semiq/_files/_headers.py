@@ -17,6 +17,7 @@ from semiq._files._spellings import is_bare_number, is_value
 _SEPARATORS = ",;\t|"
 _ONE_COLUMN = ";"  # a comma may mark decimals
 _PLACE = re.compile(r"\s*[1-9]\d{0,2}\s*")  # a larger number, such as a year, is a name
+_RARE = 0.1  # a share of rows
 _TRIED_ROWS = 10  # the last of a file's first lines, which tell its separator
 
 
@@ -184,14 +185,16 @@ def _header_over_numbers(lines: Sequence[str], name: object) -> Header | None:
 
 
 def _usual_width(rows: Sequence[Sequence[str]]) -> int:
-    return Counter(len(row) for row in rows if row).most_common(1)[0][0] if any(rows) else 0
+    """The widest that is not rare, as a row may stop before its empty cells."""
+    widths = Counter(len(row) for row in rows if row)
+    return max((w for w, count in widths.items() if count >= _RARE * widths.total()), default=0)
 
 
 def header_by_position(rows: Sequence[Sequence[str]]) -> tuple[Sequence[str], int]:
     """With no name to go by: the header, which is made up if none is written, and the first row
     that holds a number or a time."""
     width = _usual_width(rows)
-    holds_values = (len(row) >= width and any(map(is_value, row)) for row in rows)
+    holds_values = (len(row) >= min(width, 2) and any(map(is_value, row)) for row in rows)
     first = next((k for k, found in enumerate(holds_values) if found), len(rows))
     above = next((row for row in rows[:first][::-1] if "".join(row).strip()), [])
     if len(above) >= width - 1 and sum(map(bool, above)) > 1:
@@ -200,13 +203,12 @@ def header_by_position(rows: Sequence[Sequence[str]]) -> tuple[Sequence[str], in
 
 
 def _unnamed_header(lines: Sequence[str]) -> Header:
-    """The separator is the one that cuts the lines most evenly, and into numbers and times."""
+    """The separator is the one that cuts the lines most wholly into numbers and times."""
 
     def merit(separator: str) -> float:
         rows = list(loose_rows([line for line in lines if line.strip()][-_TRIED_ROWS:], separator))
         width = _usual_width(rows)
-        even = [row for row in rows if len(row) == width > 1]
-        return sum(0.01 + sum(map(is_value, row)) / width for row in even)
+        return sum(0.01 + sum(map(is_value, row)) / width for row in rows if len(row) > 1)
 
     separator = max("\t;|, ", key=merit)
     cells, first = header_by_position([next(loose_rows([line], separator), []) for line in lines])

@@ -47,7 +47,9 @@ def is_json_lines(head: Sequence[str]) -> bool:
 
 
 def is_json(head: Sequence[str]) -> bool:
-    return bool(_OPENING.match("".join(head))) or is_json_lines(head)
+    first, second, *_ = [*filter(None, map(str.strip, head)), "{", "{"]
+    is_banner = second[0] not in "{[" and _decoded(first) is not BROKEN  # above a table
+    return (bool(_OPENING.match("".join(head))) and not is_banner) or is_json_lines(head)
 
 
 def json_lines(file: Any, encoding: str) -> Iterator[Batch]:

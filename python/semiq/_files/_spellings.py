@@ -38,7 +38,9 @@ _STOPWATCH = re.compile(
     r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
 )
 # What stands for no value, with the dates that databases put in its place.
-_BLANK = re.compile(r"|-+|null|none|na[nt]?|#?n/a|<na>|\\n|unknown|(?:9999-|000[01]-0).*")
+_BLANK = re.compile(
+    r"|-+|null|none|na[nt]?|#?n/a|<na>|\\n|unknown|(?:2[2-9]|[3-9]\d)\d\d-.*|000[01]-0.*"
+)
 _ISO_INTERVAL = re.compile(r"p(\d+d)?t((?:[\d.]+[hms])+)")
 _TIME_OF_DAY = re.compile(
     r"(?:(?<=\d{4})[:-]|(?<=\d)[t_]|,? +(?:at )?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?"

@@ -66,9 +66,7 @@ class EventLog:
     window: tuple[float, float]
     skipped: dict[int, str]
     _carried: Array  # when those leave who arrived before the window
-    _end_step: float = (
-        0.0  # the resolution of the ends, where those were stamped and not the starts
-    )
+    _end_step: float = 0.0  # the resolution of the ends, where those were stamped
     _provenance: Provenance
 
     def __init__(
@@ -130,11 +128,8 @@ class EventLog:
         resolution, end = step_of(start), float(start[-1])
         step = max(resolution, self._end_step)
         if now is not None and (goes_on or not is_long_silence(start, now - end - step)):
-            end += (
-                math.floor((now - end) / resolution + 1e-9) * resolution
-                if resolution
-                else now - end
-            )
+            rest = now - end
+            end += math.floor(rest / resolution + 1e-9) * resolution if resolution else rest
         return self._with(
             start=frozen(start),
             duration=frozen(duration),
@@ -195,9 +190,12 @@ class EventLog:
         begin, end = map(self._moment, self.window)
         span, mean = (self._spell(length, True) for length in (self.span, self.mean_duration))
         rows = f"{counted(len(self), 'arrival')} over {span}, from {begin} to {end}."
-        stays = f"The mean duration is {mean}." if self.open < len(self) else "No stay has ended."
-        if 0 < self.open < len(self):
-            stays = f"Allowing for {counted(self.open, 'stay')} still open, the{stays[3:]}"
+        allowing = (
+            f"Allowing for {counted(self.open, 'stay')} still open, the" if self.open else "The"
+        )
+        stays = (
+            f"{allowing} mean duration is {mean}." if self.open < len(self) else "None has left."
+        )
         stays += f" Left out: {counted(len(self.skipped), 'bad row')}." * bool(self.skipped)
         return "\n".join(filter(None, [self._provenance.reading, rows, stays]))
 

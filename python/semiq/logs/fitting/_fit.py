@@ -32,6 +32,7 @@ from semiq.results import CountDistribution
 _MOST_STATES = 32
 _FEW_ARRIVALS = 100
 _MUCH_OUTSIDE, _MUCH_ESTIMATED = 0.05, 0.15  # of all the time spent in the system
+COARSE = "time stamps come in steps"
 FILLING = "the log shows a system that is still filling"
 _TOL = 1e-5  # finer than a log can tell a probability
 
@@ -247,6 +248,6 @@ def _stay_doubts(log: EventLog, whole: EventLog) -> Iterator[str]:
         )
     elif log._step > 2 * overlap(durations) > 0:
         yield (
-            f"time stamps come in steps of {log._spell(log._step)}, longer than most stays; "
+            f"{COARSE} of {log._spell(log._step)}, longer than most stays; "
             "arrivals are spread evenly over each step, which misses any peaks within one"
         )

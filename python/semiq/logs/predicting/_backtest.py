@@ -10,10 +10,8 @@ from semiq._basics.errors import LogWarning, warn
 from semiq._basics.formatting import LEVELS
 from semiq.logs._log import EventLog, as_log
 from semiq.logs.fitting._comparison import Comparison, checked_levels
-from semiq.logs.fitting._fit import FILLING, Fit, fit_quietly
+from semiq.logs.fitting._fit import COARSE, FILLING, Fit, fit_quietly
 from semiq.logs.predicting._verdicts import MISSES, drift, misfit, miss, verdict
-
-_EARLIER = "in the earlier part, "
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +54,9 @@ def backtest(
     levels = checked_levels(quantiles)
     earlier, later = as_log(log).split(split)
     fitted = fit_quietly(earlier, states, period, seed, service)
-    # The earlier part's stays are meant to run on into the later.
-    doubts = [_EARLIER + doubt for doubt in fitted.warnings if FILLING not in doubt]
+    # The earlier part's stays are meant to run on into the later, and its stamps are the log's.
+    doubts = [doubt for doubt in fitted.warnings if FILLING not in doubt]
+    doubts = [doubt if COARSE in doubt else f"in the earlier part, {doubt}" for doubt in doubts]
     doubts += [*drift(earlier, later), *misfit(fitted, "the earlier part"), *miss(fitted, later)]
     for doubt in doubts:
         warn(doubt, LogWarning)
@@ -68,6 +67,4 @@ def backtest(
 def all_warnings(fitted: Fit, tested: Backtest | None) -> list[str]:
     """Every doubt about a fit to a whole log, with those that a backtest adds."""
     own = [*fitted.log.warnings, *fitted.warnings, *misfit(fitted, "the log")]
-    return (
-        own + [w for w in tested.warnings if w.removeprefix(_EARLIER) not in own] if tested else own
-    )
+    return list(dict.fromkeys([*own, *(tested.warnings if tested else ())]))

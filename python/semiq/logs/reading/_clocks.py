@@ -49,7 +49,7 @@ def time_zone(name: object) -> dt.tzinfo | None:
         return None
     try:
         return import_extra("pandas", "logs").Timestamp(0, tz=name).tzinfo
-    except (KeyError, TypeError, ValueError, OSError):
+    except (LookupError, TypeError, ValueError, OSError):
         raise ModelError(
             f"timezone cannot be {shown(name)}; give a name such as 'Europe/Paris' or 'UTC'"
         ) from None
@@ -85,7 +85,7 @@ def stated_now(given: Conventions, stamps: Column, timeline: Timeline) -> float:
     if not stamps.is_clock:
         try:
             value = number(given.now, "now", low=-np.inf)
-            return (value * stamps.unit - timeline.zero) / timeline.per_second
+            return float(value * stamps.unit - timeline.zero) / timeline.per_second
         except ModelError:
             pass
     seconds = seconds_after(timeline.origin, given.now, "now", given.dayfirst, stamps.time_format)

@@ -10,16 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
+from semiq._basics.errors import ModelError
 from semiq._basics.types import Array
 from semiq._files._columns import Column, Rows, cell_texts
 from semiq._files._headers import field_places, listed_columns
 from semiq._files._lines import check_line_count
+from semiq._files._spellings import is_blank
 from semiq._files._tables import RowTest, Table, parquet_frame
-from semiq._files._units import DAY, interval, unit_in_name
 from semiq.logs.reading._events import Columns, ParsedEvents, to_events
+from semiq.logs.reading._identities import Identities
+from semiq.logs.reading._pair import ColumnPair
 from semiq.logs.reading._request import Request, Selection
 from semiq.logs.reading._sources import Source
+from semiq.logs.reading._where import judged
 from semiq.logs.reading.formats import Format, format_of
 
 
@@ -55,21 +58,22 @@ class Collector:
 
     selection: Selection
     header: Sequence[str]
-    _columns: tuple[Column, Column]
-    _units: list[object]  # of each column, as someone stated it; else None
+    pair: ColumnPair
+    _share_a_date: bool
 
     def __init__(self, request: Request):
         self.request, self.left_out = request, Counter[str]()
         self.parts: list[tuple[str, Rows, int]] = []  # the name, rows and size of each file
         self.has_header = False
+        self.doubt: str | None = None  # of the format
         self._point_is_decimal = True
         self._flaws: dict[str, list[Array]] = {}
-        self._marks: dict[str, list[Array]] = {"identity": [], "parent": []}
+        self._identities = Identities()
         self._ages = Column("age", is_time=False)
 
     @property
     def size(self) -> int:
-        return self._columns[0].size if self.has_header else 0
+        return self.pair.stamps.size if self.has_header else 0
 
     def add_file(self, source: Source, on_progress: Callable[[], None]) -> None:
         header: Sequence[str]
@@ -88,13 +92,13 @@ class Collector:
         else:
             self._add_table(selection, kind, table, places, source.name, on_progress)
         self.left_out += kind.left_out
+        self.doubt = self.doubt or kind.doubt
 
     @staticmethod
     def _columns_in(source: Source, kind: Format) -> list[str]:
-        header = (
-            parquet_frame(source.file, [])[1] if source.is_parquet else kind.table({}, []).header
-        )
-        return listed_columns(header)
+        if source.is_parquet:
+            return listed_columns(parquet_frame(source.file, [])[1])
+        return listed_columns(kind.table({}, []).header)
 
     def add_frame(self, frame: Any) -> None:
         if self.request.format not in (None, Format.name):
@@ -108,23 +112,19 @@ class Collector:
     def _add_series(
         self, selection: Selection, header: Sequence[str], series: Callable[[int], Any], name: str
     ) -> None:
-        def texts(places: Sequence[int], kept: Array | slice) -> list[str]:
-            return _joined([cell_texts(series(place).iloc[kept]) for place in places])
+        def parts(places: Sequence[int], kept: Array) -> list[list[str]]:
+            return [cell_texts(series(place).iloc[kept]) for place in places]
 
         places = selection.places(header)
         self._begin(selection, None, header, places, [None, None])
         kept = np.arange(len(series(places[0][0])))
-        for condition in self.selection.where:
-            cells = texts(field_places(header, condition.key), kept)
+        for condition in selection.where:
+            cells = _joined(parts(field_places(header, condition.key), kept))
             kept = kept[np.fromiter(map(condition.accepts, cells), bool, len(cells))]
         if len(kept):
-            for column, own in zip(self._columns, places, strict=True):
-                values = (
-                    series(own[0]).iloc[kept]
-                    if len(own) == 1
-                    else np.array(texts(own, kept), object)
-                )
-                column.add_values(values)
+            for column, own in zip((self.pair.stamps, self.pair.other), places, strict=True):
+                joined = own[1:] and _joined(parts(own, kept), self._share_a_date)
+                column.add_values(joined or series(own[0]).iloc[kept])
             self.parts.append((name, Rows("row", kept), len(kept)))
 
     def _add_table(
@@ -137,21 +137,28 @@ class Collector:
         on_progress: Callable[[], None],
     ) -> None:
         self._begin(selection, kind, table.header, places, table.take_units([p[0] for p in places]))
-        where = self.selection.where
-        tests = [RowTest(field_places(table.header, own.key), own.accepts) for own in where]
-        marks = {mark: getattr(kind, mark) for mark in ("identity", "parent", "age")}
-        marks = {mark: table.header.index(title) for mark, title in marks.items() if title}
-        first, ends = self.size, np.cumsum([0, *map(len, places)])
-        numbers = [np.empty(0, int)]
-        for cells, lines in table.chunks([*places[0], *places[1], *marks.values()], tests):
+        tested = [field_places(table.header, own.key) for own in selection.where]
+        tests = [RowTest(p, own.accepts) for p, own in zip(tested, selection.where, strict=True)]
+        marks = [[table.header.index(title)] if title else [] for title in kind.marks]
+        # A row that is not wanted still tells which others lie within it.
+        groups, tests = (
+            ([*places, *marks, *tested], []) if kind.parent else ([*places, *marks], tests)
+        )
+        first, numbers = self.size, [np.empty(0, int)]
+        for cells, lines in table.chunks([place for group in groups for place in group], tests):
             check_line_count(self.size + len(lines))
-            for k, column in enumerate(self._columns):
-                column.add_text(_joined(cells[ends[k] : ends[k + 1]]))
-            for mark, own in zip(marks, cells[ends[-1] :], strict=True):
-                if mark == "age":
-                    self._ages.add_text(own)
-                else:  # the hash of an empty cell is 0
-                    self._marks[mark].append(np.fromiter(map(hash, own), np.int64, len(own)))
+            stamps, others, names, parents, ages, *keys = (
+                [cells.pop(0) for _ in g] for g in groups
+            )
+            self.pair.stamps.add_text(_joined(stamps))
+            self.pair.other.add_text(_joined(others, self._share_a_date))
+            if names:
+                self._identities.add(*names)
+            if parents:
+                verdicts = judged(selection.where, map(_joined, keys), len(lines))
+                self._identities.add_places(parents[0], *verdicts)
+            if ages:
+                self._ages.add_text(*ages)
             numbers.append(np.fromiter(lines, int, len(lines)))
             on_progress()
         if len(signed := np.concatenate(numbers)):
@@ -169,118 +176,85 @@ class Collector:
     ) -> None:
         """Make the columns, or check that a later file fits them, and give them its units."""
         titles = ["+".join(header[place].strip() for place in own) for own in places]
-        request, has_end = self.request, "duration" not in selection.roles
-        known = [
-            given if given is not None else kind and kind.unit_of(title)
-            for given, title in zip((request.start_unit, request.unit), titles, strict=True)
-        ]
-        units: list[object] = [
-            first if first is not None else second or unit_in_name(title)
-            for first, second, title in zip(known, below, titles, strict=True)
-        ]
-        if not has_end and known[1] is None and interval(units[1] or "s", "unit") != 1:
-            warn(f"{titles[1]} is read in {units[1]}, as the file says", LogWarning)
         if not self.has_header:
-            stamps = Column(titles[0], is_time=True, time_format=request.time_format)
-            other = Column(
-                titles[1], is_time=has_end, time_format=request.time_format, beside=stamps
-            )
-            self.selection, self.header, self._columns, self._units = (
-                selection,
-                header,
-                (stamps, other),
-                units,
-            )
-            self.has_header = True
-        elif (selection.format, [*selection.roles]) != (
-            self.selection.format,
-            [*self.selection.roles],
-        ):
+            self.selection, self.header, self.has_header = selection, header, True
+            self.pair = ColumnPair(self.request, titles, "duration" not in selection.roles)
+            self._share_a_date = self.pair.other.is_time and places[0][0] == places[1][0]
+        first = self.selection
+        if selection.format != first.format or selection.roles.keys() != first.roles.keys():
             raise ModelError(
                 f"it is {selection.title} with {' and '.join(selection.roles)}, unlike the files "
                 "before it; read one kind at a time, or give format (--format)"
             )
-        stamp_unit, unit = ("s" if own is None else own for own in units)
-        scale = DAY if stamp_unit == "excel" else interval(stamp_unit, "start_unit")
-        self._columns[0].unit = scale
-        self._columns[1].unit = scale if has_end else interval(unit, "unit")
+        is_by_number = any(str(n).isdecimal() and n not in header for n in selection.roles.values())
+        if is_by_number and kind and kind.name == Format.name and [*header] != [*self.header]:
+            raise ModelError(
+                "its columns are not those of the files before it, so their numbers may mean "
+                "others; name them, or leave this file out"
+            )
+        self.pair.take_units(titles, kind, below)
 
     def _ignored(self) -> Array | None:
-        """Copies of a stay, of which an open one gives way, and stays within another."""
-        if not self._marks["identity"]:
+        if not self._identities:
             return None
-        identities = np.concatenate(self._marks["identity"])
-        order = np.argsort(self._columns[1].blank(), kind="stable")
-        is_copy = np.zeros(self.size, bool)
-        is_copy[order] = import_extra("pandas", "logs").Index(identities[order]).duplicated()
-        is_copy &= identities != 0
-        is_inner = np.zeros(self.size, bool)
-        if self._marks["parent"]:
-            is_inner = np.isin(np.concatenate(self._marks["parent"]), identities[identities != 0])
-        self.left_out += {
-            "copies": int(is_copy.sum()),
-            "inner spans": int((is_inner & ~is_copy).sum()),
-        }
-        return is_copy | is_inner
+        unwanted, is_inner = self._identities.unwanted_and_inner()
+        is_copy = self._identities.copies(self.pair.other.reading(0), self.pair.other.blank())
+        counts = (is_copy & ~unwanted & ~is_inner).sum(), is_inner.sum()
+        self.left_out += dict(zip(("copies", "inner spans"), map(int, counts), strict=True))
+        return unwanted | is_inner | is_copy
+
+    def _lack_of_rows(self) -> ModelError:
+        for condition in [own for own in self.selection.where if own.refused][-1:]:
+            seen = condition.values_refused()
+            return ModelError(f"no row has {condition}; {seen}. Choose rows with where (--where)")
+        others = "".join(f", only {what} ({count:,})" for what, count in self.left_out.items())
+        return ModelError(f"the log has a header but no rows{others}")
 
     def finish(self) -> tuple[Columns, ParsedEvents]:
-        if self.size == 0:
-            refusing = [own for own in self.selection.where if own.refused]
-            for condition in refusing[-1:]:
-                seen = condition.values_refused()
-                raise ModelError(
-                    f"no row has {condition}; {seen}. Choose rows with where (--where)"
-                )
-            others = "".join(f", only {what} ({count:,})" for what, count in self.left_out.items())
-            raise ModelError(f"the log has a header but no rows{others}")
-        stamps, other = self._columns
+        if self.size == 0 or ((ignored := self._ignored()) is not None and ignored.all()):
+            raise self._lack_of_rows()
         flaws = {
             flaw: np.bincount(np.concatenate(rows), minlength=self.size) > 0
             for flaw, rows in self._flaws.items()
         }
         columns = Columns(
-            stamps,
-            other,
+            self.pair.stamps,
+            self.pair.other,
             self.parts[0][1] if len(self.parts) == 1 else _RowsOfFiles(self.parts),
             stamps_are_ends="start" not in self.selection.roles,
-            share_a_date=other.is_time and _first_part(stamps.name) == _first_part(other.name),
+            share_a_date=self._share_a_date,
             flaws=flaws,
-            ignored=self._ignored(),
+            ignored=ignored,
             ages=self._ages.reading(0) if self._ages.size else None,
         )
         given = replace(
             self.request.conventions,
             point_is_decimal=self._point_is_decimal,
             serial_dates=self.request.start_unit == "excel",
-            start_unit_known=self._units[0] is not None,
-            duration_unit_known=self._units[1] is not None,
+            start_unit_known=self.pair.stamp_unit is not None,
+            duration_unit_known=self.pair.unit is not None,
         )
         events = to_events(columns, given)
-        if not other.is_time and events.origin is None and stamps.unit != other.unit:
-            for column, unit, option in zip(
-                self._columns, self._units, ("start_unit", "unit"), strict=True
-            ):
-                if unit is None:
-                    warn(
-                        f"{column.name} is read in seconds, unlike the other column; if that is "
-                        f"wrong, give {option} (--{option.replace('_', '-')})",
-                        LogWarning,
-                    )
+        if events.origin is None:
+            self.pair.warn_of_unlike_units()
         return columns, events
 
-    @property
-    def duration_unit(self) -> object:
-        return self._units[1]
 
+def _joined(parts: Sequence[list[str]], is_date_shared: bool = False) -> list[str]:
+    """With a space between. It is empty if all parts are, but for a date that the start has too.
 
-def _first_part(title: str) -> str:
-    return title.partition("+")[0]
-
-
-def _joined(parts: Sequence[list[str]]) -> list[str]:
-    """With a space between, or empty if one is. A spreadsheet's date comes with a midnight."""
+    A part that is missing alone leaves a "?", so that a date is not taken for its midnight.
+    """
     if len(parts) == 1:
         return parts[0]
+    # A spreadsheet gives a date a time of day, and may give a number a point.
     first = [cell.strip().removesuffix(" 00:00:00").removesuffix(".0") for cell in parts[0]]
-    rows = zip(first, *(map(str.strip, part) for part in parts[1:]), strict=True)
-    return [" ".join(row) if all(row) else "" for row in rows]
+    parts = [first, *([cell.strip() for cell in part] for part in parts[1:])]
+    blanks = {cell for part in parts for cell in set(part) if is_blank(cell)}
+
+    def with_gaps(row: Sequence[str]) -> str:
+        is_empty = blanks.issuperset(row[is_date_shared:])
+        return "" if is_empty else " ".join("?" if cell in blanks else cell for cell in row)
+
+    rows = zip(*parts, strict=True)
+    return [" ".join(row) if blanks.isdisjoint(row) else with_gaps(row) for row in rows]

@@ -17,6 +17,7 @@ from semiq.logs.reading._clocks import Conventions, from_clock, from_numbers, st
 from semiq.logs.reading._faults import Faults, unlike_the_rest
 
 LATEST = "latest"
+_SET_BACK = 3600  # seconds, by which clocks are
 TIME_OF_DAY = re.compile(
     r"\s*([01]?\d|2[0-4]):[0-5]\d(:[0-6]\d([.,]\d+)?)? ?([AaPp]\.?[Mm]\.?)?\s*"
 )
@@ -48,6 +49,7 @@ class ParsedEvents:
     is_now_stated: bool = True  # if not, arrivals may have been cut off before it
     ends: Array | None = None  # where those were the stamps
     doubts: tuple[str, ...] = ()
+    kept: Array | slice = field(default_factory=lambda: slice(None))  # of the rows read
 
 
 def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
@@ -78,7 +80,7 @@ def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
         doubt = unlike_the_rest(faults, times, lengths, other.blank())
         events = replace(events, doubts=(doubt,) if doubt else ())
     if not (good := faults.good).all():
-        events = replace(events, start=begins[good], duration=seconds[good])
+        events = replace(events, start=begins[good], duration=seconds[good], kept=good)
     if given.now is not None and str(given.now).lower() != LATEST:
         events = replace(events, now=stated_now(given, stamps, timeline))
     elif given.now is not None or is_open[good].any():
@@ -131,17 +133,15 @@ def _check_kinds(start: Column, other: Column, faults: Faults) -> None:
 
 def _not_negative(seconds: Array, columns: Columns, given: Conventions, faults: Faults) -> Array:
     start, other = columns.stamps, columns.other
-    if (
-        columns.share_a_date
-        and (wraps := faults.good & (seconds < -DAY / 2) & (seconds > -DAY)).any()
-    ):
+    wraps = faults.good & (seconds < -_SET_BACK) & (seconds > -DAY)
+    if columns.share_a_date and wraps.any():
         seconds = seconds + DAY * wraps
         rows = counted(wraps.sum(), "row")
         warn(f"an end before its start is taken to be after midnight, in {rows}", LogWarning)
     if not other.is_time:
         faults.add(seconds < 0, other, "is negative")
     elif start.is_clock and start.zone is None and given.zone is None:
-        set_back = (seconds < 0) & (seconds >= -3600)
+        set_back = (seconds < 0) & (seconds >= -_SET_BACK)
         faults.add(set_back, other, f"is before {start.name}; if clocks went back, give timezone")
     faults.add(seconds < 0, other, f"is before {start.name}")
     return seconds
@@ -154,9 +154,10 @@ def _remedy(columns: Columns, given: Conventions, faults: Faults) -> str:
     if not lacking or columns.stamps_are_ends:
         return remedy
     option = "now='latest'" + " (--now latest)" * given.from_file
+    others = f"if they are no stays, give --where '{columns.other.name}=?*'; " * given.from_file
     return (
         f"{columns.other.name} is missing in {lacking:,}. If such stays are still open, give "
-        f"{option} or the time of the export; else {remedy}"
+        f"{option} or the time of the export; {others}else {remedy}"
     )
 
 

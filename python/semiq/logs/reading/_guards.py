@@ -9,12 +9,13 @@ import numpy as np
 
 from semiq._basics.types import Array
 from semiq._files._units import DAY, spell, words_of
-from semiq.logs._log import EventLog
+from semiq.logs._log import EventLog, is_long_silence
 from semiq.logs.reading._events import TIME_OF_DAY, Columns, ParsedEvents
 
 _FEW = 12  # rows, or distinct values; 12 numbers pass for HHMM by chance once in 500 times
 _EMPTY = 0.01  # a mean number present that nobody would plan for
 _OUTLASTING = 0.5  # of the log's span, for a typical stay
+_STALE = 3  # times the longest stay that ended
 _SLOW_RESPONSE = 10  # seconds
 _OUT_OF_ORDER = 0.05  # a share of rows that sorting by the stamp would not leave
 _ENDS = re.compile(
@@ -33,23 +34,24 @@ def doubts_about(
     events: ParsedEvents,
     log: EventLog,
     header: Sequence[str],
-    unit: str | None,
+    has_no_unit: bool,
     sizes: Sequence[int],
 ) -> Iterator[str]:
-    """`unit` is the one that the durations were assumed to be in, if they were. `sizes` are the
-    numbers of rows in each file."""
-    if len(sizes) > 1 and sum(sizes) == len(events.start):
+    """`sizes` are the numbers of rows in each file."""
+    if len(sizes) > 1:
         yield from _overlap(events, sizes)
     yield from _without_a_date(columns, events, header)
+    if log.now is not None and columns.ages is None:
+        yield from _doubtful_now(columns.other.name, events, log)
     if not columns.other.is_time:
         yield from _wrong_end(columns, events, log._step)
-        if unit is not None and not columns.other.has_own_units and len(log) >= _FEW:
-            yield from _senseless_unit(columns.other.name, unit, log)
+        if has_no_unit and not columns.other.has_own_units and len(log) >= _FEW:
+            yield from _senseless_unit(columns.other.name, log)
 
 
 def _overlap(events: ParsedEvents, sizes: Sequence[int]) -> Iterator[str]:
     """Coarse rows are often alike, but then as often within a file as between two."""
-    files = np.repeat(np.arange(len(sizes)), sizes)
+    files = np.repeat(np.arange(len(sizes)), sizes)[events.kept]
     order = np.lexsort([events.duration, events.start])
     is_repeat = (np.diff(events.start[order]) == 0) & (np.diff(events.duration[order]) == 0)
     between = np.count_nonzero(is_repeat & (np.diff(files[order]) != 0))
@@ -57,6 +59,21 @@ def _overlap(events: ParsedEvents, sizes: Sequence[int]) -> Iterator[str]:
         yield (
             f"{between:,} rows repeat the start and duration of a row in another file, and count "
             "twice; if the files overlap, keep one copy"
+        )
+
+
+def _doubtful_now(name: str, events: ParsedEvents, log: EventLog) -> Iterator[str]:
+    silence, ended = (log.now or 0) - log.start[-1], log.duration[~np.isnan(log.duration)]
+    is_late = len(log) >= _FEW and is_long_silence(log.start, silence - log._step)
+    if not events.is_now_stated and is_late and (log.open or silence > log.span):
+        yield (
+            f"now is taken as {log._moment(log.now or 0)}, the last end, which is long after the "
+            "last arrival; if that end is planned or made up, give the time of the export (--now)"
+        )
+    elif len(ended) >= _FEW and (stale := (log._ages > _STALE * ended.max()).sum()) > log.open / 2:
+        yield (
+            f"{stale:,} rows with no {name} count as open stays, but are far older than any that "
+            f"ended; if they are no stays or were never closed, give --where '{name}=?*'"
         )
 
 
@@ -126,7 +143,7 @@ def _wrong_end(columns: Columns, events: ParsedEvents, step: float) -> Iterator[
     )
 
 
-def _senseless_unit(name: str, unit: str, log: EventLog) -> Iterator[str]:
+def _senseless_unit(name: str, log: EventLog) -> Iterator[str]:
     durations = log.duration[~np.isnan(log.duration)]
     if not (log.span > 0 and len(durations) and durations.any()):
         return
@@ -144,4 +161,4 @@ def _senseless_unit(name: str, unit: str, log: EventLog) -> Iterator[str]:
         sign = f"a typical response then takes {spell(typical)}"
     else:
         return
-    yield f"{name} states no unit and is read in {unit}, but {sign}; give unit (--unit)"
+    yield f"{name} states no unit and is read in seconds, but {sign}; give unit (--unit)"

@@ -12,6 +12,7 @@ from typing import Any
 from semiq._basics.checks import choice, shown
 from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
 from semiq._basics.progress import Progress
+from semiq._files._units import SECONDS_IN, spell
 from semiq.logs._log import EventLog, Provenance
 from semiq.logs.reading._clocks import Conventions, time_zone
 from semiq.logs.reading._collector import Collector, NoLogError
@@ -22,7 +23,7 @@ from semiq.logs.reading._sources import Input, Source, errors_naming, log_paths
 from semiq.logs.reading._where import conditions
 from semiq.logs.reading.formats import FORMATS
 
-_UNIT_WORDS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "d": "days"}
+_UNIT_WORDS = {SECONDS_IN[name]: name for name in SECONDS_IN}  # the last name is the plural
 _LISTED = 5
 
 
@@ -134,7 +135,7 @@ def _read_files(
 
 def _assembled(collector: Collector, paths: Sequence[Path | None]) -> EventLog:
     columns, events = collector.finish()
-    selection, unit = collector.selection, collector.duration_unit
+    selection, unit = collector.selection, collector.pair.unit
     names = [path.name if path else "standard input" for path in paths]
     provenance = Provenance(
         name=" and ".join(names if len(names) < 3 else [names[0], f"{len(names) - 1} more"])
@@ -144,10 +145,9 @@ def _assembled(collector: Collector, paths: Sequence[Path | None]) -> EventLog:
         files=tuple(os.path.realpath(path) for path in paths if path),
     )
     log = EventLog._of(events, provenance)
-    is_assumed = collector.request.unit is None and (unit is None or selection.guesses_unit)
-    assumed = _UNIT_WORDS.get(str(unit or "s")) if is_assumed else None
     sizes = [size for *_, size in collector.parts]
-    doubts = (*events.doubts, *doubts_about(columns, events, log, collector.header, assumed, sizes))
+    signs = doubts_about(columns, events, log, collector.header, unit is None, sizes)
+    doubts = tuple(filter(None, (collector.doubt, *events.doubts, *signs)))
     for doubt in doubts:
         warn(doubt, LogWarning)
     return log._with(_provenance=replace(provenance, warnings=doubts))
@@ -155,12 +155,13 @@ def _assembled(collector: Collector, paths: Sequence[Path | None]) -> EventLog:
 
 def _in_words(collector: Collector, columns: Columns, has_clock: bool) -> str:
     """What was recognised, and which columns and rows were read."""
-    selection, unit = collector.selection, collector.duration_unit
+    selection, unit = collector.selection, collector.pair.unit
     first, second = selection.roles
     text = f"{columns.stamps.name} is the {first} and {columns.other.name} the {second}"
     if second == "duration" and not columns.other.has_own_units and (unit or has_clock):
-        word = _UNIT_WORDS.get(name := str(unit or "s"), name)
-        text += f", in {word}" if word.isalpha() else f", in units of {word}"
+        text += (
+            f", in {_UNIT_WORDS.get(seconds := columns.other.unit, f'units of {spell(seconds)}')}"
+        )
     if selection.where:
         text += f", where {' and '.join(map(str, selection.where))}"
     left_out = ", ".join(f"{what} ({count:,})" for what, count in collector.left_out.items())

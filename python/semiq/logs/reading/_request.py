@@ -23,7 +23,6 @@ class Selection:
     title: str
     roles: Roles  # two of them, in the order of `ROLES`
     where: list[Condition]
-    guesses_unit: bool
 
     @property
     def names(self) -> list[object]:
@@ -64,7 +63,7 @@ class Request:
         keys = {name_key(condition.key) for condition in self.where if condition.keeps}
         usual = [own for own in conditions(known.where) if name_key(own.key) not in keys]
         roles = {role: roles[role] for role in ROLES if role in roles}
-        return Selection(known.name, known.title, roles, [*usual, *self.where], known.guesses_unit)
+        return Selection(known.name, known.title, roles, [*usual, *self.where])
 
     def _lack_of_roles(self, title: str, advice: str, columns: list[str]) -> str:
         listing = f". Its columns are {', '.join(columns)}" * bool(columns)

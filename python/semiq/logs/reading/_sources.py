@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import glob
 import os
+import re
 import sys
 import tempfile
 import zipfile
@@ -38,7 +39,7 @@ STANDARD_INPUT = "-"
 _MOST_NESTED = 3  # archives
 _WIDEST_CHARACTER = 4  # bytes
 _FAIR_SAMPLE = 2**19  # packed bytes, which is several times what is read ahead
-_LITTER = {"thumbs.db", "desktop.ini", "__macosx"}
+_LITTER = re.compile(r"thumbs\.db|desktop\.ini|__macosx|\.\w.*|(readme|licen[cs]e)(\.\w+)?", re.I)
 
 
 class Source:
@@ -163,11 +164,8 @@ def _archive(file: Any) -> zipfile.ZipFile | None:
 
 
 def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    def is_litter(part: str) -> bool:
-        return part.lower() in _LITTER or (part.startswith(".") and bool(part.strip(".")))
-
     members = [member for member in archive.infolist() if not member.is_dir()]
-    if not (kept := [m for m in members if not any(map(is_litter, m.filename.split("/")))]):
+    if not (kept := [m for m in members if not any(map(_LITTER.fullmatch, m.filename.split("/")))]):
         raise ModelError("the archive holds no file")
     return kept
 

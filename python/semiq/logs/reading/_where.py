@@ -6,8 +6,11 @@ import fnmatch
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+import numpy as np
+
 from semiq._basics.checks import shown
 from semiq._basics.errors import ModelError
+from semiq._basics.types import Array
 from semiq._files._headers import name_key
 
 _LISTED = 8
@@ -33,6 +36,9 @@ class Condition:
             self.refused[cell] = None
         return verdict
 
+    def is_dropping(self, cell: str) -> bool:
+        return bool(self._drop.match(cell.strip()))
+
     def values_refused(self) -> str:
         values = ", ".join(map(shown, list(self.refused)[:_LISTED]))
         return f"{self.key} holds {values}" + ", ..." * (len(self.refused) > _LISTED)
@@ -44,6 +50,17 @@ def _matcher(patterns: Sequence[str]) -> re.Pattern[str]:
     return re.compile("|".join(options) or "(?!)")
 
 
+def judged(
+    where: Sequence[Condition], cells: Iterable[list[str]], size: int
+) -> tuple[Array, Array]:
+    """From the cells of each condition: which rows pass them all, and which a != drops."""
+    kept, dropped = np.ones(size, bool), np.zeros(size, bool)
+    for condition, own in zip(where, cells, strict=True):
+        kept &= np.fromiter(map(condition.accepts, own), bool, size)
+        dropped |= np.fromiter(map(condition.is_dropping, own), bool, size)
+    return kept, dropped
+
+
 def asked_for(where: Iterable[Condition], *columns: str) -> Callable[[str], object]:
     """Tells whether a cell matches a pattern that rows are kept by, in one of these columns."""
     keys = set(map(name_key, columns))
@@ -51,9 +68,9 @@ def asked_for(where: Iterable[Condition], *columns: str) -> Callable[[str], obje
 
 
 def conditions(where: object) -> list[Condition]:
-    """From "KEY=PATTERN" or "KEY!=PATTERN", a list of those, or patterns by key."""
+    """From "KEY=PATTERN" or "KEY!=PATTERN", a list of those, or a pattern or a list by key."""
     if isinstance(where, Mapping):
-        where = [f"{key}={pattern}" for key, pattern in where.items()]
+        where = [f"{key}={own}" for key in where for own in np.ravel(np.array(where[key], object))]
     entries = where if isinstance(where, Iterable) and not isinstance(where, str) else [where]
     by_key: dict[str, tuple[list[str], list[str]]] = {}
     for entry in () if where is None else entries:

@@ -24,15 +24,20 @@ class Format:
     units: Mapping[str, str] = {}  # by column
     where: Sequence[str] = ()  # which rows are stays
     advice = ""  # for a file that does not give two of the roles
-    guesses_unit = False  # so that the guard on an assumed unit applies
     # Columns that the table must have, if they are named.
     identity: str | None = None  # the same in each copy of a stay, or empty
     parent: str | None = None  # the identity of a stay that this one is part of
     age: str | None = None  # filled for a stay that is still open
+    is_in_utc = False  # whether its clock times are, though they do not say so
 
     def __init__(self, source: Source):
         self.source = source
         self.left_out: Counter[str] = Counter()  # rows that are no stays, by what they are
+        self.doubt: str | None = None  # about what it had to guess
+
+    @property
+    def marks(self) -> tuple[str | None, ...]:
+        return self.identity, self.parent, self.age
 
     @classmethod
     def recognises(cls, source: Source) -> bool:

@@ -1,6 +1,6 @@
 """What the formats of traces share.
 
-A request is a tree of spans, so only a span whose parent is not read too counts as a stay.
+A request is a tree of spans, so only the outermost of those that are kept count as stays.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ class Traces(Format):
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
-        return any(next(cls.spans(value), None) for value in source.first_values[:20])
+        return any(next(cls.spans(value), None) for value in source.first_values)
 
     @classmethod
     def linked(cls, record: dict[str, Any], trace: Any, span: Any, parent: Any) -> dict[str, Any]:

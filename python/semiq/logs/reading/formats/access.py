@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import re
 import statistics
-from collections import Counter
 from collections.abc import Sequence
 
 from semiq._basics.errors import ModelError
@@ -23,11 +22,17 @@ _LINE = re.compile(r'([^"\[]*(?:\[[^\]"]*\][^"\[]*)??)\[(\d[^\]]*\d:\d\d[^\]]*)\
 # A request that went to several upstream servers has lists such as "0.002, 0.010" or "502 : 200".
 _FIELD = re.compile(rf"(?:([A-Za-z_][\w-]*)[=:])?({QUOTED}|\[[^\]]*\]|\S+(?:(?:(?<=,)| :) \S+)*)")
 _BEFORE = ["host", "ident", "user", "time"]
+_AFTER = ("request", "status", "bytes", "referer", "agent")
+_WITH_UNIT = re.compile(r"[\d.]+(ms|us|µs|s)")
 _SECONDS = re.compile(r"\d{1,6}\.\d+")
 _BOTH_UNITS = re.compile(r"\**\d+/(\d+)\**")  # %T/%D
 _REQUEST_TIMES = ("request_time", "rt", "req_time", "reqtime", "requesttime")
 _JSON_STAMPS = ("msec", "time_iso8601", "time_local", "time", "timestamp", "@timestamp")
-_QUICKEST = 50  # microseconds; no server answers most requests sooner
+_VARIABLES = (*_JSON_STAMPS[:3], "remote_addr", "body_bytes_sent", "upstream_response_time")
+# In microseconds: no server answers most requests sooner than the first, and below the second the
+# numbers would do as well for milliseconds.
+_QUICKEST, _DOUBTFUL = 50, 3000
+_COUNTING = 0.9  # the correlation with the order of the lines that marks a counter
 
 
 def _is_request(line: str) -> bool:
@@ -47,23 +52,32 @@ class _AccessLog(Format):
         self._header: list[str] = []
         self._extras: dict[str, list[str]] = {}  # the first values of each such field
         lines = [line for line in source.head if _is_request(line)]
-        fields = [_FIELD.findall(found[3]) for found in map(_LINE.match, lines) if found]
-        if fields:
-            width = Counter(map(len, fields)).most_common(1)[0][0]
+        if found := list(filter(None, map(_LINE.match, lines))):
+            first = max(statistics.mode(len(own[1].split()) for own in found), len(_BEFORE) - 1)
+            self._first = first + 1  # the fields up to the time
+            fields = [_FIELD.findall(own[3]) for own in found]
+            width = statistics.mode(map(len, fields))
             usual = [own for own in fields if len(own) == width]
-            self._header = _BEFORE + _names(usual)
+            numbered = [f"column {k + 1}" for k in range(self._first - len(_BEFORE))]
+            self._header = numbered + _BEFORE + _names(usual, self._first)
             rows = [row for row in map(self._split, lines) if row and row[-1]]
-            is_extra = [bool(key) for key, _ in usual[0]]
-            for k, name in enumerate(self._header[len(_BEFORE) :]):
-                if is_extra[k] or name.startswith("column "):
-                    self._extras[name] = [row[len(_BEFORE) + k] for row in rows]
+            self._extras = {
+                name: [row[k] for row in rows]
+                for k, name in enumerate(self._header)
+                if name not in (*_BEFORE, *_AFTER)
+            }
 
     def _split(self, line: str) -> list[str] | None:
         if not (found := _LINE.match(line)):
             return None
-        row = fitted_to(found[1].strip().rsplit(" ", 2), 3)
-        row += [found[2], *(value.strip('"') for _, value in _FIELD.findall(found[3]))]
-        return fitted_to(row, len(self._header))
+        row = [*fitted_to(found[1].strip().rsplit(" ", self._first - 2), self._first - 1), found[2]]
+        fields, names = _FIELD.findall(found[3]), self._header[self._first :]
+        values = [value.strip('"') for _, value in fields]
+        if len(values) != len(names):  # an added field may have moved, and only its key finds it
+            keyed = {key: value for (key, _), value in zip(fields, values, strict=True)}
+            placed = zip(names, fitted_to(values, len(names)), strict=True)
+            values = [value if name in _AFTER else keyed.get(name, "") for name, value in placed]
+        return row + values
 
     def _holding(self, pattern: re.Pattern[str]) -> dict[str, list[str]]:
         """The added fields that are nearly always of this form, with those values."""
@@ -74,13 +88,12 @@ class _AccessLog(Format):
 
     def _in_seconds(self) -> str | None:
         """A request takes longer than its parts, such as the time upstream."""
-        found = self._holding(_SECONDS)
-
-        def merit(name: str) -> tuple[bool, bool, float]:
-            has_milliseconds = all(re.search(r"\.\d{3}", value) for value in found[name])
-            return name.lower() in _REQUEST_TIMES, has_milliseconds, sum(map(float, found[name]))
-
-        return max(found, key=merit, default=None)
+        found = {
+            name: (name.lower() in _REQUEST_TIMES, sum(map(float, values)))
+            for name, values in self._holding(_SECONDS).items()
+            if name.lower() in _REQUEST_TIMES or _has_milliseconds(values)
+        }
+        return max(found, key=found.__getitem__, default=None)
 
     def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         if self.source.is_json:
@@ -90,7 +103,12 @@ class _AccessLog(Format):
         return self.table_of_lines(self._header, self._split)
 
 
-def _names(lines: Sequence[Sequence[tuple[str, str]]]) -> list[str]:
+def _has_milliseconds(values: Sequence[str]) -> bool:
+    """Unlike a ratio, such as that of gzip."""
+    return sum(len(value.partition(".")[2]) >= 3 for value in values) > len(values) / 2
+
+
+def _names(lines: Sequence[Sequence[tuple[str, str]]], before: int) -> list[str]:
     """For the fields after the time, from their keys and values in some lines."""
     names: list[str] = []
     for k, field in enumerate(zip(*lines, strict=True)):
@@ -108,7 +126,7 @@ def _names(lines: Sequence[Sequence[tuple[str, str]]]) -> list[str]:
         elif last == "status" and re.fullmatch(r"\d+|-", values[0]):
             names.append("bytes")
         else:
-            names.append(f"column {len(_BEFORE) + k + 1}")
+            names.append(f"column {before + k + 1}")
     return names
 
 
@@ -127,13 +145,13 @@ class Nginx(_AccessLog):
     @classmethod
     def recognises(cls, source: Source) -> bool:
         if source.is_json:
-            return any(source.has_columns("request_time", stamp) for stamp in _JSON_STAMPS[:3])
+            has_stamp = any(source.has_columns("request_time", own) for own in _JSON_STAMPS)
+            return has_stamp and any(map(source.has_columns, _VARIABLES))
         return most_match(source.head, _is_request) and "duration" in cls(source).roles
 
 
 class Apache(_AccessLog):
     name, title = "apache", "an Apache access log"
-    guesses_unit = True  # %T and %{ms}T are whole numbers too
 
     def __init__(self, source: Source):
         self._pair: int | None = None
@@ -145,7 +163,8 @@ class Apache(_AccessLog):
             name: list(map(int, values))
             for name, values in self._holding(re.compile(r"\d{1,12}")).items()
         }
-        taken = self._in_seconds() or self._in_microseconds()
+        taken = self._in_seconds() or next(iter(self._holding(_WITH_UNIT)), None)
+        taken = taken or self._in_microseconds()
         self.roles = {"start": "time"} | ({"duration": taken} if taken else {})
         if not taken:
             self.title = "an access log"
@@ -169,8 +188,7 @@ class Apache(_AccessLog):
             has_seconds = any(own is not values and own == seconds for own in self._whole.values())
             if has_seconds and (any(seconds) or len(found) == 2):  # it stands beside its %T
                 return name
-            # A port stays the same, and a count of requests only grows.
-            if len(values) > 10 and values == sorted(values) and len(self._extras) > 1:
+            if len(self._extras) > 1 and _is_port_or_counter(values):
                 del found[name]
         return next(iter(found)) if len(found) == 1 else None
 
@@ -182,4 +200,15 @@ class Apache(_AccessLog):
                 f"{column} is about {median:g}, too little for the microseconds of %D; give "
                 "unit='s' for %T, or 'ms' for %{ms}T (--unit)"
             )
+        if (median < _DOUBTFUL and self._pair is None) or _is_port_or_counter(self._whole[column]):
+            self.doubt = (
+                f"{column} is about {median:g}, and is read as the microseconds of %D; give "
+                "unit='us' if it is, 'ms' for %{ms}T (--unit), or else the right field (--duration)"
+            )
         return "us"
+
+
+def _is_port_or_counter(values: Sequence[int]) -> bool:
+    if len(values) <= 10:
+        return False
+    return len(set(values)) == 1 or statistics.correlation(range(len(values)), values) > _COUNTING

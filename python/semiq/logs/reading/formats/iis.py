@@ -19,13 +19,15 @@ _FIELDS, _TAKEN = "#Fields:", "time-taken"
 
 class ExtendedLog(Format):
     name, title = "iis", "an IIS or W3C extended log"
+    is_in_utc = True
     advice = f"have the server log date, time and {_TAKEN}"
 
     def __init__(self, source: Source):
         super().__init__(source)
         if not self.recognises(source):
             raise self.mismatch()
-        self._names = next(line for line in source.head if line.startswith(_FIELDS)).split()[1:]
+        lists = (line.split()[1:] for line in source.head if _is_list(line))
+        self._names = max(lists, key=lambda names: _TAKEN in names)
         if {"date", "time", _TAKEN} <= set(self._names):
             self.roles = {"end": "date+time", "duration": _TAKEN}
             rows = [row for row in map(_cells, source.head) if len(row) == len(self._names)]
@@ -34,7 +36,7 @@ class ExtendedLog(Format):
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
-        return any(line.startswith(_FIELDS) for line in source.head)
+        return any(map(_is_list, source.head))
 
     def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         flaw = f"does not have the fields that the last {_FIELDS} names"
@@ -43,7 +45,6 @@ class ExtendedLog(Format):
     def _rows(self) -> NumberedRows:
         """A server that restarts may go on with other fields."""
         header = names = self._names
-        time = header.index("time") if "time" in header else None
         for number, line in self.source.lines():
             if line.startswith("#"):
                 names = line.split()[1:] if line.startswith(_FIELDS) else names
@@ -53,9 +54,11 @@ class ExtendedLog(Format):
                 if names != header:
                     by_name = dict(zip(names, row, strict=True))
                     row = [by_name.get(name, "") for name in header]
-                if time is not None and row[time]:
-                    row[time] += "Z"
                 yield number, row
+
+
+def _is_list(line: str) -> bool:
+    return line.startswith(_FIELDS) and "time" in line.split()
 
 
 def _cells(line: str) -> list[str]:

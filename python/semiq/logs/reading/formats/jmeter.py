@@ -38,7 +38,7 @@ _COLUMNS = {
     "s": "success",
 }
 _ROW = re.compile(r"\d[^,]{7,},\d+,.*,(?:text|bin|),(?:true|false)\b")
-_TRANSACTION = "Number of samples in transaction"
+_TRANSACTION = re.compile(r"Number of samples in transaction : (\d+)")
 _FIRST_ROWS = 1000  # which tell whether the requests of transactions have rows too
 
 
@@ -49,18 +49,19 @@ def _is_xml(source: Source) -> bool:
 class JMeter(Format):
     name, title = "jmeter", "JMeter results"
     roles = {"start": "timeStamp", "duration": "elapsed"}
-    units = {"elapsed": "ms"}
+    units = dict.fromkeys(["elapsed", "Latency", "Connect"], "ms")
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
-        has_header = source.has_columns("timeStamp", "elapsed")
+        is_own = re.search(r"label|responseCode|threadName|\b\d{13}\b", "".join(source.head[:9]))
+        has_header = bool(is_own) and source.has_columns("timeStamp", "elapsed")
         return has_header or _is_xml(source) or most_match(source.head, _ROW.match)
 
     def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         source, header = self.source, list(_COLUMNS.values())
         if _is_xml(source):
-            return Table(header, batched(self._outermost_samples()), has_remarks=False)
-        if source.has_columns("timeStamp", "elapsed") or not self.recognises(source):
+            table = Table(header, batched(self._outermost_samples()))
+        elif source.has_columns("timeStamp", "elapsed") or not self.recognises(source):
             table = super().table(roles, where)
         else:
             width = len(find_header(source.head, []).cells)
@@ -77,24 +78,38 @@ class JMeter(Format):
         is followed by its redirects and resources, with -0, -1, ... after its label. Either kind
         counts where it alone is asked for."""
         label, size, is_asked = header.index("label"), len(header), asked_for(where, "label")
-        message = header.index("responseMessage") if "responseMessage" in header else label
+        message, thread, taken = (
+            header.index(name) if name in header else None
+            for name in ("responseMessage", "threadName", "elapsed")
+        )
+
+        def samples_in(row: Sequence[str]) -> int:
+            found = message is not None and _TRANSACTION.match(row[message])
+            return int(found[1]) if found else 0
+
+        def is_within(row: Sequence[str], outer: Sequence[str]) -> bool:
+            is_shorter = taken is None or row[taken].zfill(12) <= outer[taken].zfill(12)
+            return is_shorter and (thread is None or row[thread] in ("", outer[thread]))
+
         first = list(islice(rows, _FIRST_ROWS))
         whole = [row for _, row in first if len(row) == size]
-        chosen = [row for row in whole if is_asked(row[label])] or whole
-        has_requests = not all(row[message].startswith(_TRANSACTION) for row in chosen)
-        parent, has_parts = "\n", False
+        summed = list(map(samples_in, [row for row in whole if is_asked(row[label])] or whole))
+        has_requests = summed.count(0) >= sum(summed) / 2
+        parent: Sequence[str] = ["\n"] * size
+        has_parts = False
         for number, row in chain(first, rows):
-            own = row[label] if len(row) == size else ""
-            suffix = own[len(parent) + 1 :] if own.startswith(parent + "-") else ""
-            if has_parts := suffix == "0" or (has_parts and suffix[:1].isdigit()):
-                if is_asked(parent) or not is_asked(own):
+            own, stem = row[label] if len(row) == size else "", parent[label]
+            suffix = own[len(stem) + 1 :] if own.startswith(stem + "-") else ""
+            has_parts = suffix == "0" or (has_parts and suffix[:1].isdigit())
+            if has_parts := has_parts and is_within(row, parent):
+                if is_asked(stem) or not is_asked(own):
                     self.left_out["sub-samples"] += 1
                     continue
-            elif own and has_requests and row[message].startswith(_TRANSACTION):
+            elif own and has_requests and samples_in(row):
                 self.left_out["transactions"] += 1
                 continue
-            else:
-                parent = own
+            elif own:
+                parent = row
             yield number, row
 
     def _outermost_samples(self) -> Iterator[tuple[int, list[str]]]:

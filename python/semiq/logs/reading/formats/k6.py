@@ -22,7 +22,9 @@ class K6(Format):
             self.where = ("type=Point", "metric=http_req_duration")
         else:
             self.roles = {"end": "timestamp", "duration": "metric_value"}
-            self.where = ("metric_name=http_req_duration",)
+            metrics = {line.partition(",")[0] for line in source.head[1:] if line.strip()}
+            is_sifted = len(metrics) == 1 and "duration" in metrics.pop()
+            self.where = () if is_sifted else ("metric_name=http_req_duration",)
         self.units = {str(self.roles["duration"]): "ms"}
 
     @classmethod

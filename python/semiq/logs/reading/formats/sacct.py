@@ -21,6 +21,7 @@ _IDS = ("JobID", "JobIDRaw")
 _OWN_NAMES = {*_IDS, "JobName", "AllocCPUS", "NCPUS", "NNodes", "ElapsedRaw", "Partition"}
 _TIMES = {"start": ["Start"], "end": ["End"], "duration": ["ElapsedRaw", "Elapsed"]}
 _RULER = re.compile(r"\s*-{2,}( +-+)+\s*")
+_SIGNS = 4  # its own names count 1, an id 2, bars 2, and a batch step 3
 _WORDS = re.compile(r"\w+")
 _NAMED_STEPS = ("batch", "extern", "interactive")
 _UNFINISHED = ("RUNNING", "SUSPENDED", "COMPLETING", "CONFIGURING", "RESIZING")
@@ -43,34 +44,44 @@ class Sacct(Format):
 
     def __init__(self, source: Source):
         super().__init__(source)
-        self._ruler, self._columns = _fixed_columns(head := [] if source.is_json else source.head)
+        self._above, self._columns = _fixed_columns(head := [] if source.is_json else source.head)
         self._names, self._separator = list[str](), "|"
         if self._columns:
-            self._names = [head[self._ruler - 2][column].strip() for column in self._columns]
+            self._names = [head[self._above - 2][column].strip() for column in self._columns]
         elif words := next(filter(_OWN_NAMES.intersection, map(_WORDS.findall, head)), None):
             header = find_header(head, words[:2])
             self._names, self._separator = list(map(str.strip, header.cells)), header.separator
+            self._above = header.above + 1
         found = ((role, name) for role in _TIMES for name in _TIMES[role] if name in self._names)
         self.roles = dict(islice(dict(found).items(), 2))
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
         """Other tables have a JobID too, so one between commas needs more to show for it."""
-        if not any(map("".join(source.head).__contains__, _OWN_NAMES)):
+        if not any(map((text := "".join(source.head)).__contains__, _OWN_NAMES)):
             return False
         found = cls(source)
-        own = len(_OWN_NAMES.intersection(found._names)) + (found._place(*_IDS) is not None)
-        has_times = found.roles or "State" in found._names
-        return bool(has_times) and own >= (2 if found._separator == "|" else 4)
+        if (job := found._place(*_IDS)) is not None:
+            rows = [found._cells(line) for line in source.head[found._above :]]
+            ids = [row[job].strip('" ') for row in rows if len(row) == len(found._names)]
+            if sum(not own[:1].isdigit() for own in ids if own) > 1 + len(ids) / 20:
+                return False
+        signs = len(_OWN_NAMES.intersection(found._names)) + (job is not None)
+        signs += 2 * (found._separator == "|") + 3 * bool(re.search(r"\b(batch|extern)\b", text))
+        return bool(found.roles or "State" in found._names) and signs >= _SIGNS
+
+    def _cells(self, line: str) -> list[str]:
+        pieces = [line[column] for column in self._columns] or line.split(self._separator)
+        return [piece.strip() for piece in pieces]
 
     def table(self, roles: Roles, where: Sequence[Condition]) -> Table:
         if not self._names:
             raise self.mismatch()
-        if self._columns:
+        if self._separator == "|" and '"' not in self.source.head[self._above - 1]:
             lines = (pair for pair in self.source.lines() if not _RULER.fullmatch(pair[1]))
-            rows = ((n, [line[c].strip() for c in self._columns]) for n, line in lines)
-            table = Table(self._names, batched(row for row in rows if row[0] > self._ruler))
-        else:
+            rows = ((number, self._cells(line)) for number, line in lines if number > self._above)
+            table = Table(self._names, batched(rows))
+        else:  # as a spreadsheet saves it, with quotes that mean something
             table = self.source.table(self._names[:2])
         is_asked = asked_for(where, *_IDS)
         table.pass_through(lambda rows: self._stays(self._jobs(self._even(rows), is_asked), roles))
@@ -118,7 +129,7 @@ class Sacct(Format):
         elapsed = self._place(*_TIMES["duration"])
         for number, cells in rows:
             row, status = list(cells), "" if state is None else cells[state]
-            if elapsed is not None and row[elapsed].count(":") == 1 and "-" not in row[elapsed]:
+            if elapsed is not None and re.fullmatch(r"\d\d:\d\d", row[elapsed]):
                 row[elapsed] = "0:" + row[elapsed]  # minutes and seconds
             is_open = row[second] == _NOT_YET
             if "duration" in roles:
