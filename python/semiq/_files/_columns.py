@@ -17,6 +17,7 @@ from semiq._files._spellings import (
     NO_TIME,
     is_bare_number,
     is_blank,
+    is_value,
     read_bare_number,
     read_clock,
     read_number,
@@ -107,7 +108,7 @@ class Column:
         filled = list(filter(None, cells))
         self.sample = [cell for cell in filled[:: len(filled) // _SAMPLE + 1] if not is_blank(cell)]
         self.has_own_units = not any(map(is_bare_number, self.sample))
-        if not self.sample and self.is_time and self._beside:
+        if self.is_time and self._beside and not any(map(is_value, self.sample)):
             return self._beside.is_clock
         return self.time_format is not None or self._are_dates(self.sample)
 
