@@ -166,7 +166,8 @@ class CurveReader(Reader):
         stop = self.accuracy.stop
         if (flat := np.isinf(error)).any():
             margin = (doubt + slack)[flat]
-            least, most = (self._search(above[flat] + side * margin, precision) for side in (1, -1))
+            levels = np.append(above[flat] + margin, above[flat] - margin)
+            least, most = self._search(levels, precision).reshape(2, -1)
             error[flat] = np.maximum(x[flat] - least, most - x[flat])
             end = self._tail(solution.edges()[-1:])[0]
             error[above - doubt < max(end, 0)] = math.inf

@@ -69,10 +69,14 @@ class Amount(ContinuousSolution, CountSolution):
         limits.within_limit("the mean number of claims outstanding", number, limits.LOAD, remedy)
         if view.events.discount == 0 and (law := exact_law(view, self.tol)):
             return law, f"{view.method} and inversion of the generating function", view
-        if listed := listed_law(view, self.tol):
-            return listed, "enumeration of paths", view
+        if self._listed:
+            return self._listed, "enumeration of paths", view
         curve = invert(Spectrum(view, self.tol / 30), self.tol)
         return curve, f"{view.method} and Fourier inversion", view
+
+    @cached_property
+    def _listed(self) -> Atoms | Curve | None:
+        return listed_law(self._view, self.tol)
 
     @property
     def _law(self) -> Atoms | Curve:
@@ -143,9 +147,8 @@ class Amount(ContinuousSolution, CountSolution):
     @cached_property
     def _support(self) -> Estimate:
         found = support(self._view)
-        if found.stop is not Stop.SEARCH or (listed := listed_law(self._view, _EVERY_PATH)) is None:
-            return found
-        return found.or_better(listed.ends())
+        listed = found.stop is Stop.SEARCH and self._listed and listed_law(self._view, _EVERY_PATH)
+        return found.or_better(listed.ends()) if listed else found
 
     def support(self) -> Estimate:
         return self._support
