@@ -142,7 +142,7 @@ def test_the_report_has_the_peak_the_week_and_any_doubt_in_its_headline():
     page = Page("r.html")
     peak = max(((log.start <= t) & (log.start + log.duration > t)).sum() for t in log.start)
     assert f"The peak was {peak} present" in page.text and "The backtest holds" in page.text
-    assert page.text.index("In doubt: finished is read as the start") < page.text.index(
+    assert page.text.index("Take care: finished is read as the start") < page.text.index(
         "A capacity of"
     )
     assert len(page.sources) == 5

@@ -55,7 +55,7 @@ EXPORTS = {
     "k6 json": ("k6", 0, made.k6_json()),
     "nginx": ("nginx", 1, made.access(seconds, True)),
     "nginx common": ("nginx", 1, made.access(seconds, True, combined=False)),
-    "nginx quoted": ("nginx", 1, made.access(lambda d: f'"-" "{seconds(d)}"', True)),
+    "nginx quoted": ("nginx", 1, made.access(lambda d: f'"-" "{seconds(d)}" ""', True)),
     "nginx upstream first": ("nginx", 1, made.access(lambda d: f"0.100 {seconds(d)} .", True)),
     "nginx keys": ("nginx", 1, made.access(lambda d: f'uct="9.000" rt={seconds(d)}', True)),
     "nginx ingress": ("nginx", 1, made.access(lambda d: INGRESS.format(seconds(d)), True)),

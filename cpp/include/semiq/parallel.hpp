@@ -27,6 +27,14 @@ struct Cancelled {};
 inline thread_local const std::atomic<bool>* team_failed = nullptr;
 inline thread_local bool is_worker = false;
 inline constexpr std::chrono::milliseconds poll_interval{50};
+
+// On a busy machine a new thread may start only after the work is done, and must still be waited
+// for. Short calls then run alone for many times that wait, so that little time goes to trying.
+using Clock = std::chrono::steady_clock;
+inline thread_local Clock::time_point alone_until;
+inline constexpr int alone_for = 30;                        // times the wait
+inline constexpr std::chrono::milliseconds usual_start{2};  // below a scheduler's slice of time
+inline constexpr double long_call = 3e8;                    // flops, which outlast any such wait
 }  // namespace detail
 
 // Long loops call this at least every few milliseconds. It costs one reading of the clock.
@@ -46,7 +54,8 @@ template <class Task>
 void parallel_for(Index count, double flops, const Task& task) {
   const double affordable = std::min<double>(thread_limit.load(), flops / 1e6);
   const Index threads = std::min(count, static_cast<Index>(affordable));
-  if (threads <= 1 || detail::team_failed) {
+  if (threads <= 1 || detail::team_failed ||
+      (flops < detail::long_call && detail::Clock::now() < detail::alone_until)) {
     for (Index i = 0; i < count; ++i) {
       if (flops > 1e7) check_interrupt();
       task(i);
@@ -72,10 +81,12 @@ void parallel_for(Index count, double flops, const Task& task) {
     detail::team_failed = nullptr;
   };
   const auto take_tasks = [&] {
-    for (Index i = next++; i < count; i = next++) {
+    Index taken = 0;
+    for (Index i = next++; i < count; i = next++, ++taken) {
       check_interrupt();
       task(i);
     }
+    return taken;
   };
 
   std::vector<std::thread> workers;
@@ -94,11 +105,16 @@ void parallel_for(Index count, double flops, const Task& task) {
     // No more threads to be had: those that started share the work.
   }
   guarded([&] {
-    take_tasks();
+    const bool was_alone = take_tasks() == count;
+    const auto idle_from = detail::Clock::now();
     std::unique_lock<std::mutex> lock(mutex);
     while (
         !finished.wait_for(lock, detail::poll_interval, [&] { return done == workers.size(); })) {
       check_interrupt();
+    }
+    if (const auto waited = detail::Clock::now() - idle_from;
+        was_alone && waited > detail::usual_start) {
+      detail::alone_until = idle_from + detail::alone_for * waited;
     }
   });
   for (auto& worker : workers) worker.join();

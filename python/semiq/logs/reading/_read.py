@@ -97,15 +97,15 @@ def read_log(
     if isinstance(path, import_extra("pandas", "logs").DataFrame):
         collector.add_frame(path)
         return _assembled(collector, [])
-    _read_files(paths := log_paths(path), collector, encoding, sheet)
+    passed_over = _read_files(paths := log_paths(path), collector, encoding, sheet)
     with errors_naming(paths[0] or "standard input") if len(paths) == 1 else nullcontext():
-        return _assembled(collector, paths)
+        return _assembled(collector, paths, passed_over)
 
 
 def _read_files(
     paths: Sequence[Path | None], collector: Collector, encoding: str | None, sheet: str | None
-) -> None:
-    """An empty file is passed over, and so is one in an archive that is no such log."""
+) -> list[str]:
+    """Passes over an empty file, and tells of each one in an archive that is no such log."""
     others: dict[str, str] = {}
 
     def read(file: Any, member: str) -> None:
@@ -129,17 +129,18 @@ def _read_files(
     told = [f"{name}: {error}" for name, error in others.items()]
     if not collector.has_header:
         raise ModelError("\n".join(told[:_LISTED]) or f"{inputs[0].name}: the file is empty")
-    for message in told:
-        warn(f"passed over {message}", LogWarning)
+    return [f"passed over {message}" for message in told]
 
 
-def _assembled(collector: Collector, paths: Sequence[Path | None]) -> EventLog:
+def _assembled(
+    collector: Collector, paths: Sequence[Path | None], told: Sequence[str] = ()
+) -> EventLog:
     columns, events = collector.finish()
     selection, unit = collector.selection, collector.pair.unit
     names = [path.name if path else "standard input" for path in paths]
+    names[1:] = [f"{len(names) - 1} more"] if len(names) > 2 else names[1:]
     provenance = Provenance(
-        name=" and ".join(names if len(names) < 3 else [names[0], f"{len(names) - 1} more"])
-        or None,
+        name=" and ".join(names) or None,
         format=selection.format,
         reading=_in_words(collector, columns, events.origin is not None),
         files=tuple(os.path.realpath(path) for path in paths if path),
@@ -147,7 +148,7 @@ def _assembled(collector: Collector, paths: Sequence[Path | None]) -> EventLog:
     log = EventLog._of(events, provenance)
     sizes = [size for *_, size in collector.parts]
     signs = doubts_about(columns, events, log, collector.header, unit is None, sizes)
-    doubts = tuple(filter(None, (collector.doubt, *events.doubts, *signs)))
+    doubts = tuple(filter(None, (*told, collector.doubt, *events.doubts, *signs)))
     for doubt in doubts:
         warn(doubt, LogWarning)
     return log._with(_provenance=replace(provenance, warnings=doubts))
@@ -159,9 +160,8 @@ def _in_words(collector: Collector, columns: Columns, has_clock: bool) -> str:
     first, second = selection.roles
     text = f"{columns.stamps.name} is the {first} and {columns.other.name} the {second}"
     if second == "duration" and not columns.other.has_own_units and (unit or has_clock):
-        text += (
-            f", in {_UNIT_WORDS.get(seconds := columns.other.unit, f'units of {spell(seconds)}')}"
-        )
+        seconds = columns.other.unit
+        text += f", in {_UNIT_WORDS.get(seconds) or 'units of ' + spell(seconds)}"
     if selection.where:
         text += f", where {' and '.join(map(str, selection.where))}"
     left_out = ", ".join(f"{what} ({count:,})" for what, count in collector.left_out.items())

@@ -75,10 +75,7 @@ def write_report(
     parts = [
         _text(" ".join(fit.log.describe().split("\n")), "note"),
         _headline(comparison, doubts, backtest),
-        *(
-            _text(f"{doubt[0].upper()}{doubt[1:]}." if _is_word(doubt) else f"{doubt}.", "warning")
-            for doubt in doubts
-        ),
+        *(_text(f"In doubt: {doubt}.", "warning") for doubt in doubts),
         *_capacity(comparison),
         *_demand(fit, comparison._main_level()),
         *_durations(fit.log),
@@ -89,18 +86,13 @@ def write_report(
     write_output(path, page.encode(errors="replace"))
 
 
-def _is_word(doubt: str) -> bool:
-    """Whether it begins with one, and not with the name of a column."""
-    return doubt.startswith(("the ", "in ", "nothing ", "time stamps ", "states "))
-
-
 def _headline(comparison: Comparison, doubts: Sequence[str], backtest: Backtest | None) -> str:
     answer = escape(" ".join(comparison._answer()))
     if not doubts:
         return f'<p class="answer">{answer} {escape(backtest.verdict) if backtest else ""}</p>'
     first = escape(re.split("[;:] ", doubts[0])[0])
     others = f", and {len(doubts) - 1} more below" * (len(doubts) > 1)
-    return f'<p class="answer doubtful"><b>In doubt: {first}{others}.</b><br>{answer}</p>'
+    return f'<p class="answer doubtful"><b>Take care: {first}{others}.</b><br>{answer}</p>'
 
 
 def _capacity(comparison: Comparison) -> list[str]:

@@ -60,7 +60,8 @@ class _AccessLog(Format):
             usual = [own for own in fields if len(own) == width]
             numbered = [f"column {k + 1}" for k in range(self._first - len(_BEFORE))]
             self._header = numbered + _BEFORE + _names(usual, self._first)
-            rows = [row for row in map(self._split, lines) if row and row[-1]]
+            even = (line for line, own in zip(lines, fields, strict=True) if len(own) == width)
+            rows = list(filter(None, map(self._split, even)))
             self._extras = {
                 name: [row[k] for row in rows]
                 for k, name in enumerate(self._header)

@@ -133,9 +133,8 @@ class Sacct(Format):
                 row[elapsed] = "0:" + row[elapsed]  # minutes and seconds
             is_open = row[second] == _NOT_YET
             if "duration" in roles:
-                is_open = status.startswith(_UNFINISHED) or (
-                    end is not None and row[end] == _NOT_YET
-                )
+                has_no_end = end is not None and row[end] == _NOT_YET
+                is_open = has_no_end or status.startswith(_UNFINISHED)
             is_planned = first == start and status.startswith("PENDING")
             if is_planned or row[first] in (_NOT_YET, _NEVER) or row[second] == _NEVER:
                 self.left_out["jobs that have not run"] += 1
