@@ -213,10 +213,7 @@ class Collector:
     def finish(self) -> tuple[Columns, ParsedEvents]:
         if self.size == 0 or ((ignored := self._ignored()) is not None and ignored.all()):
             raise self._lack_of_rows()
-        flaws = {
-            flaw: np.bincount(np.concatenate(rows), minlength=self.size) > 0
-            for flaw, rows in self._flaws.items()
-        }
+        flaws = {flaw: np.concatenate(rows) for flaw, rows in self._flaws.items()}
         columns = Columns(
             self.pair.stamps,
             self.pair.other,

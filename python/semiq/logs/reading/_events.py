@@ -32,7 +32,7 @@ class Columns:
     rows: Rows = field(default_factory=Rows)
     stamps_are_ends: bool = False
     share_a_date: bool = False  # whether a start and an end take their date from one column
-    flaws: dict[str, Array] = field(default_factory=dict)  # rows that could not be split
+    flaws: dict[str, Array] = field(default_factory=dict)  # the few rows that could not be split
     ignored: Array | None = None
     ages: Array | None = None  # of the stays that the format marks as open, and else NaN
 
@@ -55,8 +55,8 @@ class ParsedEvents:
 def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
     stamps, other, rows = columns.stamps, columns.other, columns.rows
     faults = Faults(stamps.size, columns.ignored)
-    for flaw, where in columns.flaws.items():
-        faults.add(where, None, flaw)
+    for flaw, flawed in columns.flaws.items():
+        faults.add_rows(flawed, flaw)
     is_open = other.blank() & (given.now is not None and not columns.stamps_are_ends)
     if columns.ages is not None:
         is_open |= ~np.isnan(columns.ages)
@@ -70,7 +70,8 @@ def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
         begins, seconds, timeline = from_clock(stamps, other, begins, seconds, given, rows, faults)
     else:
         begins, seconds, timeline = from_numbers(stamps, other, begins, seconds, given, faults)
-    seconds = _not_negative(np.where(is_open, np.nan, seconds), columns, given, faults)
+    seconds[is_open] = np.nan
+    seconds = _not_negative(seconds, columns, given, faults)
 
     skipped = faults.told(rows, given.skip_bad_rows, _remedy(columns, given, faults))
     events = ParsedEvents(begins, seconds, timeline.origin, skipped)
@@ -133,10 +134,10 @@ def _check_kinds(start: Column, other: Column, faults: Faults) -> None:
 
 def _not_negative(seconds: Array, columns: Columns, given: Conventions, faults: Faults) -> Array:
     start, other = columns.stamps, columns.other
-    wraps = faults.good & (seconds < -_SET_BACK) & (seconds > -DAY)
-    if columns.share_a_date and wraps.any():
+    wraps = columns.share_a_date and faults.good & (seconds < -_SET_BACK) & (seconds > -DAY)
+    if np.any(wraps):
         seconds = seconds + DAY * wraps
-        rows = counted(wraps.sum(), "row")
+        rows = counted(int(np.sum(wraps)), "row")
         warn(f"an end before its start is taken to be after midnight, in {rows}", LogWarning)
     if not other.is_time:
         faults.add(seconds < 0, other, "is negative")

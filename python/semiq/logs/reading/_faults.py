@@ -45,6 +45,11 @@ class Faults:
         self._codes[where & self.good] = len(self._kinds)
         self._kinds.append((column, problem))
 
+    def add_rows(self, rows: Array, problem: str) -> None:
+        """Such a row is bad even where it would be ignored, as its cells cannot be trusted."""
+        self._codes[rows] = len(self._kinds)
+        self._kinds.append((None, problem))
+
     def in_column(self, column: Column) -> Array:
         return np.isin(self._codes, [k for k, kind in enumerate(self._kinds) if kind[0] is column])
 

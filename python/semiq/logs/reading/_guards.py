@@ -15,6 +15,7 @@ from semiq.logs.reading._events import TIME_OF_DAY, Columns, ParsedEvents
 _FEW = 12  # rows, or distinct values; 12 numbers pass for HHMM by chance once in 500 times
 _EMPTY = 0.01  # a mean number present that nobody would plan for
 _OUTLASTING = 0.5  # of the log's span, for a typical stay
+_FIRST_ROWS = 100_000  # whose order is looked at
 _STALE = 3  # times the longest stay that ended
 _SLOW_RESPONSE = 10  # seconds
 _OUT_OF_ORDER = 0.05  # a share of rows that sorting by the stamp would not leave
@@ -122,8 +123,10 @@ def _wrong_end(columns: Columns, events: ParsedEvents, step: float) -> Iterator[
     name, are_ends = columns.stamps.name, columns.stamps_are_ends
     taken, meant = ("end", "start") if are_ends else ("start", "end")
     like_end, like_start = (any(map(kind.fullmatch, words_of(name))) for kind in (_ENDS, _STARTS))
-    stamps = events.start if events.ends is None else events.ends
-    later, earlier = (stamps + way * np.nan_to_num(events.duration) for way in (1, -1))
+    stamps = (events.start if events.ends is None else events.ends)[:_FIRST_ROWS]
+    later, earlier = (
+        stamps + way * np.nan_to_num(events.duration[:_FIRST_ROWS]) for way in (1, -1)
+    )
     as_meant, as_read = (later, earlier) if are_ends else (earlier, later)
 
     def disorder(times: Array) -> int:

@@ -214,7 +214,7 @@ class Input:
             while ends := _line_ends(file.read(BLOCK_BYTES)):
                 check_line_count(before + (seen := seen + ends))
                 guess = seen * self.size / max(self.position, 1)
-                if self.position > _FAIR_SAMPLE and before + guess < limits.TABLE_ROWS / 10:
+                if self.position > _FAIR_SAMPLE and before + guess < limits.TABLE_ROWS / 2:
                     return True
             guess = seen
             return False
