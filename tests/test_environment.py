@@ -79,7 +79,7 @@ def test_bad_input_names_its_cause(build, message):
     ("ask", "message"),
     [
         (lambda q: q.occupancy(at="transition", t=1), "describes the long run"),
-        (lambda q: q.occupancy(at="arrival"), "at cannot be"),
+        (lambda q: q.occupancy(at="departure"), "at cannot be"),
         (lambda q: q.occupancy(t=-1), "t must be"),
         (lambda q: q.occupancy(t=1, start="brust"), "did you mean 'burst'"),
         (lambda q: q.occupancy(tol=0), "tol must be"),
