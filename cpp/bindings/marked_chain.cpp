@@ -8,7 +8,9 @@ Complexes walk(const Integers& places, const Reals& chances, const Integers& sta
                const Integers& lag, const Reals& level, double far_level, double unit,
                const py::list& stages, const Reals& weights, const Reals& whole,
                const Reals& under_way, const Complexes& theta) {
-  const Index states = level.size(), stays = state.size(), kinds = whole.size();
+  const Index stays = state.size(), kinds = whole.size();
+  require_shape(level, {kinds, any}, "level");
+  const Index states = level.shape(1);
   require_shape(under_way, {states, any}, "under_way");
   require_shape(theta, {any, kinds}, "theta");
   require_shape(lag, {stays}, "lag");

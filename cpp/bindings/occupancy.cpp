@@ -112,8 +112,8 @@ Reals mixture(const Reals& means, const Reals& weights, double floor, Index firs
 
 py::list simulate(const Reals& start, const Reals& transitions, const Integers& law,
                   const py::list& sojourns, const Reals& arrival_rate, const Reals& speed,
-                  const py::list& service, double warm_up, double duration, Index runs,
-                  std::uint64_t seed) {
+                  const py::list& services, const Integers& service, double warm_up,
+                  double duration, Index runs, std::uint64_t seed) {
   const Index states = start.size();
   require(states > 0 && runs >= 0, "there must be a state");
   require_shape(transitions, {states, states}, "transitions");
@@ -121,13 +121,15 @@ py::list simulate(const Reals& start, const Reals& transitions, const Integers& 
   require_indices(law, sojourns.size(), "law");
   require_shape(arrival_rate, {states}, "arrival_rate");
   require_shape(speed, {states}, "speed");
+  require_shape(service, {states}, "service");
+  require_indices(service, services.size(), "service");
   for (Index i = 0; i < states; ++i) {
     require(arrival_rate.at(i) >= 0 && speed.at(i) >= 0 && std::isfinite(speed.at(i) * duration),
             "rates and speeds must be finite and not negative");
   }
   const OccupancyModel model{states,       start.data(),          transitions.data(),
                              law.data(),   to_samplers(sojourns), arrival_rate.data(),
-                             speed.data(), to_sampler(service)};
+                             speed.data(), to_samplers(services), service.data()};
   std::vector<std::vector<double>> exposures(runs);
   {
     const py::gil_scoped_release released;
@@ -152,8 +154,8 @@ const Registration registration([](py::module_& module) {
   module.def("jacobi_recursion", jacobi, "links"_a, "maps"_a, "laws"_a, "size"_a, "resolution"_a);
   module.def("poisson_mixture", mixture, "means"_a, "weights"_a, "floor"_a, "first"_a, "size"_a);
   module.def("simulate_occupancy", simulate, "start"_a, "transitions"_a, "law"_a, "sojourns"_a,
-             "arrival_rate"_a, "speed"_a, "service"_a, "warm_up"_a, "duration"_a, "runs"_a,
-             "seed"_a);
+             "arrival_rate"_a, "speed"_a, "services"_a, "service"_a, "warm_up"_a, "duration"_a,
+             "runs"_a, "seed"_a);
 });
 
 }  // namespace semiq::binding::for_occupancy

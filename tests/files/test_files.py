@@ -84,7 +84,7 @@ def test_spellings_that_mean_the_same(tmp_path, plain, typed):
         ('"calm"', "“calm”", "curly quotes"),
         ('model = "infinite_server"', "", "missing 'model'"),
         ('law = "exponential", ', "", "missing 'law'"),
-        ("arrival_rate", "format = 2\narrival_rate", "upgrade semiq"),
+        ("arrival_rate", "format = 3\narrival_rate", "upgrade semiq"),
         ("[1, 4]", "[" * 50 + "]" * 50, "nesting"),
         ("[1, 4]", "[" * 5000 + "]" * 5000, "nest"),
         ("transitions", "generator = [[0]]\ntransitions", "either generator, or"),

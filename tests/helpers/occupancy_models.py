@@ -69,3 +69,51 @@ def assert_same_law(first, second, counts=COUNTS):
 def assert_near_simulation(exact, simulated, counts=COUNTS):
     assert np.abs(exact.cdf(counts) - simulated.cdf(counts)).max() < 5 * simulated.error < 0.1
     assert abs(exact.mean() - simulated.mean()) < 5 * simulated.mean_error
+
+
+def simulated_from(queue, t, start, elapsed=0, present=None, runs=40_000, seed=0):
+    """The count and the state at t in independent runs, by the model's definition alone.
+
+    `present` maps a state of arrival to ages. Conditions are met by rejection.
+    """
+    env, rng, size = queue.environment, np.random.default_rng(seed), len(queue.environment)
+    laws = queue.service if isinstance(queue.service, tuple) else [queue.service] * size
+    rows = env.sojourn if isinstance(env.sojourn, tuple) else [env.sojourn] * size
+    table = [row if isinstance(row, tuple) else [row] * size for row in rows]
+
+    def sojourns(state):
+        following = (env.transitions.cumsum(1)[state, :-1] <= rng.random((len(state), 1))).sum(1)
+        length = np.zeros(len(state))
+        for i, j in {*zip(state, following, strict=True)}:
+            own = (state == i) & (following == j)
+            length[own] = table[i][j].rvs(own.sum(), rng)
+        return following, length
+
+    state = np.full(runs, start)
+    following, length = sojourns(state)
+    while elapsed and (short := length <= elapsed).any():
+        following[short], length[short] = sojourns(state[short])
+    length -= elapsed
+    time, work, owners, dues = np.zeros(runs), np.zeros(runs), [], []
+    for i, ages in (present or {}).items():
+        for age in ages:
+            owners.append(np.arange(runs))
+            dues.append(laws[i].isf(laws[i].sf(age) * (1 - rng.random(runs))) - age)
+    going = np.arange(runs)
+    while len(going):
+        here, span = state[going], np.minimum(length, t - time[going]).clip(0)
+        for i in range(size):
+            own = np.repeat(
+                np.arange(len(going)), rng.poisson(queue.arrival_rate[i] * span * (here == i))
+            )
+            came = work[going[own]] + queue.speed[i] * span[own] * rng.random(len(own))
+            owners.append(going[own])
+            dues.append(came + laws[i].rvs(len(own), rng))
+        work[going] += queue.speed[here] * span
+        time[going] += length
+        jumps = time[going] <= t + 1e-9
+        going = going[jumps]
+        state[going] = following[jumps]
+        following, length = sojourns(state[going])
+    owners = np.concatenate(owners)
+    return np.bincount(owners[np.concatenate(dues) > work[owners] + 1e-9], minlength=runs), state

@@ -27,9 +27,11 @@ def test_matches_a_product_of_matrices(backend, states, points, unit):
     # Two shifts that are alike, and a second stage that takes their mean.
     older = np.tile(tails[5:, None], (2, 1, 1)), np.empty((2, 0))
     stages = [older, (tails[None, :6, None], np.array([[0.25, 0.75]]))]
-    chain = *Terms().add_matrix(backward).arrays(), np.arange(states), np.ones(states, int), level
+    chain = *Terms().add_matrix(backward).arrays(), np.arange(states), np.ones(states, int)
     readout = np.ones(1), np.array([1.5]), np.ones((states, 1))
-    found = active().marked_chain(*chain, 0.4e8, unit, stages, *readout, theta[:, None])
+    found = active().marked_chain(
+        *chain, level[None], 0.4e8, unit, stages, *readout, theta[:, None]
+    )
 
     assert_allclose(found, np.array(expected) - unit, atol=1e-13)
 

@@ -1,12 +1,12 @@
 // A chain product on vectors whose factors are exponentials, formed as they are needed. With H(n)
 // the tails at one shift, and each s a kind of stay,
 //
-//   unit + y_j(n) = Σ_s back[j, s] exp(-level[i] θ · (H(n) - H(n + lag[s]))) (unit + y_i(n +
-//   lag[s])),
+//   unit + y_j(n) = Σ_s back[j, s] exp(-θ_i · (H(n) - H(n + lag[s]))) (unit + y_i(n + lag[s])),
 //
-// where i = state[s], from the oldest step down to n = 0. The answer is, over the shifts,
+// where i = state[s] and θ_ik = level[k, i] θ_k, from the oldest step down to n = 0. The answer is,
+// over the shifts,
 //
-//   Σ_shifts weight Σ_n under_way[j, n] (exp(-level[j] θ · (whole - H(n))) (unit + y_j(n)) - unit).
+//   Σ_shifts weight Σ_n under_way[j, n] (exp(-θ_j · (whole - H(n))) (unit + y_j(n)) - unit).
 //
 // The distant past hardly depends on the shift, so the steps come in stages with ever more shifts.
 // Each starts from an interpolation of the one before.
@@ -34,7 +34,7 @@ struct MarkedChain {
   TermsByRow back;            // rows are states and columns stays
   const std::int64_t* state;  // (stays)
   const std::int64_t* lag;    // (stays), from 1 to `window`
-  const double* level;        // (states)
+  const double* level;        // (kinds, states)
   double far_level;           // of all that is older than the first stage
   double unit;
   std::vector<ChainStage> stages;  // the oldest first
@@ -98,8 +98,16 @@ class ChainWalker {
 
   explicit ChainWalker(const MarkedChain& chain)
       : chain_(chain), ring_size_(chain.window * chain.states), passed_(chain.stays) {
-    for (Index j = 0; j < chain.states; ++j)
-      top_level_ = std::max(top_level_, std::abs(chain.level[j]));
+    for (Index k = 0; k < chain.kinds; ++k) {
+      const double* level = chain.level + k * chain.states;
+      Kind& kind = kinds_.emplace_back();
+      for (Index j = 0; j < chain.states; ++j) kind.top = std::max(kind.top, std::abs(level[j]));
+      for (Index s = 0; s < chain.stays; ++s) {
+        if (level[chain.state[s]] == 0) continue;
+        if (kind.last == 0) kind.first = s;
+        kind.last = s + 1;
+      }
+    }
   }
 
   void run(Index first_point) {
@@ -147,12 +155,15 @@ class ChainWalker {
     }
   }
 
-  // Marks each of `count` values with its level times the amount of each kind.
-  template <class Amount>
-  void mark(Index count, const double* levels, double top, const Amount& amount, Value* y) const {
-    for (Index k = 0; k < chain_.kinds; ++k) {
-      markers_[k].mark(count, std::abs(top * amount(k)), Scaled{levels, amount(k)}, InPlace{y}, y);
-    }
+  // A kind's largest level, and the stays outside which it has none.
+  struct Kind {
+    double top = 0;
+    Index first = 0, last = 0;
+  };
+
+  // Marks each of `count` values with its level times the amount of the kind k.
+  void mark(Index k, Index count, const double* levels, double top, double amount, Value* y) const {
+    markers_[k].mark(count, std::abs(top * amount), Scaled{levels, amount}, InPlace{y}, y);
   }
 
   struct Scaled {
@@ -168,7 +179,9 @@ class ChainWalker {
 
   void start(const double* tails, Value* ring) const {
     Value far = Value::all(1 - chain_.unit);
-    mark(1, &chain_.far_level, chain_.far_level, [&](Index k) { return tails[k]; }, &far);
+    for (Index k = 0; k < chain_.kinds; ++k) {
+      mark(k, 1, &chain_.far_level, chain_.far_level, tails[k], &far);
+    }
     std::fill_n(ring, ring_size_, far);
   }
 
@@ -188,16 +201,18 @@ class ChainWalker {
     const std::int64_t *state = chain_.state, *lag = chain_.lag;
     Value* passed = passed_.data();
     for (Index k = 0; k < kinds; ++k) {
-      const auto amount = [=, level = chain_.level](Index s) {
-        return level[state[s]] * (tails[k] - tails[lag[s] * kinds + k]);
+      // The first kind also fetches every value from the ring.
+      const Index first = k > 0 ? kinds_[k].first : 0, last = k > 0 ? kinds_[k].last : chain_.stays;
+      const auto amount = [=, level = chain_.level + k * states](Index s) {
+        return level[state[first + s]] * (tails[k] - tails[lag[first + s] * kinds + k]);
       };
       const auto older = [=](Index s) -> const Value& {
         const Index later = slot + lag[s];
-        return k > 0 ? passed[s]
+        return k > 0 ? passed[first + s]
                      : ring[(later < window ? later : later - window) * states + state[s]];
       };
       const double most = std::abs(tails[k] - tails[window * kinds + k]);  // as the tails fall
-      markers_[k].mark(chain_.stays, top_level_ * most, amount, older, passed);
+      markers_[k].mark(last - first, kinds_[k].top * most, amount, older, passed + first);
     }
     for (Index j = 0; j < states; ++j) {
       Value sum;
@@ -208,8 +223,10 @@ class ChainWalker {
 
   void read_out(double weight, const double* tails, Value* ring) {
     for (Index n = 0; n < chain_.window; ++n, ring += chain_.states) {
-      const auto since = [&](Index k) { return chain_.whole[k] - tails[n * chain_.kinds + k]; };
-      mark(chain_.states, chain_.level, top_level_, since, ring);
+      for (Index k = 0; k < chain_.kinds; ++k) {
+        const double since = chain_.whole[k] - tails[n * chain_.kinds + k];
+        mark(k, chain_.states, chain_.level + k * chain_.states, kinds_[k].top, since, ring);
+      }
       for (Index j = 0; j < chain_.states; ++j) {
         const double share = chain_.under_way[j * chain_.window + n];
         if (share != 0) totals_[j].add(weight * share, ring[j]);
@@ -219,7 +236,7 @@ class ChainWalker {
 
   const MarkedChain& chain_;
   Index ring_size_;
-  double top_level_ = 0;
+  std::vector<Kind> kinds_;
   std::vector<Marker<Count>> markers_;
   std::vector<Value> rings_, older_, passed_, totals_;
 };

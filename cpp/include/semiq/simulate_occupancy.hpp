@@ -18,7 +18,8 @@ struct OccupancyModel {
   std::vector<Sampler> sojourns;
   const double* arrival_rate;  // (states)
   const double* speed;         // (states)
-  Sampler service;
+  std::vector<Sampler> services;
+  const std::int64_t* service;  // (states): index into `services`, by the state of arrival
 };
 
 class OccupancyRun {
@@ -75,7 +76,8 @@ class OccupancyRun {
         std::max<Index>(pending_.size(), chunk_ = std::min<Index>(4 * chunk_, 2048));
     arrivals_.resize(wanted + 1);
     needs_.resize(wanted);
-    model_.service.fill(random_, needs_.data(), wanted);
+    const bool has_one_law = model_.services.size() == 1;
+    if (has_one_law) model_.services[0].fill(random_, needs_.data(), wanted);
     gaps_.resize(wanted);
     Random random = random_;  // stays in registers
     for (double& gap : gaps_) gap = random.exponential();
@@ -88,10 +90,12 @@ class OccupancyRun {
       const double gap = std::abs(1 / model_.arrival_rate[sojourn_.state]),
                    speed = model_.speed[sojourn_.state];
       const double span = std::min(sojourn_.length, left);
+      const Sampler& service = model_.services[model_.service[sojourn_.state]];
       double time = 0;
       while (drawn < wanted) {
         time += gap * gaps_[drawn];
-        const double need = needs_[drawn++];
+        const double need = has_one_law ? needs_[drawn] : service(random_);
+        ++drawn;
         if (!(time < span)) break;
         if (!(need > 0)) continue;
         const double clock = work + speed * time;

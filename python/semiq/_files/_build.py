@@ -17,7 +17,7 @@ from semiq._files._samples import read_samples
 from semiq.environment import Environment
 from semiq.laws._scipy import named_scipy_law
 from semiq.laws._two_sided import named_signed_law
-from semiq.models._base import FORMAT
+from semiq.models._base import FORMATS
 
 Maker = Callable[..., Any]
 _PLAIN = frozenset([float, int, str])  # types that hold nothing to build
@@ -143,10 +143,10 @@ def build_model(description: object, folder: Path) -> tuple[Any, dict[Path, str]
     if not isinstance(description, Mapping):
         raise ModelError(f"a model is a table of keys and values, not {shown(description)}")
     table = _tidy(description)
-    version = table.pop("format", FORMAT)
-    if isinstance(version, bool) or version not in (FORMAT, str(FORMAT)):
+    version = table.pop("format", 1)
+    if isinstance(version, bool) or version not in (*FORMATS, *map(str, FORMATS)):
         raise ModelError(
-            f"format is {shown(version)}, but this release reads {FORMAT}; upgrade semiq"
+            f"format is {shown(version)}, but this release reads up to {FORMATS[-1]}; upgrade semiq"
         )
     if "model" not in table:
         raise ModelError(f"missing 'model', which is one of {', '.join(_makers('model'))}")

@@ -146,6 +146,12 @@ class Piecewise:
         values = active().piecewise_values(self.edges, self._flat, x)
         return values.reshape(*self.coefficients.shape[:-2], len(x))
 
+    def on(self, edges: Array, order: int) -> Piecewise:
+        """The same functions on panels that lie within these, at no lower an order."""
+        nodes, _ = gauss_nodes(edges[:-1], edges[1:], order)
+        values = self(nodes.ravel())
+        return Piecewise.from_values(edges, values.reshape(*values.shape[:-1], *nodes.shape))
+
     def after(self, start: float) -> Piecewise:
         """x ↦ f(start + x) for x ≥ 0, where `start` lies on a panel."""
         panel = int(np.searchsorted(self.edges, start, "right")) - 1

@@ -12,7 +12,7 @@ from semiq._files._output import PathLike, write_model_file
 from semiq._frozen import Frozen, plain
 from semiq.results import Distribution
 
-FORMAT = 1
+FORMATS = (1, 2)  # of model files
 
 Self = TypeVar("Self", bound="Model")
 
@@ -25,7 +25,11 @@ class Model(Frozen):
 
     def to_dict(self) -> dict[str, Any]:
         """The model as a file holds it; `semiq.from_dict` reads it back."""
-        return {"format": FORMAT, "model": self._name, **plain(self._arguments())}
+        return {"format": self._format(), "model": self._name, **plain(self._arguments())}
+
+    def _format(self) -> int:
+        """The earliest that can hold this model, so that as many releases as possible open it."""
+        return 1
 
     def save(self, path: PathLike) -> None:
         """Write a .toml or .json file. A failure leaves any old file as it was."""

@@ -38,12 +38,12 @@ def marked_chain(
             tails, ring = by_shift.transpose(1, 2, 0), ring @ mixing.T if mixing.size else ring
             end -= len(tails) - window
             for n in range(len(tails) - window - 1, -1, -1):
-                amounts = level[state, None, None] * (tails[n] - tails[n + lag])
+                amounts = level.T[state, :, None] * (tails[n] - tails[n + lag])
                 passed = marked(amounts, ring[(end + n + lag) % window, state])
                 ring[(end + n) % window] = (back @ passed.reshape(len(state), -1)).reshape(
                     ring.shape[1:]
                 )
-        since = level[:, None, None] * (whole[:, None] - tails[:window, None])
+        since = level.T[..., None] * (whole[:, None] - tails[:window, None])
         return np.einsum("jn,njp->pj", under_way, marked(since, ring) @ weights)
 
     cells = max(under_way.size, len(state)) * max(len(tails) for tails, _ in stages)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from semiq._basics.types import Array, Sampler
-from semiq.kernels.reference._sampler import choose, sample, sample_each, walk
+from semiq.kernels.reference._sampler import choose, sample_each, walk
 
 
 def _sojourns(
@@ -32,7 +32,8 @@ def _run(
     path: Iterator[tuple[Array, Array]],
     arrival_rate: Array,
     speed: Array,
-    service: Sampler,
+    services: list[Sampler],
+    service: Array,
     warm_up: float,
     end: float,
     rng: np.random.Generator,
@@ -47,7 +48,7 @@ def _run(
     work = np.concatenate([[0], np.cumsum(lengths * speed[states])])
 
     during = np.repeat(np.arange(len(states)), rng.poisson(arrival_rate[states] * lengths))
-    needs = sample(service, len(during), rng)
+    needs = sample_each(services, service[states[during]], rng)
     during, needs = during[needs > 0], needs[needs > 0]
     into = lengths[during] * rng.random(len(during))
     # Rounding must not keep a customer through a stop whose work ends just as it begins.
@@ -73,7 +74,8 @@ def simulate_occupancy(
     sojourns: list[Sampler],
     arrival_rate: Array,
     speed: Array,
-    service: Sampler,
+    services: list[Sampler],
+    service: Array,
     warm_up: float,
     duration: float,
     runs: int,
@@ -84,5 +86,6 @@ def simulate_occupancy(
     for stream in range(runs):
         rng = np.random.default_rng([seed, stream])
         path = _sojourns(start, transitions, law, sojourns, rng)
-        tables.append(_run(path, arrival_rate, speed, service, warm_up, warm_up + duration, rng))
+        model = arrival_rate, speed, services, service
+        tables.append(_run(path, *model, warm_up, warm_up + duration, rng))
     return tables

@@ -12,6 +12,7 @@ from semiq._basics.errors import ModelError
 from semiq._basics.states import start_law
 from semiq._basics.types import Array
 from semiq._numerics.tolerances import DEFAULT_TOL
+from semiq.models._engine.present import Present
 
 T = TypeVar("T")
 Asked = TypeVar("Asked", bound="Problem")
@@ -24,9 +25,11 @@ class Named(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Question:
-    """The law at time `t` after an empty start, or in the long run if `t` is infinite."""
+    """The law at time `t` after the start, or in the long run if `t` is infinite."""
 
     start: Array  # the law of the first state
+    elapsed: float = 0.0  # the time already spent in it
+    present: Present | None = None  # without them the system starts empty
     at: str = "time"  # or "transition": in the long run, just after a jump
     t: float = math.inf
     tol: float = DEFAULT_TOL

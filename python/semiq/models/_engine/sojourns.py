@@ -79,7 +79,12 @@ class Sojourns:
         return common_step(self.laws)
 
     @cached_property
-    def _is_markov(self) -> bool:
+    def lead(self) -> Array:
+        """By state, the part of a step that a sojourn there has behind it when it is entered."""
+        return np.zeros(len(self.environment))
+
+    @cached_property
+    def is_markov(self) -> bool:
         if self.environment._generator is not None:
             return True
         by_state = self.table.layout in ("one", "left")
@@ -97,14 +102,14 @@ class Sojourns:
 
     def has_phases(self, most: int = limits.PHASES) -> bool:
         """Whether all laws are phase-type, with at most this many phases in all or one a state."""
-        if self._is_markov or self._opened is None:
-            return self._is_markov
+        if self.is_markov or self._opened is None:
+            return self.is_markov
         return sum(len(law.initial) for law in self._opened) <= max(most, len(self.environment))
 
     @cached_property
     def phases(self) -> Phases:
         """Where `has_phases`."""
-        if not self._is_markov:
+        if not self.is_markov:
             return joined(self.branches, self._opened or [])
         size, leaving = len(self.environment), 1 / self.environment.mean_sojourn
         exits = self.environment.transitions * leaving[:, None]

@@ -17,6 +17,10 @@ from semiq.laws import Law, Mixture
 from semiq.laws._phase_type import by_phase
 
 FEW_KINKS = 40
+_REACH, _FINE_RATIO = (
+    1e3,
+    1.02,
+)  # of the steps that bound an integral: around the means; their ratio
 
 
 def _by_part(weights: Array, functions: Sequence[Callable[[Array], Array]], u: Array) -> Array:
@@ -61,6 +65,16 @@ class Profile:
         if isinstance(self.law, Mixture) and len(self.present(np.zeros(1))) > 1:
             return np.array([part._support()[1] for part in self.law.laws])
         return np.full(len(self.present(np.zeros(1))), self.law._support()[1])
+
+    def envelope(self, lows: Array, highs: Array, end: float) -> tuple[float, float]:
+        """Bounds on the integrals up to `end` of min_k lows[k] b_k and of max_k highs[k] b_k."""
+        means = self.beyond(np.zeros(1))[:, 0] / self.present(np.zeros(1))[:, 0]
+        last = min(_REACH * means.max(), end)
+        ages = np.append(0, geometric(min(means.min(), end) / _REACH, last, _FINE_RATIO))
+        heights, widths = self.present(ages), np.diff(ages)
+        low = (lows[:, None] * heights[:, 1:]).min(axis=0) @ widths
+        high = (highs[:, None] * heights[:, :-1]).max(axis=0) @ widths
+        return float(low), float(high + (last < end) * highs @ self.beyond(ages[-1:])[:, 0])
 
     @property
     def kinks(self) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,10 @@ from semiq._basics.types import Array
 from semiq.environment import Environment
 from semiq.laws import Deterministic, Law
 from semiq.laws._scipy import LawLike, as_law
+from semiq.laws._table import is_list, law_list
 from semiq.models._base import Model
+from semiq.models._engine.first_sojourn import start_after
+from semiq.models._engine.present import Present
 from semiq.models._engine.question import Question
 from semiq.models._engine.sojourns import Sojourns, checked_environment
 from semiq.models._occupancy import _simulation
@@ -23,7 +27,7 @@ from semiq.models._occupancy._first_arrival import FirstArrival
 from semiq.models._occupancy._joint import JointOccupancy
 from semiq.models._occupancy._poisson import PoissonMixture
 from semiq.models._occupancy._problem import OccupancyProblem
-from semiq.models._occupancy._solution import by_transform, solve
+from semiq.models._occupancy._solution import by_transform, from_the_start, solve
 from semiq.models._occupancy.methods import METHODS
 from semiq.models._occupancy.methods._affine import AffineMean
 from semiq.results import ContinuousDistribution, CountDistribution
@@ -34,29 +38,32 @@ class InfiniteServerQueue(Model):
     """Customers who are served at once, in a semi-Markov environment.
 
     In state i they arrive as a Poisson process at `arrival_rate[i]`. Each brings an amount of work
-    drawn from the law `service`, which drains at `speed[i]`; a speed may be 0. One number stands
-    for every state. See Fralix and Adan (2009), and Hellings, Mandjes and Blom (2012).
+    drawn from the law `service`, which drains at `speed[i]`; a speed may be 0. `service` may
+    list a law for each state of arrival, and one number or law stands for every state. See Fralix
+    and Adan (2009), and Hellings, Mandjes and Blom (2012).
     """
 
     _name = "infinite_server"
     _main = "occupancy"
     environment: Environment
     arrival_rate: Array
-    service: Law
+    service: Any  # a law, or a tuple of them by state
     speed: Array
 
     def __init__(
         self,
         environment: Environment,
         arrival_rate: ArrayLike,
-        service: LawLike,
+        service: LawLike | Sequence[LawLike],
         speed: ArrayLike = 1,
     ):
         size = len(checked_environment(environment))
         self._set(
             environment=environment,
             arrival_rate=checks.by_state(arrival_rate, "arrival_rate", size),
-            service=as_law(service, "service"),
+            service=law_list(service, "service", size)
+            if is_list(service)
+            else as_law(service, "service"),
             speed=checks.by_state(speed, "speed", size),
         )
 
@@ -68,6 +75,14 @@ class InfiniteServerQueue(Model):
             "speed": 1.0 if (self.speed == 1).all() else self.speed,
         }
 
+    def _format(self) -> int:
+        return 1 if isinstance(self.service, Law) else 2
+
+    @property
+    def _laws(self) -> tuple[Law, ...]:
+        """Of service: by state, or one for all."""
+        return (self.service,) if isinstance(self.service, Law) else self.service
+
     def _state_names(self) -> tuple[str, ...]:
         return self.environment.states
 
@@ -77,7 +92,7 @@ class InfiniteServerQueue(Model):
 
     def _pose(self, **asked: Any) -> OccupancyProblem:
         question, rates = self._question(**asked), (self.arrival_rate, self.speed)
-        return OccupancyProblem.of(question, self.environment, *rates, self.service)
+        return OccupancyProblem.of(question, Sojourns(self.environment), *rates, self._laws)
 
     def occupancy(
         self,
@@ -85,20 +100,39 @@ class InfiniteServerQueue(Model):
         t: float | None = None,
         start: Any = None,
         *,
+        elapsed: float = 0,
+        present: Any = None,
         tol: float = 1e-8,
         method: str | None = None,
     ) -> CountDistribution:
         """The number of customers present.
 
-        `at` is "time" for an arbitrary moment, "arrival" for those whom a customer finds, or
-        "transition" for just after a jump. Without `t` it is the long run; else the system starts
-        empty, having just entered `start`, which is a state or a probability for each. `method` is
-        "closed form", "levels", "gauss-rule", "uniformisation", "product-integral", "lattice" or
-        "collocation"; by default the best.
+        Args:
+            at: "time" for an arbitrary moment, "arrival" for those whom a customer finds, or
+                "transition" for just after a jump.
+            t: The time since the start. Without it the answer is for the long run.
+            start: The state at the start, or a probability for each.
+            elapsed: The time already spent in that state.
+            present: Those who are there at the start; by default nobody. It lists the work already
+                done for each, which is the age at speed 1; or maps each state of arrival to such a
+                list. For exponential service a count will do in place of a list.
+            tol: The error allowed in a probability.
+            method: "closed form", "levels", "gauss-rule", "uniformisation", "product-integral",
+                "lattice" or "collocation"; by default the best.
         """
-        if checks.choice(at, "at", ("time", "arrival", "transition")) == "arrival":
-            return self._on_arrival(self.occupancy("time", t, start, tol=tol, method=method))
-        return CountDistribution(solve(self._pose(at=at, t=t, start=start, tol=tol, method=method)))
+        is_found = checks.choice(at, "at", ("time", "arrival", "transition")) == "arrival"
+        question = self._question(
+            at="time" if is_found else at, t=t, start=start, tol=tol, method=method
+        )
+        sojourns, elapsed = Sojourns(self.environment), checks.number(elapsed, "elapsed")
+        customers = Present.checked(present, self._laws, self.environment.states)
+        if elapsed or customers:
+            if question.is_long_run:
+                raise ModelError("the long run has forgotten elapsed and present; give a time t")
+            first = start_after(sojourns, None if start is None else question.start, elapsed)
+            question = replace(question, start=first, elapsed=elapsed, present=customers)
+        found = from_the_start(question, sojourns, self.arrival_rate, self.speed, self._laws)
+        return CountDistribution(FoundOnArrival(found, self.arrival_rate) if is_found else found)
 
     def _on_arrival(self, in_time: CountDistribution) -> CountDistribution:
         """What a customer finds, from this model's occupancy in time and with no second solve."""
@@ -110,10 +144,11 @@ class InfiniteServerQueue(Model):
         """The joint law of the numbers in each phase of service, or of each type of customer.
 
         The kinds are the parts of a Mixture or HyperExponential service law, and the phases of an
-        Erlang or PhaseType one. The arguments are those of `occupancy`, but for at="arrival".
+        Erlang or PhaseType one. With a law for each state they are the distinct laws that arrivals
+        bring, in order. The arguments are those of `occupancy`, but for at="arrival".
         """
         problem = self._pose(at=at, t=t, start=start, tol=tol)
-        if problem.bounds[1] == 0 or problem.service is not self.service:
+        if problem.bounds[1] == 0 or not self.speed @ self.environment.mean_sojourn:
             raise ModelError("counts by phase need arrivals, service at some speed, and t above 0")
         return JointOccupancy(by_transform(replace(problem, by_kind=True)).route)
 
@@ -126,10 +161,10 @@ class InfiniteServerQueue(Model):
         and Adan, theorem 2.2).
         """
         problem = self._pose(at=at)
+        if problem.part is not None:
+            raise ModelError("the decomposition needs one service law for all states of arrival")
         level = float(problem.rate.min() / problem.speed.max())
-        poisson = PoissonMixture.single(
-            problem, level * self.service.mean(), problem.long_run_chances
-        )
+        poisson = PoissonMixture.single(problem, level * problem.exposure, problem.long_run_chances)
         rest = self.replace(arrival_rate=np.maximum(self.arrival_rate - level * self.speed, 0))
         return CountDistribution(poisson), rest.occupancy(at, tol=tol)
 
@@ -163,7 +198,7 @@ class InfiniteServerQueue(Model):
         if at == "time":
             chances = np.where(served[:, None], np.eye(size), chances)
             chances = chances[problem.environment.time_stationary > 0]
-        means = problem.levels * self.service.mean()
+        means = (problem.densities * problem.profile.beyond(np.zeros(1)).T).sum(axis=1)[served]
         mixture = PoissonMixture(
             problem, means, chances[:, served].clip(0), problem.long_run_chances
         )
@@ -181,7 +216,7 @@ class InfiniteServerQueue(Model):
         if problem.service_rate is not None:
             mean, variance = AffineMean(problem).mean_and_variance
             return bool(np.all(variance <= 1e-22 * mean.max() ** 2) and np.isfinite(mean).all())
-        spread = min(high, 2 * problem.typical + problem.levels.max() * problem.exposure) - low
+        spread = min(high, 2 * problem.typical + problem.served[1]) - low
         solution = by_transform(problem)
         return bool(np.all(solution.mean_of_rate[1].value <= 1e-10 * spread**2))
 

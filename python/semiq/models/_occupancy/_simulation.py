@@ -9,6 +9,7 @@ import numpy as np
 from semiq._basics import limits
 from semiq._basics.vectorised import kernel_seed
 from semiq.kernels._backend import active
+from semiq.laws import Mixture
 from semiq.models._engine.simulation import (
     Packed,
     Plan,
@@ -52,6 +53,9 @@ def simulate(problem: OccupancyProblem, n: Any, seed: Any) -> CountDistribution:
     limits.within_limit("the number of events", events * duration, 2 * limits.SIMULATED, remedy)
     plan = Plan.of(_warm_up(problem, n), max(_WARM_UP_SPANS * duration, _CHEAP_EVENTS / events))
     packed = Packed.of(problem.sojourns)
+    laws, part = [problem.service], np.zeros(len(problem.rate), int)
+    if isinstance(problem.service, Mixture) and problem.part is not None:
+        laws, part = list(problem.service.laws), problem.part
     tables = active().simulate_occupancy(
         cumulative(environment.stationary),
         packed.transitions,
@@ -59,7 +63,8 @@ def simulate(problem: OccupancyProblem, n: Any, seed: Any) -> CountDistribution:
         packed.samplers,
         problem.rate,
         problem.speed,
-        problem.service._sampler(),
+        [law._sampler() for law in laws],
+        part,
         plan.warm_up,
         duration,
         plan.runs,

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -9,18 +12,43 @@ from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate
 from semiq._numerics.tolerances import MOMENT
+from semiq.laws import Law
+from semiq.models._engine.first_sojourn import Resumed
 from semiq.models._engine.methods import Choice, choose
+from semiq.models._engine.question import Question
+from semiq.models._engine.sojourns import Sojourns
+from semiq.models._occupancy._pooled import Pooled
 from semiq.models._occupancy._problem import OccupancyProblem
+from semiq.models._occupancy._stayers import Stayers, WithStayers
 from semiq.models._occupancy.methods import BY_TRANSFORM, METHODS, gauss_rule, levels
 from semiq.models._occupancy.methods._affine import RECURSION, AffineMean
 from semiq.models._occupancy.methods._transform import TransformSolution
 from semiq.results._tables import TabulatedCount, rounded_logarithms
 
 
+def from_the_start(
+    question: Question, sojourns: Sojourns, rate: Array, speed: Array, laws: Sequence[Law]
+) -> TabulatedCount:
+    """The count for any start. The arguments are those of `OccupancyProblem.of`."""
+    if present := question.present:
+        speeds = speed[sojourns.environment.mean_sojourn > 0]
+        works = question.t * np.unique([speeds.min(), speeds.max()])
+        if len(works) == 1 or not np.ptp(present.staying(works), axis=0).any():
+            newcomers = from_the_start(replace(question, present=None), sojourns, rate, speed, laws)
+            return WithStayers(newcomers, Stayers(present, works[0]))
+    elif not question.elapsed or sojourns.is_markov:
+        return solve(OccupancyProblem.of(question, sojourns, rate, speed, laws))
+    resumed = Resumed(sojourns, question.start, question.elapsed)
+    origin, fresh = resumed.origin, replace(question, start=resumed.start, elapsed=0.0)
+    laws = [laws[i] for i in origin.tolist()] if len(laws) > 1 else laws
+    parts = solve(OccupancyProblem.of(fresh, resumed, rate[origin], speed[origin], laws))
+    return Pooled(parts, origin, sojourns.environment.states)
+
+
 def solve(problem: OccupancyProblem) -> TabulatedCount:
     """Nothing is computed until it is asked for."""
     low, high = problem.bounds
-    if high == 0:  # nobody is present, whatever method was named
+    if high == 0 and not problem.present:  # nobody is present, whatever method was named
         problem = problem.asking(method=None)
     choice = choose(METHODS, problem)
     if choice.named:

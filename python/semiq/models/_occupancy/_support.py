@@ -23,11 +23,24 @@ def _outlasts(problem: OccupancyProblem, sources: Array, longest: float) -> Arra
     return branches.least_after(np.where(sources, 0, np.inf), work) < longest * (1 - SLACK)
 
 
-def can_be_occupied(problem: OccupancyProblem, longest: float) -> Array:
-    """By state of the environment, for customers who need at most this much work."""
+def _longest(problem: OccupancyProblem, kinds: Array) -> Array:
+    """By state, the most work that an arrival of the kinds marked can need; 0 if none comes."""
+    return np.where((problem.inflow > 0) & (kinds != 0), problem.profile.longest, 0).max(axis=1)
+
+
+def can_be_occupied(problem: OccupancyProblem, kinds: Array) -> Array:
+    """By state of the environment, for customers of these kinds."""
+    longest, occupied = _longest(problem, kinds), np.zeros(len(problem.rate), bool)
+    for work in np.unique(longest[longest > 0]).tolist():
+        occupied |= _reached(problem, longest == work, work)
+    return occupied
+
+
+def _reached(problem: OccupancyProblem, sources: Array, longest: float) -> Array:
+    """The same for those who come in the states marked, and need at most this much work."""
     branches, shortest = problem.branches, _shortest(problem)
-    filling = (problem.rate[branches.state] > 0) & [law.mean() > 0 for law in branches.laws]
-    own = (problem.rate > 0) & (problem.at == "time") & (longest > 0)
+    filling = sources[branches.state] & [law.mean() > 0 for law in branches.laws]
+    own = sources & (problem.at == "time")
     earlier = _outlasts(problem, filling, longest)
     if problem.t < math.inf:
         branch, entered = np.nonzero(branches.onward)
@@ -40,17 +53,18 @@ def can_be_occupied(problem: OccupancyProblem, longest: float) -> Array:
     return own | earlier
 
 
-def infinite_from(problem: OccupancyProblem, longest: float, most: int) -> Array:
+def infinite_from(problem: OccupancyProblem, kinds: Array, most: int) -> Array:
     """In the long run, by state, the least order of an infinite moment, up to about `most`.
 
     The count inherits the tail of a stop of service wherever those who came in it may still be
     present. The age of the stop under way has one finite moment fewer.
     """
     branches, orders = problem.branches, np.full(len(problem.rate), np.inf)
+    longest = _longest(problem, kinds)[branches.state]
     for b in np.flatnonzero(problem.piling[branches.state] & (longest > 0)):
         finite = np.count_nonzero(branches.laws[b]._log_moments(np.arange(most + 2)) < np.inf)
         if finite < most + 2:
-            felt = _outlasts(problem, np.arange(len(branches.laws)) == b, longest)
+            felt = _outlasts(problem, np.arange(len(branches.laws)) == b, longest[b])
             orders[felt] = np.minimum(orders[felt], finite)
             if problem.at == "time":
                 orders[branches.state[b]] = min(orders[branches.state[b]], finite - 1)

@@ -2,7 +2,8 @@
 
 At z = exp(iω) a path counts with the weight exp(-(1 - cos ω) Λ). That gives two proven savings: the
 function is below its value at the real θ = 1 - cos ω, and away from ω = 0 only small Λ count, so
-it varies slowly and can be interpolated.
+it varies slowly and can be interpolated. One who is present at the start, and stays with the chance
+p, puts at most exp(-(1 - cos ω) p (1 - p)) on a path's weight.
 """
 
 from __future__ import annotations
@@ -82,7 +83,10 @@ class Circle:
 
     def _last_angle(self, angles: Array, small: float) -> float:
         """An angle beyond which the function is below `small`."""
-        low, high = self._bounds
+        (low, high), problem = self._bounds, self._route.problem
+        if problem.present:
+            chances = problem.present.staying(problem.works)
+            low += (chances * (1 - chances)).min(axis=0) @ problem.present.counts
         peak = (
             (self._radius - 1) * (high if self._radius > 1 else low) + self._offset
             if self._radius != 1
@@ -90,10 +94,9 @@ class Circle:
         )
         needed = (peak - math.log(small)) / (2 * self._radius * low) if low else math.inf
         last = 2 * math.asin(math.sqrt(needed)) if needed < 1 else math.pi
-        first = math.sqrt(
-            -2 * math.log(small) / (self._radius * self._route.problem.typical or 1e-300)
-        )
-        if np.count_nonzero((angles > first) & (angles < last)) > _WORTH_TRYING:
+        first = math.sqrt(-2 * math.log(small) / (self._radius * problem.typical or 1e-300))
+        is_worth_it = np.count_nonzero((angles > first) & (angles < last)) > _WORTH_TRYING
+        if is_worth_it and not problem.present:
             trials = np.geomspace(first, last, _TRIALS, endpoint=False)
             # A real θ has no oscillation, but still needs a grid where the route has one.
             trials = trials[trials**2 < self._route.reach]
@@ -119,7 +122,8 @@ class Circle:
             top = min(high, depth / (2 * math.sin(first / 2) ** 2)) if self._radius == 1 else high
             stretch = (begin, stop, angles[begin:stop], 0.0)
             if top < math.inf:
-                least, most = count_range(min(low, top) * self._radius, top * self._radius, depth)
+                means = np.array([min(low, top), top]) * self._radius + self._route.problem.staying
+                least, most = count_range(means[0], means[1], depth)
                 turns = (most - least) * (final - first) / 4
                 nodes = int(turns + _MARGIN * turns ** (1 / 3) + _SPARE_NODES)
                 if nodes < _WORTH_INTERPOLATING * (stop - begin):

@@ -19,7 +19,8 @@ _NEAR = 300  # mean service times; a horizon within so many is not worth a close
 
 
 def _drift(problem: OccupancyProblem) -> Array:
-    return problem.rate - problem.mean_level * problem.speed
+    """(states, kinds)."""
+    return problem.inflow - problem.mean_level * problem.speed[:, None]
 
 
 def _lead(problem: OccupancyProblem) -> float:
@@ -28,9 +29,10 @@ def _lead(problem: OccupancyProblem) -> float:
     poisson = environment.stationary - environment.transitions
     poisson.flat[:: len(poisson) + 1] += 1
     try:
-        return 2 * np.ptp(np.linalg.solve(poisson, _drift(problem) * environment.mean_sojourn))
+        leads = np.linalg.solve(poisson, _drift(problem) * environment.mean_sojourn[:, None])
     except np.linalg.LinAlgError:
         return math.inf
+    return 2 * np.ptp(leads, axis=0).max()
 
 
 def _excess(problem: OccupancyProblem, horizons: Array) -> Array:
@@ -38,7 +40,10 @@ def _excess(problem: OccupancyProblem, horizons: Array) -> Array:
     branches, drift = problem.branches, _drift(problem)
     # The sojourn under way lasts E T² / E T, or with a heavy tail as long as the horizon allows.
     lasting = np.zeros(len(horizons))
-    drifts, speeds = drift[branches.state] != 0, problem.speed[branches.state].tolist()
+    drifts, speeds = (
+        np.count_nonzero(drift[branches.state], axis=1),
+        problem.speed[branches.state].tolist(),
+    )
     for law, speed in set(compress(zip(branches.laws, speeds, strict=True), drifts)):
         if law.mean() > 0:
             span = horizons / (speed or problem.speed.max())
@@ -83,7 +88,11 @@ def window(problem: OccupancyProblem, allowed: float) -> float:
     """At a finite t, the work beyond which the past adds less than `allowed` to the mean of Λ."""
     law = problem.service
     works = law.mean() * 2 ** np.arange(0, 40, 0.5)
-    left = problem.rate.max() * problem.t * law._sf(works)
+    left = problem.inflow.max() * problem.t * law._sf(works)
     if not problem.piling.any():
         left = np.minimum(left, problem.levels.max() * law._stop_loss(works))
-    return min(float(works[left <= allowed].min(initial=math.inf)), law._support()[1])
+    end = min(float(works[left <= allowed].min(initial=math.inf)), law._support()[1])
+    if problem.present:  # nor do those who stay
+        works = problem.works[1] * 2 ** np.arange(-20, 2.0)
+        end = max(end, works[problem.present.expected(works) <= allowed].min(initial=math.inf))
+    return end

@@ -15,6 +15,7 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.euler import AVERAGED, Line, euler_gap, euler_mean
+from semiq.laws._remaining import lasting
 from semiq.models._engine.swing import FEWEST_TERMS
 from semiq.models._occupancy.methods._horizon import window
 from semiq.models._occupancy.methods._route import Points, TimedRoute
@@ -24,6 +25,7 @@ _DAMPING = 16, 25  # less would let later times in, and more would leave only ro
 _DENSEST = 4  # points for each term, which magnify rounding about 20 times
 _MOST_GROWTH = 8  # of an exponent by t; the inversion also sees the time 3t
 _VALUE_GROWTH = 5  # the same where the value is wanted, and not a Taylor term
+_OF_CONJUGATE = 2  # a jump J moves its sums by about J / 3, and the value by J / 2
 _NOISE = 0.02  # of an error: rounding, which differs at every θ however flat the transform is
 
 
@@ -37,6 +39,11 @@ class InvertedRoute(TimedRoute):
     def resolvent(self, theta: Array, eta: Array, tol: float) -> Estimate:
         """∫ exp(-ηt) E[exp(-θΛ(t)); state] dt, for pairs (θ, η)."""
 
+    @property
+    def _most(self) -> float:
+        """A bound on the mean count given the path, at all the times up to t."""
+        return self.problem.bounds[1] + self.problem.initial
+
     @cached_property
     def _lasting_growth(self) -> float:
         """A growth at which the transform is finite for all t, or 0 if the bound on Λ serves.
@@ -46,8 +53,8 @@ class InvertedRoute(TimedRoute):
         problem = self.problem
         if not problem.piling.any():
             return 0.0
-        growth = _MOST_GROWTH / (problem.levels.max() * problem.exposure + problem.typical or 1)
-        while growth > _VALUE_GROWTH * _MOST_GROWTH / problem.bounds[1]:
+        growth = _MOST_GROWTH / (problem.served[1] + problem.typical + problem.initial or 1)
+        while growth > _VALUE_GROWTH * _MOST_GROWTH / self._most:
             if stays_finite(problem, growth):
                 return growth
             growth /= 1.5
@@ -58,11 +65,11 @@ class InvertedRoute(TimedRoute):
         return not self._lasting_growth
 
     def radius(self, order: int) -> float:
-        return self._lasting_growth or min(order, _MOST_GROWTH) / self.problem.bounds[1]
+        return self._lasting_growth or min(order, _MOST_GROWTH) / self._most
 
     @property
     def steepest(self) -> float:
-        return self._lasting_growth or _VALUE_GROWTH / self.problem.bounds[1]
+        return self._lasting_growth or _VALUE_GROWTH / self._most
 
     def varying(self, change: Array) -> Array:
         """The inversion also sees the time 3t, and magnifies rounding."""
@@ -89,25 +96,59 @@ class InvertedRoute(TimedRoute):
         """While the system fills, exp(-θΛ(t)) turns with t until it is damped."""
         problem = self.problem
         kept = float(problem.service.sf(problem.speed.min() * problem.t / 2))
-        growth = min(problem.rate.max() * problem.t * kept, problem.bounds[1])
+        growth = min(problem.inflow.max() * problem.t * kept, problem.bounds[1])
         if self._lasting_growth:  # larger values of Λ are too rare to count
             growth = min(growth, (_MOST_GROWTH - math.log(points.tol)) / self._lasting_growth)
         damping = np.maximum(points.theta.real.min(axis=1), 1e-100)
         felt = np.minimum(growth, -math.log(points.tol) / damping)
+        if present := problem.present:  # and it turns back as those present leave
+            works = np.unique(problem.speed) * problem.t
+            felt = felt + np.max(present.expected(works / 2) - present.expected(1.5 * works))
         return float((np.abs(points.theta.imag).max(axis=1) * felt).max()) / math.pi
 
     def _weighted(self, points: Points, line: Line, first: int, stop: int) -> Estimate:
-        """The values for these terms times their weights, with errors on the scale of the sum."""
+        """These terms of the series and of its conjugate, with errors on the scale of the sum."""
         t, (scaled, weights) = self.problem.t, line.points(first, stop)
         # The function of t is complex, so both halves of the line are needed.
         etas = np.repeat(np.concatenate([scaled, scaled.conj()]) / t, len(points))
         thetas = np.tile(points.theta, (2 * len(scaled), 1))
         found = self.resolvent(thetas, etas, points.tol)
         upper, lower = found.value.reshape(2, len(scaled), len(points), -1) / t
-        weights = weights[:, None, None]
+        weights = weights[:, None, None] * ~self._is_first
         # Errors of discretisation are those of a nearby model, and are not magnified.
         error = found.error.reshape(-1, *upper.shape[1:]).max(axis=0) * line.damping / t
-        return Estimate(upper * weights + lower * weights.conj(), error, found.stop)
+        upper, lower = upper * weights, lower * weights.conj()
+        return Estimate(np.stack([upper + lower, upper - lower], axis=1), error, found.stop)
+
+    @cached_property
+    def _is_first(self) -> Array:
+        """By state, whether it is that of the first sojourn alone, with customers present.
+
+        There the work by t is not random, and each step of their service law would be a jump in t.
+        """
+        return (self.problem.question.start > 0) & bool(self.problem.present)
+
+    def _within_first(self, points: Points) -> Array:
+        """`joint` in those states, in closed form."""
+        problem, found = self.problem, np.zeros((len(points), len(self._is_first)), complex)
+        if problem.present:
+            first, t = np.flatnonzero(self._is_first), np.array([problem.t])
+            lasts = problem.sojourns.shares @ [lasting(law, t)[0] for law in problem.sojourns.laws]
+            marks = np.exp(-points.theta @ problem.added(first, np.zeros(len(first)), t))
+            stayers = problem.present.transform(points.theta[:, 0], problem.speed[first] * t)
+            found[:, first] = (problem.question.start * lasts)[first] * marks * stayers
+        return found
+
+    def _summed(self, terms: Array, line: Line, count: int) -> tuple[Array, Array, Array]:
+        """The value, its gap from nearby sums, and that from the sum of half the terms.
+
+        At a jump the series takes the middle and looks settled, but its conjugate diverges.
+        """
+        present = self.problem.present
+        sums = line.partial_sums(terms[:, : 2 if present and present.has_atoms else 1])
+        best, weights = euler_mean(sums, count), np.array([1, _OF_CONJUGATE])[: sums.shape[1]]
+        near, half = euler_gap(sums, count), np.abs(best - euler_mean(sums, count // 2))
+        return best[0], np.tensordot(weights, near, 1), np.tensordot(weights, half, 1)
 
     def joint(self, points: Points) -> Estimate:
         line, goal = self._line(points), 10 * points.tol
@@ -117,14 +158,13 @@ class InvertedRoute(TimedRoute):
             least = max(least, int(needed))
         count, terms = least, self._weighted(points, line, 0, least + 1)
         while True:
-            sums = line.partial_sums(terms.value)
-            best, gap = euler_mean(sums, count), euler_gap(sums, count)
-            rounding = self._rounding(points) * np.abs(terms.value).max(axis=0)
+            best, gap, from_half = self._summed(terms.value, line, count)
+            rounding = self._rounding(points) * np.abs(terms.value[:, 0]).max(axis=0)
             if settled := gap.max() <= max(goal, 10 * rounding.max(), terms.error.max()):
                 break
             more = count if count < self.usual_terms else AVERAGED
             if count + more > max(self.usual_terms, least + 3 * AVERAGED * (least > FEWEST_TERMS)):
-                gap += np.abs(best - euler_mean(sums, count // 2))  # a jump near t
+                gap += from_half  # a jump near t
                 break
             added = self._weighted(points, line, count + 1, count + more + 1)
             stop = added.stop if added.error.max() > terms.error.max() else terms.stop
@@ -137,4 +177,6 @@ class InvertedRoute(TimedRoute):
         found = found.widened(*self.swing.missed(count)[1:])
         found = found.widened(1.0 if turning > self.most_terms else 0, Stop.TERMS_SPENT)
         factor = np.exp(points.kappa)[:, None]
-        return Estimate(best * factor, found.error * np.abs(factor), found.stop)
+        return Estimate(
+            (best + self._within_first(points)) * factor, found.error * np.abs(factor), found.stop
+        )

@@ -82,13 +82,14 @@ class LatticeLongRun(Route):
         super().__init__(problem)
         stays, step = Stays.of(problem.branches), problem.shared(work_lattice)[0]
         self._stays, self._step = stays, step
-        self._least = float(problem.levels.min())  # taken out of every state, and put back last
+        # This much is taken out of every state, and put back last.
+        self._least = float(problem.densities[problem.speed > 0].min())
         self._lags = np.rint(stays.time * problem.speed[stays.state] / step).astype(np.int64)
 
     @cached_property
     def _levels(self) -> Array:
-        speed = self.problem.speed
-        return self.problem.rate / np.where(speed > 0, speed, np.inf) - self._least
+        """(kinds, states)."""
+        return self.problem.densities.T - np.full((len(self._whole), 1), self._least)
 
     @cached_property
     def _back(self) -> tuple[Array, Array]:
@@ -131,7 +132,7 @@ class LatticeLongRun(Route):
 
     def _at_transition(self, points: Points, tails: ShiftedTails) -> Array:
         stage = tails.at(np.zeros(1), 0, tails.length), np.empty((1, 0))
-        just_entered = np.tile(np.eye(1, self._lags.max()), (len(self._levels), 1))
+        just_entered = np.tile(np.eye(1, self._lags.max()), (len(self.problem.rate), 1))
         return self._walked(points, [stage], np.ones(1), just_entered)
 
     @cached_property
@@ -160,7 +161,7 @@ class LatticeLongRun(Route):
         def sampled(cuts: Array) -> Callable[[Points], Array]:
             last = Shifts(0, cuts, SHIFT_ORDER if len(cuts) < _FEW_CUTS else SHIFT_ORDER // 2)
             distant = tails.distant(gain, distant_tol(len(seen)))
-            stages = tails.stages(distant, last, len(self._levels))
+            stages = tails.stages(distant, last, len(self.problem.rate))
             return lambda some: self._walked(some, stages, last.rule()[1], self._under_way)
 
         def gap_from_last(cuts: Array) -> float | None:

@@ -43,7 +43,7 @@ class LatticePaths(TimedRoute):
     def __init__(self, problem: OccupancyProblem):
         super().__init__(problem)
         self._levels: list[_Instant] = []
-        self._first = np.empty(0)
+        self._first = self._work = np.empty(0)  # by node of time 0: its chance, and the work by t
         self._count = 0
         step = problem.sojourns.step
         if step is None or problem.t / step > _MOST_STEPS or not self._build(step):
@@ -61,17 +61,18 @@ class LatticePaths(TimedRoute):
     def _amounts(self, state: Array, age: Array, time: Array) -> Array:
         """For stays of this length in these states that end at this age in work."""
         problem = self.problem
-        speed = problem.speed[state]
-        served = self.profile.beyond(age) - self.profile.beyond(age + speed * time)
-        waiting = self.profile.present(age * (1 + 1e-12)) * time
-        exposure = np.where(speed > 0, served / np.where(speed > 0, speed, 1), waiting)
-        share = served.sum(axis=0) / problem.exposure if problem.one_speed else time / problem.t
-        return np.vstack([exposure * problem.rate[state], share])
+        added, share = problem.added(state, age, time), time / problem.t
+        if problem.one_speed:
+            served = self.profile.beyond(age) - self.profile.beyond(age + problem.speed[0] * time)
+            share = served.sum(axis=0) / problem.exposure
+        return np.vstack([added, share])
 
     def _build(self, step: float) -> bool:
         problem, stays = self.problem, Stays.of(self.problem.branches)
-        size, last = len(problem.rate), int(whole_steps(np.array(problem.t), step))
-        lags = np.rint(stays.time / step).astype(int)
+        # The lattice begins this long before the start, if that is part of the way through a step.
+        lead, end = problem.sojourns.lead[stays.state], problem.t + problem.sojourns.lead.max()
+        size, last = len(problem.rate), int(whole_steps(np.array(end), step))
+        lags = np.rint((stays.time + lead) / step).astype(int)
         onward = problem.branches.onward[stays.branch] * stays.chance[:, None]
         instant = np.zeros((size, size))
         np.add.at(instant, stays.state[lags == 0], onward[lags == 0])
@@ -108,7 +109,7 @@ class LatticePaths(TimedRoute):
             return False
         stay = np.repeat(np.arange(len(lags)), np.minimum(lags, last + 1))
         begins = last - (np.arange(len(stay)) - np.searchsorted(stay, stay))
-        time = np.maximum(problem.t - begins * step, 0)
+        time = np.maximum(np.where(lead[stay] > 0, problem.t, end - begins * step), 0)
         add_level(stays.state[stay], size, stay, lasting[stay], np.zeros(len(stay)), time, begins)
 
         made, unit = 0, problem.speed.max() * problem.t / 2**40 or 1.0
@@ -123,7 +124,7 @@ class LatticePaths(TimedRoute):
                 reads[slots], node = self._count + node[: len(slots)], node[len(slots) :]
             state, age = state[kept], age[kept]
             if k == 0:
-                self._first = (problem.question.start @ passing)[state]
+                self._first, self._work = (problem.question.start @ passing)[state], age
                 self._count += len(state)
                 break
             rows, link = index_ranges(firsts[state], firsts[state + 1])
@@ -140,7 +141,11 @@ class LatticePaths(TimedRoute):
         for part in points.chunks(self._count):
             exponents = np.column_stack([-part.theta, part.kappa]).T
             values = np.zeros((self._count, len(part)), complex)
-            values[self._count - len(self._first) :] = self._first[:, None]
+            first = values[self._count - len(self._first) :]
+            first[:] = self._first[:, None]
+            if present := self.problem.present:
+                works, where = np.unique(self._work, return_inverse=True)
+                first *= present.transform(part.theta[:, 0], works).T[where]
             for level in reversed(self._levels):
                 marks = exp(level.amounts.T @ exponents)
                 values[level.nodes] = level.gather @ (marks * values[level.reads])
@@ -149,5 +154,7 @@ class LatticePaths(TimedRoute):
         sizes = np.maximum(np.abs(found), self.weights * points.unit if points.theta.any() else 0)
         # Roundings cancel like a random walk, but for those that a cycle repeats.
         levels = len(self._levels)
-        rounding = 4e-16 * (levels**0.5 + levels / 8 + points.reach * self.problem.bounds[1])
+        rounding = 4e-16 * (
+            levels**0.5 + levels / 8 + points.reach * self.problem.bounds[1] + self.problem.initial
+        )
         return Estimate(found, rounding * sizes, Stop.ROUNDING)

@@ -64,17 +64,23 @@ def _noise(sizes: Array) -> Array:
 def _spread(route: Route, direction: Array) -> float:
     """About the largest that direction · Λ gets."""
     problem = route.problem
-    share = np.abs(direction) @ route.profile.beyond(np.zeros(1))[:, 0] / problem.service.mean()
-    top = problem.bounds[1] if route.is_confined else problem.levels.max() * problem.exposure
-    share = share if problem.is_long_run else np.abs(direction).max()
-    return float(max(top, problem.typical) * share)
+    share = np.abs(direction).max()
+    if problem.is_long_run:
+        means = np.abs(direction) * route.profile.beyond(np.zeros(1))[:, 0]
+        if problem.part is None:
+            share = means.sum() / problem.exposure
+        elif problem.bounded:
+            share = min(problem.densities.max(axis=0) @ means / problem.served[1], share)
+    top = problem.bounds[1] if route.is_confined else problem.served[1]
+    return float(max(top, problem.typical) * share) + problem.initial
 
 
 def _about(route: Route, direction: Array, centre: float, tol: float) -> Estimate:
     """The first two moments of direction · Λ - centre, of shape (2, columns)."""
     problem, reach = route.problem, _spread(route, direction)
     if centre and direction.all() and route.is_confined:
-        reach = max(problem.bounds[1] - centre, centre - problem.bounds[0], 1e-3 * reach)
+        low, high = problem.bounds[0] + problem.staying[0], problem.bounds[1] + problem.initial
+        reach = max(high - centre, centre - low, 1e-3 * reach)
     radius = 1 / reach if route.is_confined else _saddle_radius(route, direction, 2) / 2
     finer = tol * max(min(problem.typical / reach, 1), 1e-3) / 10
 
@@ -104,7 +110,8 @@ def mean_and_variance(route: Route, direction: Array, tol: float) -> tuple[Estim
         found = _about(route, direction, centre, tol)
     (first, second), errors, stop = found
     mean = Estimate(np.maximum(centre + first, 0), errors[0] + EPSILON * centre, stop)
-    variance = np.maximum(second - first**2, 0)
+    # Those present vary less than a Poisson count, as if Λ had a negative variance.
+    variance = np.maximum(second - first**2, -mean.value if problem.present else 0)
     return mean, Estimate(variance, errors[1] + 2 * np.abs(first) * errors[0], stop)
 
 

@@ -12,7 +12,7 @@ from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
-from semiq._numerics.estimate import Estimate
+from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.inversion import fold, invert
 from semiq.models._occupancy import _support
 from semiq.models._occupancy._problem import count_range
@@ -50,7 +50,8 @@ class TransformSolution(TabulatedCount):
 
     def __init__(self, route: Route, direction: Array | None = None):
         problem = route.problem
-        self.route, self._direction = route, np.ones(1) if direction is None else direction
+        self.route = route
+        self._direction = np.ones(problem.inflow.shape[1]) if direction is None else direction
         self.states, self.quantity, self.tol = problem.states, problem.quantity, problem.tol
         self.method = route.name
         self._log_moments: dict[int, Estimate] = {}
@@ -67,23 +68,27 @@ class TransformSolution(TabulatedCount):
         return TransformSolution(self.route.with_tol(tol), self._direction)
 
     def support(self) -> Estimate:
-        route, used = self.route, np.flatnonzero(self._direction)
-        longest = route.profile.longest[used].max()
-        occupied = _support.can_be_occupied(route.problem, longest)
-        if route.problem.is_long_run:
-            occupied = occupied[route.problem.seen]
+        route, problem = self.route, self.route.problem
+        occupied = _support.can_be_occupied(problem, self._direction)
+        if problem.is_long_run:
+            occupied = occupied[problem.seen]
         else:
             occupied = occupied[self.weights > 0]
-            if longest < math.inf:
+            if route.profile.longest[self._direction != 0].max() < math.inf:
                 occupied &= route.can_be_occupied(self._direction)
-        return Estimate(np.array([0 * occupied, np.where(occupied, math.inf, 0)]), 0.0)
+        ends = Estimate(np.array([0 * occupied, np.where(occupied, math.inf, 0)]), 0.0)
+        if not problem.present:
+            return ends
+        (surest, most), (least, fewest) = map(problem.present.can_stay, problem.works)
+        errors = np.array([[surest - least], [most - fewest]]) * (ends.value < math.inf)
+        return Estimate(ends.value + np.array([[least], [most]]), errors, Stop.SEARCH)
 
     @cached_property
     def _bounds(self) -> tuple[float, float]:
         problem = self.route.problem
         if self._direction.all():
             return problem.bounds
-        if problem.t < math.inf or not problem.bounded:
+        if problem.t < math.inf or not problem.bounded or problem.part is not None:
             return 0.0, problem.bounds[1]
         share = (
             float(self._direction @ self.route.profile.beyond(np.zeros(1))[:, 0]) / problem.exposure
@@ -98,8 +103,8 @@ class TransformSolution(TabulatedCount):
         problem.check_load(high)
         circle = Circle(self.route, self._direction, (low, high), self.tol / 40)
         if not problem.bounded:
-            high = 2 * (problem.typical + problem.levels.max() * problem.exposure)
-        first, last = count_range(low, high, depth)
+            high = 2 * (problem.typical + problem.served[1])
+        first, last = count_range(low + problem.staying[0], high + problem.staying[1], depth)
         cells, remedy = (last - first) * len(problem.rate), "use mean() and var(), or fewer states"
         limits.within_limit("the number of probabilities", cells, _MOST_CELLS, remedy)
         if problem.bounded:
@@ -120,7 +125,7 @@ class TransformSolution(TabulatedCount):
         route, rate = self.route, self.route.problem.service_rate
         if rate is None or self._bounds[1] == math.inf or not self._direction.all():
             return None
-        if route.radius(1) < math.inf:
+        if route.radius(1) < math.inf or route.problem.present:
             return None
         return _far_tails.with_far_tails(route, self._direction, self.table, mix)
 
@@ -130,8 +135,7 @@ class TransformSolution(TabulatedCount):
         problem = self.route.problem
         if problem.t < math.inf:
             return np.full(np.count_nonzero(self.weights), np.inf)
-        longest = self.route.profile.longest[np.flatnonzero(self._direction)].max()
-        return _support.infinite_from(problem, longest, _moments.MOST_ORDER)[problem.seen]
+        return _support.infinite_from(problem, self._direction, _moments.MOST_ORDER)[problem.seen]
 
     @cached_property
     def mean_of_rate(self) -> tuple[Estimate, Estimate]:

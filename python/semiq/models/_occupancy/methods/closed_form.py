@@ -24,12 +24,14 @@ def _state_law(problem: OccupancyProblem) -> Estimate:
         visits = np.linalg.solve(np.diag(ones) - instant.T, problem.question.start)
         return Estimate.rounded((visits * (1 - instant.sum(axis=1))).clip(0))
     # Any rates give the same law of the state, and these are the simplest.
-    plain = replace(problem, rate=ones / t, speed=ones, service=Deterministic(2 * t))
+    plain = replace(problem, rate=ones / t, speed=ones, service=Deterministic(2 * t), part=None)
     routes = product_integral.METHOD, lattice.METHOD, collocation.METHOD
     return choose(routes, plain).first().chances
 
 
 def _obstacle(problem: OccupancyProblem) -> str | None:
+    if problem.present:
+        return "it needs one speed where customers are present"
     low, high = problem.bounds
     return None if low == high else "it needs the same arrivals to a unit of work in every state"
 

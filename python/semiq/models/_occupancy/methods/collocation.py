@@ -20,7 +20,7 @@ from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.exponentials import exp, expm1
 from semiq._numerics.piecewise import ORDER
-from semiq._numerics.terms import Terms
+from semiq._numerics.terms import CONSTANT, Terms
 from semiq.laws import Deterministic, Law
 from semiq.models._engine.adaptation import adapted
 from semiq.models._engine.ages import age_weights
@@ -51,6 +51,7 @@ _HOPELESS_TURNS = 2000 * _TURN  # beyond any affordable grid, so cutting would o
 _SMOOTHING = 5  # degrees that a smoothed profile lacks, so that its exponential still fits a panel
 _SHRINK = 0.9  # a step in the search for a radius, which then wastes at most a tenth
 _FINEST_RESOLVENT = 1e-11  # rounding in the weights allows no more
+_FEW_DEPARTURES = 150  # kinks in the chances of those present, that each get an edge
 _WHOLE_PAST = 2.5  # times t; the inversion damps what takes longer below its own error
 
 
@@ -77,21 +78,14 @@ class _OnPanels(Route):
     def judge(self) -> SmoothingJudge:
         return SmoothingJudge(self.laws, self.problem.branches.follows, self.reads_the_end)
 
-    @cached_property
-    def levels(self) -> Array:
-        speed = self.problem.speed
-        return self.problem.rate / np.where(speed > 0, speed, np.inf)
-
     @property
     def centre(self) -> float:
-        return (
-            float(self.problem.levels.max() + self.problem.levels.min()) / 2 * self.problem.exposure
-        )
+        return sum(self.problem.served) / 2
 
     @cached_property
     def reach(self) -> float:
         panels = _FIRST_SHARE * math.sqrt(2 * MOST_WEIGHTS / len(set(self.laws))) / ORDER
-        spread = np.ptp(self.problem.levels) / 2 * self.problem.exposure
+        spread = self.problem.spread / 2
         # κ halves the oscillation but not the damping, so |θ| (1 + |θ| / 2) counts the turns.
         return math.sqrt(1 + 2 * _TURN * panels / spread) - 1 if spread else math.inf
 
@@ -103,14 +97,17 @@ class _OnPanels(Route):
 
     def slopes(self, points: Points, spread: Array) -> Array:
         """(points, states, kinds): the exponent is these times the integrals of the profile."""
-        return spread[:, None, None] - points.theta[:, None] * self.levels[:, None]
+        return spread[:, None, None] - points.theta[:, None] * self.problem.densities
 
     def ages(self, end: float, slopes: Array, pace: float = 0.0) -> Array:
         """Edges from 0 to `end`, close enough for the exponent and for `pace` times the age."""
-        steepest = np.abs(slopes[:, self.problem.speed > 0]).max(axis=(0, 1))
+        rows = slopes[:, self.problem.speed > 0].reshape(-1, slopes.shape[-1])
+        sizes = np.abs(rows)
+        steepest = rows[np.append(sizes.argmax(axis=0), sizes.sum(axis=1).argmax())]
         ages = self.profile.edges(end, _AGE_RATIO)
         for _ in range(_CUTTING_ROUNDS):
-            turns = -steepest @ np.diff(self.profile.beyond(ages)) + pace * np.diff(ages)
+            turns = np.abs(steepest @ np.diff(self.profile.beyond(ages))).max(axis=0)
+            turns += pace * np.diff(ages)
             if turns.max() <= _SLACK * _TURN or turns.sum() > _HOPELESS_TURNS:
                 break
             ages = subdivide(
@@ -152,8 +149,7 @@ class _OnPanels(Route):
         return Collocated(answer, functions, sizes, scales)
 
     def turns(self, points: Points) -> Array:
-        spread = np.ptp(self.problem.levels) * self.problem.exposure
-        return np.abs(points.theta).max(axis=1) * spread
+        return np.abs(points.theta).max(axis=1) * self.problem.spread
 
     @property
     def width(self) -> int:
@@ -165,7 +161,7 @@ class _LookingBack(_OnPanels):
     """The unknown is the transform of the past beyond the age u = -x, on entering each state."""
 
     def stop_argument(self, points: Points, ages: Array, state: int) -> Array:
-        return self.problem.rate[state] * points.theta @ self.profile.present(ages)
+        return self.problem.inflow[state] * points.theta @ self.profile.present(ages)
 
     def edges_from(self, ages: Array) -> Array:
         kinks = self.profile.kinks
@@ -335,7 +331,13 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
         problem, end = self.problem, self._end(points)
         pace = np.abs(points.kappa).max() / problem.speed[problem.speed > 0].min() / _EASE
         pace = min(pace, _MOST_TURNS / end)
-        return self.edges_from(self.ages(end, self.slopes(points, np.zeros(len(points))), pace))
+        ages = self.ages(end, self.slopes(points, np.zeros(len(points))), pace)
+        if present := problem.present:
+            ages = merged(ages, present.kinks(end, _FEW_DEPARTURES))
+            if not present.has_atoms:  # their transform turns as they leave
+                turns = np.minimum(-points.reach * np.diff(present.expected(ages)), _MOST_TURNS)
+                ages = subdivide(ages, np.maximum(np.ceil(turns / _TURN), 1).astype(int))
+        return self.edges_from(ages)
 
     def _before_window(self, grid: Grid, eta: Array) -> tuple[Array, Array]:
         """Before the window no mark falls, so the chain's own resolvent y∞ holds there.
@@ -373,12 +375,14 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
         slopes, size = self.slopes(points, np.zeros(len(points))), len(problem.rate)
         slowness = 1 / np.where(problem.speed > 0, problem.speed, np.inf)
         stopped = np.flatnonzero(problem.speed[branches.state] == 0)
-        terms = (
-            Terms()
-            .add_matrix(branches.onward.T)
-            .add(np.arange(size), len(self.laws), problem.question.start)
+        marks = np.empty(
+            (len(points), len(stopped) + bool(problem.present), len(grid.nodes)), complex
         )
-        marks = np.empty((len(points), len(stopped), len(grid.nodes)), complex)
+        if problem.present:
+            marks[:, -1] = problem.present.transform(points.theta[:, 0], -grid.inner_nodes + 0.0)
+        stayers = len(stopped) if problem.present else CONSTANT
+        terms = Terms().add_matrix(branches.onward.T)
+        terms.add(np.arange(size), len(self.laws), problem.question.start, stayers)
         for f, b in enumerate(stopped):
             s = eta + self.stop_argument(points, -grid.inner_nodes + 0.0, branches.state[b])
             marks[:, f] = stop_mark(branches.laws[b], s, None)

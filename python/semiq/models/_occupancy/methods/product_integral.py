@@ -7,14 +7,16 @@ Look back from now and measure the past in work done, u. With the reversed gener
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from semiq._basics.types import Array
 from semiq._numerics.chains import reversed_chain, stationary
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Estimate
-from semiq._numerics.piecewise import Piecewise, by_rows
-from semiq._numerics.terms import Powers, Terms, integrate, step_reason
+from semiq._numerics.piecewise import Piecewise, by_rows, fit
+from semiq._numerics.terms import CONSTANT, Powers, Terms, integrate, step_reason
 from semiq.models._engine.methods import Cost, Method
 from semiq.models._occupancy._problem import OccupancyProblem
 from semiq.models._occupancy.methods._horizon import cut_reason, horizon
@@ -28,6 +30,8 @@ _MISFIT_SHARE = 1 / 20  # of `tol`, for the polynomials through the service law'
 # The steps' errors add up, so each gets its part of `tol`. They are taken to be so many in the long
 # run, and one more for each such turn of the exponent; or so many at a finite t.
 _FEW_STEPS, _TURN, _TIMED_STEPS = 30, 30, 300
+_ORDER, _MOST_KINKS, _MOST_PANELS = 12, 3000, 2000  # of the fit to the transform of those present
+_UNEVEN = 10  # the density of the work by t, over that of a uniform law
 _FLOOR = 1e-3  # a value below this share of the largest is not held to digits of its own
 # An inversion in time magnifies errors. Those of implicit steps are far below their estimate.
 _EXPLICIT_TOL, _IMPLICIT_TOL = 1e-14, 1e-10
@@ -45,14 +49,17 @@ class OnPhases(Route):
     def fitted(self, end: float, points: Points) -> tuple[Piecewise, Array]:
         """The profile from the age `end` to now, and by point the error that its misfit causes."""
         problem = self.problem
-        level = max(problem.levels.max(), problem.mean_level, 1e-100 / end)
+        least = max(problem.mean_level, 1e-100 / end)
         if problem.t < math.inf:
-            level = max(level, problem.bounds[1] / problem.exposure)
-        fitted = self.profile.fitted(end, _MISFIT_SHARE * points.shift / level)
-        misfit = fitted.misfit().sum(axis=0)
-        shift = level * misfit * fitted.widths
+            least = max(least, problem.bounds[1] / problem.exposure)
+        levels = np.maximum(problem.densities.max(axis=0), least)[:, None]
+        fitted = self.profile.fitted(end, _MISFIT_SHARE * points.shift / levels.max())
+        misfit, heights = fitted.misfit(), np.abs(fitted.coefficients[..., 0])
+        shift = (levels * misfit).sum(axis=0) * fitted.widths
         # A path that feels a panel's error in full is damped by that panel's own share of Λ.
-        share = misfit / np.maximum(np.abs(fitted.coefficients[..., 0]).sum(axis=0), 1e-300)
+        if problem.part is None:
+            misfit, heights = misfit.sum(axis=0, keepdims=True), heights.sum(axis=0)
+        share = (misfit / np.maximum(heights, 1e-300)).max(axis=0)
         damping = np.maximum(points.theta.real.min(axis=1, keepdims=True), 1e-100)
         errors = np.minimum(shift, share / damping).sum(axis=1) * np.abs(points.theta).max(axis=1)
         return fitted.mirrored(), errors
@@ -60,9 +67,7 @@ class OnPhases(Route):
     def rates(self, fitted: Piecewise, theta: Array, spread: Array) -> Powers:
         """By state, the rate spread · μ B̄(u) - λ Σ_k θ_k b_k(u) at which the transform grows."""
         problem, series = self.problem, fitted.powers
-        weights = (
-            spread[:, None, None] * problem.speed[:, None] - theta[:, None] * problem.rate[:, None]
-        )
+        weights = spread[:, None, None] * problem.speed[:, None] - theta[:, None] * problem.inflow
         rates = by_rows(weights, series.reshape(len(series), -1))
         return Powers(fitted.edges, rates.reshape(*rates.shape[:2], *series.shape[1:]))
 
@@ -100,7 +105,7 @@ class PhaseLongRun(OnPhases):
             far = spread * tail.sum() - problem.mean_level * part.theta @ tail
             start = np.repeat(minus_unit(far, unit)[:, None, None], len(self.own), axis=2)
             rates = self.rates(fitted, part.theta, spread)
-            steps = _FEW_STEPS + part.reach * np.ptp(problem.levels) * problem.exposure / _TURN
+            steps = _FEW_STEPS + part.reach * problem.spread / _TURN
             floor = min(_FLOOR, np.abs(part.theta).max() * problem.typical) * unit or 1e-300
             y, error = integrate(
                 terms, rates, start, tol=points.tol / steps, floor=floor, mass=self.mass
@@ -143,7 +148,10 @@ class PhaseOneSpeed(OnPhases, TimedRoute):
 
 
 class PhaseManySpeeds(OnPhases, InvertedRoute):
-    """μ dφ/du = -(Qᵀ - η - θ B̄(u) λ) φ - start, where φ(0) is the resolvent by phase."""
+    """μ dφ/du = -(Qᵀ - η - θ B̄(u) λ) φ - start G(u), where φ(0) is the resolvent by phase.
+
+    G(u) is the transform of the number of those present who outlast the work u.
+    """
 
     usual_terms, most_terms = 500, 4000
 
@@ -154,7 +162,13 @@ class PhaseManySpeeds(OnPhases, InvertedRoute):
         end = min(whole_past := 2 * problem.speed.max() * problem.t, self.window(points))
         fitted, misfit = self.fitted(end, points)
         start = problem.question.start @ phases.entries
-        terms = Terms().add_matrix(phases.generator.T).add(self.own, size, start)
+        stayers, source, unfitted = None, CONSTANT, np.zeros((len(points), 1))
+        if problem.present:
+            distinct, row = np.unique(theta[:, 0], return_inverse=True)
+            stayers, errors = self._stayers(distinct, -fitted.edges[::-1], tol)
+            fitted, source = fitted.on(stayers.edges, _ORDER), len(problem.rate)
+            unfitted = errors[row, None] / np.abs(eta[:, None])
+        terms = Terms().add_matrix(phases.generator.T).add(self.own, size, start, source)
         terms.add(self.own, self.own, 1, phases.state)
         values, step_tol = [], _EXPLICIT_TOL if self.mass.all() else _IMPLICIT_TOL
         for part in points.chunks(self.cells(fitted) + size**2):
@@ -171,12 +185,35 @@ class PhaseManySpeeds(OnPhases, InvertedRoute):
             oldest[:, 0] = losses
             inflow = np.append(start.sum(), start[1:])
             far = np.linalg.solve(-oldest, np.tile(inflow[:, None], (len(part), 1, 1)))
+            if stayers is not None:
+                own = distinct.searchsorted(part.theta[:, 0])
+                rates = Powers(rates.edges, np.hstack([rates.powers, stayers.powers[own, None]]))
+                far = far * stayers.at_ends()[0][own, :1, None]
             y, _ = integrate(
                 terms, rates, far.swapaxes(1, 2), tol=step_tol, floor=1e-300, mass=self.mass
             )
             values.append(y[:, 0, 0] @ phases.seen("time"))
         found = np.concatenate(values)
-        return Estimate(found, (misfit + tol / 10)[:, None] * np.abs(found))
+        return Estimate(found, (misfit + tol / 10)[:, None] * np.abs(found) + unfitted)
+
+    def _stayers(self, theta: Array, edges: Array, tol: float) -> tuple[Piecewise, Array]:
+        """G as `fitted` gives the profile, and for each θ its error at the work possible by t."""
+        present, (low, high) = self.problem.present, self.problem.works
+        assert present is not None
+        fitted = fit(
+            partial(present.transform, theta),
+            merged(edges, present.kinks(edges[-1], _MOST_KINKS)),
+            area=tol / 100 * (high - low) / _UNEVEN,
+            height=tol / 10,
+            order=_ORDER,
+            most=_MOST_PANELS,
+            guard_edges=True,
+        )
+        # A panel much narrower than the range of the work holds about that share of it.
+        shares = np.minimum(_UNEVEN * fitted.widths / (high - low), 1)
+        shares *= (fitted.edges[1:] >= low) & (fitted.edges[:-1] <= high)
+        misfit = fitted.misfit()
+        return fitted.mirrored(), np.minimum(misfit @ shares, (misfit * (shares > 0)).max(axis=1))
 
 
 def route(problem: OccupancyProblem) -> OnPhases:

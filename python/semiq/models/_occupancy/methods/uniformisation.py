@@ -32,14 +32,16 @@ _EXACT_ORDERS = 4  # higher moments feel the end of the table
 def _chain(problem: OccupancyProblem) -> tuple[Array, Array, float]:
     """The rates of birth by phase and of death by level and phase, and a pace above all."""
     phases = problem.sojourns.timed_phases
-    levels = np.arange(count_range(0, problem.bounds[1], _DEPTH)[1] + 1)[:, None]
+    levels = np.arange(problem.initial + count_range(0, problem.bounds[1], _DEPTH)[1] + 1)[:, None]
     birth = problem.rate[phases.state]
     death = levels * problem.speed[phases.state] / problem.service.mean()
     return birth, death, float((birth + death[-1] - phases.generator.diagonal()).max())
 
 
 def _updates(problem: OccupancyProblem) -> float:
-    if problem.bounds[1] * len(problem.sojourns.timed_phases.state) > _MOST_CELLS:
+    if (problem.bounds[1] + problem.initial) * len(
+        problem.sojourns.timed_phases.state
+    ) > _MOST_CELLS:
         return math.inf
     birth, death, pace = _chain(problem)
     return pace * problem.t * (death.size * (3 + len(birth) / 4) + _STEP_UPDATES)
@@ -62,7 +64,7 @@ class Uniformised(TransformSolution):
         moves = (phases.generator - np.diag(phases.generator.diagonal())) / pace
         stays = np.maximum(1 - (birth + death - phases.generator.diagonal()) / pace, 0)
         law, total = np.zeros((2, *death.shape))
-        law[0] = problem.question.start @ phases.entries
+        law[problem.initial] = problem.question.start @ phases.entries
         for chance in np.concatenate([np.zeros(first), chances[:, 0]]):
             total += chance * law
             moved = law * stays + law @ moves
@@ -92,6 +94,9 @@ class Uniformised(TransformSolution):
 def _obstacle(problem: OccupancyProblem) -> str | None:
     if problem.is_long_run or problem.service_rate is None:
         return "it needs exponential service and a finite t"
+    cohorts = problem.present.cohorts if problem.present else ()
+    if any(cohort.law._exponential_rate() != problem.service_rate for cohort in cohorts):
+        return "it needs one service law for newcomers and for those present"
     if reason := product_integral.METHOD.obstacle(problem):
         return reason
     return "it would take too many steps" if _updates(problem) > _MOST_UPDATES else None
