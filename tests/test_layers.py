@@ -28,6 +28,8 @@ LAYERS = [
     "_sweep",
     "logs.report",
     "logs.predicting",
+    "logs.fitting._fit",
+    "logs.predicting.forecasting",
     "logs.fitting",
     "logs",
     "_files._read",

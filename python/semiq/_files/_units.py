@@ -39,7 +39,7 @@ def spelled_seconds(text: str) -> float | None:
     return sum(float(amount) * SECONDS_IN[unit] for amount, unit in terms)
 
 
-def interval(value: object, name: str) -> float:
+def interval(value: object, name: str, may_be_zero: bool = False) -> float:
     """A positive length of time, from a number, a timedelta, or text such as "ms" or "7d"."""
     if hasattr(value, "total_seconds"):
         value = value.total_seconds()
@@ -51,7 +51,7 @@ def interval(value: object, name: str) -> float:
                 "in ns, us, ms, s, min, h, d, w or y"
             )
         value = seconds
-    return number(value, name, positive=True)
+    return number(value, name, positive=not may_be_zero)
 
 
 def unit_in_name(column: str) -> str | None:

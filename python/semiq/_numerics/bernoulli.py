@@ -9,11 +9,11 @@ import numpy as np
 
 from semiq._basics.types import Array
 from semiq._basics.vectorised import chunks
-from semiq._numerics.exponentials import exp
+from semiq._numerics.exponentials import exp, log1p
 
 FAINTEST = 1e-40  # probabilities below this are dropped from the ends of a partial sum
 _BLOCK = 32  # trials that are added one by one; more of one chance make a binomial law
-_DEVIATIONS = math.sqrt(-2 * math.log(FAINTEST))
+DEVIATIONS = math.sqrt(-2 * math.log(FAINTEST))
 
 
 class Run(NamedTuple):
@@ -55,7 +55,7 @@ def _blocks(wins: Array, losses: Array) -> Array:
 def _binomial(count: int, win: float, loss: float) -> Run:
     """By ratios from the mode, as logarithms of factorials would lose digits."""
     mode = min(int((count + 1) * win), count)
-    reach = int(_DEVIATIONS * math.sqrt(count * win * loss) + _DEVIATIONS**2 / 3)  # Bernstein's
+    reach = int(DEVIATIONS * math.sqrt(count * win * loss) + DEVIATIONS**2 / 3)  # Bernstein's
     up, down = np.arange(mode, min(mode + reach, count)), np.arange(mode, max(mode - reach, 0), -1)
     above = np.cumprod((count - up) / (up + 1) * win / loss)
     below = np.cumprod(down / (count - down + 1) * loss / win)
@@ -86,10 +86,7 @@ def generating_function(theta: Array, wins: Array, counts: Array) -> Array:
     theta, many = theta.astype(complex), counts > _BLOCK
     values = np.ones((len(theta), len(wins)), complex)
     for k in np.flatnonzero(many):
-        x = -np.outer(theta, wins[:, k])
-        # NumPy's complex log1p loses the digits of a small x.
-        size = np.log1p(np.maximum(x.real * (2 + x.real) + x.imag**2, -1 + 1e-16)) / 2
-        values *= exp(counts[k] * (size + 1j * np.angle(1 + x)))
+        values *= exp(counts[k] * log1p(-np.outer(theta, wins[:, k])))
     if not many.all():
         wins = wins[:, ~many].repeat(counts[~many], axis=1)
         pmf = _blocks(wins, 1 - wins)

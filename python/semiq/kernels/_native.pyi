@@ -149,3 +149,11 @@ def marked_chain(
     under_way: Array,
     theta: Array,
 ) -> Array: ...
+def drift_filter(
+    count: Array,
+    exposure: Array,
+    settings: Array,
+    first_level: float,
+    damping: float,
+    memory: float,
+) -> tuple[Array, Array, Array]: ...

@@ -42,7 +42,7 @@ def completed(durations: Array, ages: Array) -> Array:
         tail_mean = float(np.diff(times)[-1:].sum())
 
     step = times.searchsorted(ordered, "right") - 1
-    levels = survival[step] * _even_levels(len(ages))
+    levels = survival[step] * even_levels(len(ages))
     reached = (-survival).searchsorted(-levels)
     in_the_tail = np.maximum(ordered, start) + tail_mean * np.log(
         survival[-1] / np.maximum(levels, 1e-300)
@@ -59,13 +59,13 @@ def completed_by(law: Law, ages: Array) -> Array:
     """The same under a given law. A stay that it cannot reach ends at once."""
     ordered = ages[order := ages.argsort(kind="stable")]
     survival = np.maximum(law.sf(ordered), _UNREACHABLE)
-    depths = -np.log(survival * _even_levels(len(ages)))
+    depths = -np.log(survival * even_levels(len(ages)))
     knots = np.linspace(0, math.sqrt(depths.max()), _KNOTS)[1:] ** 2
     drawn = np.maximum(np.interp(depths, knots, law.isf(np.exp(-knots))), ordered)
     return _with_mean(drawn, law.stop_loss(ordered) / survival, ordered)[order.argsort()]
 
 
-def _even_levels(count: int) -> Array:
+def even_levels(count: int) -> Array:
     return (np.arange(count) * _GOLDEN + 0.5) % 1
 
 

@@ -175,10 +175,18 @@ class EventLog:
         """The length of the window."""
         return self.window[1] - self.window[0]
 
-    @cached_property
+    @property
     def open(self) -> int:
         """How many stays are still open."""
-        return int(np.count_nonzero(np.isnan(self.duration)))
+        return len(self._open_rows)
+
+    @cached_property
+    def _open_rows(self) -> Array:
+        return np.flatnonzero(np.isnan(self.duration))
+
+    @cached_property
+    def _at_last_arrival(self) -> EventLog:
+        return self.until(float(self.start[-1]))
 
     @property
     def mean_duration(self) -> float:
@@ -266,7 +274,7 @@ class EventLog:
     @property
     def _ages(self) -> Array:
         """Of the open stays."""
-        return np.maximum((self.now or 0) - self.start[np.isnan(self.duration)], 0)
+        return np.maximum((self.now or 0) - self.start[self._open_rows], 0)
 
     @cached_property
     def _durations(self) -> Array:
@@ -339,13 +347,14 @@ def is_long_silence(start: Array, length: float) -> bool:
     return length > _SILENCE * np.diff(start).max(initial=0)
 
 
-def as_log(log: object) -> EventLog:
-    """The `log` argument, which must cover some time."""
+def as_log(log: object, needs_span: bool = True) -> EventLog:
+    """The `log` argument, which by default must cover some time."""
     if not isinstance(log, EventLog):
         raise ModelError(
             f"log must be an EventLog, but is {shown(log)}; make one with read_log or EventLog"
         )
-    log._require_span()
+    if needs_span:
+        log._require_span()
     return log
 
 

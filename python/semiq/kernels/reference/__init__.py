@@ -6,6 +6,7 @@ These are the package's own building blocks and may change; `semiq.kernels` is t
 from semiq.kernels.reference._chain_product import chain_product as chain_product
 from semiq.kernels.reference._complex_exponential import complex_exponential as complex_exponential
 from semiq.kernels.reference._convolution_weights import convolution_weights as convolution_weights
+from semiq.kernels.reference._drift_filter import drift_filter as drift_filter
 from semiq.kernels.reference._elimination import stationary_law as stationary_law
 from semiq.kernels.reference._exponential_series import exponential_series as exponential_series
 from semiq.kernels.reference._exponential_sum import exponential_sum as exponential_sum

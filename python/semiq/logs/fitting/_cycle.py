@@ -38,7 +38,7 @@ def fit_cycle(
             f"states is {states}, but a period of {slots} slots leaves room for "
             f"{_MOST_STATES // slots}; ask for fewer, or leave out period"
         )
-    count, exposure, slot, edges = _bin_by_slot(log, period / slots, slots, rng)
+    count, exposure, slot, edges = bin_by_slot(log, period / slots, slots, rng)
     profile = _profile(np.bincount(slot, count, slots), np.bincount(slot, exposure, slots))
 
     # A few extra arrivals at night multiply the rate many times over, and at the peak they do
@@ -97,23 +97,25 @@ def _slots(log: EventLog, period: float) -> int:
     return most
 
 
-def _wall_time(log: EventLog, times: Array) -> Array:
+def wall_time(log: EventLog, times: Array) -> Array:
     """Seconds after a Monday's midnight by the local clock, which people's habits follow."""
     if log.origin is None:
         return times
+    if log.origin.tz is None:  # such a clock is never put forward or back
+        return times + (log.origin.to_datetime64() - _MONDAY) / np.timedelta64(1, "s")
     return (log._clock(times) - _MONDAY) / np.timedelta64(1, "s")
 
 
 def slots_of(log: EventLog, width: float, slots: int) -> tuple[Array, Array]:
     """The edges of the slots that the log passes through, and each one's place in the period."""
     begin, end = log.window
-    phase = _wall_time(log, np.array([begin]))[0] % width
+    phase = wall_time(log, np.array([begin]))[0] % width
     inner = begin - phase + width * np.arange(1, math.ceil((log.span + phase) / width - 1e-9))
     edges = np.concatenate([[begin], inner[inner > begin + 1e-9 * width], [end]])
-    return edges, (_wall_time(log, (edges[:-1] + edges[1:]) / 2) // width).astype(np.int64) % slots
+    return edges, (wall_time(log, (edges[:-1] + edges[1:]) / 2) // width).astype(np.int64) % slots
 
 
-def _bin_by_slot(
+def bin_by_slot(
     log: EventLog, width: float, slots: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """Each bin's count, length and slot, and the bins' edges, which are those of the slots."""

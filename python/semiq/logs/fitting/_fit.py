@@ -26,6 +26,8 @@ from semiq.logs.fitting._service import (
     service_law,
     speeds_by_regime,
 )
+from semiq.logs.predicting.forecasting._asked import forecast, up_to_now
+from semiq.logs.predicting.forecasting._forecaster import Forecaster
 from semiq.models import InfiniteServerQueue
 from semiq.results import CountDistribution
 
@@ -74,6 +76,23 @@ class Fit(Lazy):
     def compare(self, quantiles: Sequence[float] = LEVELS) -> Comparison:
         """The model's occupancy beside that of the log it was fitted to, and beside Poisson."""
         return self._beside(self.log, quantiles)
+
+    def forecast(self, horizon: Any, log: EventLog | None = None, *, tol: float = 1e-8) -> Any:
+        """The distribution of the number present `horizon` after the `now` of `log`.
+
+        Args:
+            horizon: A length of time such as "1h", or a number in the log's time. Several give a
+                list of distributions.
+            log: By default the log that was fitted. A newer one on the same clock tells the demand
+                and those present, without a new fit. A log without a `now` is taken as it stood at
+                its last arrival.
+            tol: The error allowed in computing a probability.
+        """
+        return forecast(self._forecaster, horizon, log, tol)
+
+    @cached_property
+    def _forecaster(self) -> Forecaster:
+        return Forecaster(up_to_now(self.log), self._regimes, self.period, self._service)
 
     def _beside(self, log: EventLog, quantiles: Sequence[float]) -> Comparison:
         found = {

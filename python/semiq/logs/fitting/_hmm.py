@@ -94,18 +94,32 @@ class Improvement:
         ) - 2 * self.log_likelihood
 
 
-def em_step(counts: Counts, chain: Chain, uniforms: Array = _NO_PATHS) -> Improvement:
-    """One step of EM. Given a uniform number for each bin, it decodes the states too."""
-    states = len(chain)
+def _posterior(
+    counts: Counts, chain: Chain, first: Array, uniforms: Array
+) -> tuple[Array, tuple[float, Array, Array, Array, Array]]:
+    """The log odds that each symbol was scaled by, and what the kernel finds."""
     means = counts.exposure[:, None] * np.maximum(chain.rates, _LEAST_RATE)[counts.group]
     log_odds = xlogy(counts.count[:, None], means) - means
     best = log_odds.max(axis=1)
-    log_likelihood, weights, jumps, ends, paths = active().forward_backward(
+    return best, active().forward_backward(
         counts.symbols,
         np.exp(np.maximum(log_odds - best[:, None], _LEAST_LOG_ODDS)),
         np.maximum(chain.transitions, _LEAST_PROBABILITY),
-        np.full(states, 1 / states),
+        first,
         uniforms,
+    )
+
+
+def filtered(counts: Counts, chain: Chain, first: Array) -> Array:
+    """The law of the state in the last bin, from that in the first."""
+    return _posterior(counts, chain, first, _NO_PATHS)[1][3][1]
+
+
+def em_step(counts: Counts, chain: Chain, uniforms: Array = _NO_PATHS) -> Improvement:
+    """One step of EM. Given a uniform number for each bin, it decodes the states too."""
+    uniform = np.full(len(chain), 1 / len(chain))
+    best, (log_likelihood, weights, jumps, ends, paths) = _posterior(
+        counts, chain, uniform, uniforms
     )
     log_likelihood += weights.sum(axis=1) @ (best - gammaln(counts.count + 1))
     # Joining the log's end to its start makes every state's inflow equal its outflow. The chain's

@@ -35,7 +35,7 @@ def from_the_start(
         works = question.t * np.unique([speeds.min(), speeds.max()])
         if len(works) == 1 or not np.ptp(present.staying(works), axis=0).any():
             newcomers = from_the_start(replace(question, present=None), sojourns, rate, speed, laws)
-            return WithStayers(newcomers, Stayers(present, works[0]))
+            return WithStayers(newcomers, Stayers.after(present, works[0]))
     elif not question.elapsed or sojourns.is_markov:
         return solve(OccupancyProblem.of(question, sojourns, rate, speed, laws))
     resumed = Resumed(sojourns, question.start, question.elapsed)

@@ -7,7 +7,6 @@ import math
 import numpy as np
 from scipy import fft, special
 
-from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.bernoulli import FAINTEST, generating_function, successes
 from semiq._numerics.count_table import CountTable
@@ -17,19 +16,25 @@ from semiq.results._tables import TabulatedCount, rounded_logarithms
 
 _OF_A_CHANCE = 8 * EPSILON  # the share by which a ratio of two tails errs
 _DROPPED = 1e8 * FAINTEST  # more than all that the partial sums lose at their ends
-_DIRECT = 2e9  # products in a convolution that keeps small probabilities: about half a second
+_DIRECT = 3e8  # products in a convolution that keeps small probabilities: a tenth of a second
 
 
 class Stayers(TabulatedCount):
-    """How many of those `present` are left after some work. It has one column."""
+    """How many are left of `counts[k]` who each stay or leave with these chances. It has one
+    column. `ends` is the least and the most that it can be."""
 
-    def __init__(self, present: Present, work: float):
-        self._present, self._work, self._counts = present, work, present.counts
-        self._staying = present.staying(np.array([work]))[0]
+    def __init__(self, staying: Array, leaving: Array, counts: Array, ends: tuple[int, int]):
+        self._staying, self._leaving, self._counts, self._ends = staying, leaving, counts, ends
 
-    @cached_property
-    def _leaving(self) -> Array:
-        return self._present.leaving(self._work, self._staying)
+    @classmethod
+    def after(cls, present: Present, work: float) -> Stayers:
+        staying = present.staying(np.array([work]))[0]
+        return cls(staying, present.leaving(work, staying), present.counts, present.can_stay(work))
+
+    @classmethod
+    def of_chances(cls, staying: Array, leaving: Array) -> Stayers:
+        ends = int(np.count_nonzero(leaving == 0)), int(np.count_nonzero(staying))
+        return cls(staying, leaving, np.ones(len(staying), int), ends)
 
     def tabulate(self) -> CountTable:
         staying, leaving = self._staying, self._leaving
@@ -41,7 +46,7 @@ class Stayers(TabulatedCount):
         return CountTable(first, pmf[:, None], error, Stop.ROUNDING, relative + rounding, _DROPPED)
 
     def support(self) -> Estimate:
-        return Estimate(np.array(self._present.can_stay(self._work), float)[:, None], 0.0)
+        return Estimate(np.array(self._ends, float)[:, None], 0.0)
 
     def mean(self) -> Estimate:
         return Estimate.rounded(self._staying @ self._counts[:, None], 4 * _OF_A_CHANCE)
@@ -72,7 +77,7 @@ class Stayers(TabulatedCount):
     def pgf(self, z: Array) -> Estimate:
         values = generating_function(1 - z, self._staying[None], self._counts)
         sizes = generating_function(1 - np.abs(z), self._staying[None], self._counts).real
-        share = _OF_A_CHANCE * (1 + self._present.count)
+        share = _OF_A_CHANCE * (1 + self._counts.sum())
         return Estimate(values if np.iscomplexobj(z) else values.real, share * sizes, Stop.ROUNDING)
 
 

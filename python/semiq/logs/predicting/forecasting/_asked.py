@@ -1,0 +1,65 @@
+"""A user's question to a fit: the horizons, and the log that says how things stand."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from semiq._basics import checks
+from semiq._basics.errors import LogWarning, ModelError, warn
+from semiq._files._units import interval
+from semiq.laws._table import is_list
+from semiq.logs._log import EventLog, as_log
+from semiq.logs.predicting.forecasting._forecaster import Forecaster
+from semiq.logs.predicting.forecasting._known import Known
+from semiq.models._engine.present import Present
+from semiq.results import CountDistribution
+
+_LATEST = 2000  # arrivals, which show whether open stays are missing
+_BY_CHANCE = 1e-5
+
+
+def up_to_now(log: EventLog) -> EventLog:
+    """A log without a now is taken as it stood at its last arrival."""
+    return log if log.now is not None else log._at_last_arrival
+
+
+def horizon_of(value: Any, log: EventLog) -> float:
+    """A length of time in the log's terms, which may be 0."""
+    if isinstance(value, np.timedelta64):
+        value = float(value / np.timedelta64(1, "s"))
+    seconds = value.total_seconds() if hasattr(value, "total_seconds") else value
+    if isinstance(seconds, str):
+        text = seconds.strip()
+        seconds = (
+            -interval(text[1:], "horizon", True)
+            if text.startswith("-")
+            else interval(text, "horizon", True)
+        )
+    if (horizon := checks.number(seconds, "horizon", low=-np.inf)) < 0:
+        raise ModelError(
+            f"horizon is {checks.shown(value)}, but cannot be negative: a forecast looks ahead "
+            "from now; for an earlier now, give log.until(time)"
+        )
+    return horizon
+
+
+def forecast(forecaster: Forecaster, horizon: Any, log: Any, tol: Any) -> Any:
+    """As `Fit.forecast`."""
+    tol, fitted = checks.tolerance(tol), forecaster.log
+    log = fitted if log is None else up_to_now(as_log(log, needs_span=False))
+    is_several = is_list(horizon) and getattr(horizon, "ndim", 1) > 0
+    horizons = [horizon_of(each, fitted) for each in (horizon if is_several else [horizon])]
+    known, now, present = Known.of(log, fitted), log.now, log.start[log._open_rows]
+    assert now is not None
+    if forecaster.durations.is_stated:
+        Present.checked(np.maximum(now - present, 0), [forecaster.durations.law], ("all",))
+    for doubt in doubts(forecaster, known, log, horizons):
+        warn(doubt, LogWarning)
+    found = [CountDistribution(forecaster.forecast(known, now, present, h, tol)) for h in horizons]
+    return found if is_several else found[0]
+
+
+def doubts(forecaster: Forecaster, known: Known, log: EventLog, horizons: list[float]) -> list[str]:
+    return []

@@ -1,0 +1,88 @@
+"""Demand as a rate that wanders, with a trend and a passing swing. It knows no highest level."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from semiq._basics.types import Array
+from semiq.kernels._backend import active
+from semiq.logs.predicting.forecasting._newcomers import Outlook
+
+RECENT_BINS, ALL_BINS = 256, 3000  # that a forecast looks at, and that choose the settings
+LEADS = 48  # bins, beyond which the rate and its doubt stay as they are
+_DAMPING = 0.9  # of the trend in a bin, so that it adds up to ten bins' worth
+_MEMORY = 0.98  # of a setting's recent score
+_MOST_VARIATION = 1.0  # beyond this the likeliest value of a gamma law is 0
+# The choices for some columns of a setting. drift_filter.hpp says what those are.
+_CHOICES: list[tuple[list[int], list[tuple[float, ...]]]] = [
+    ([3], [(0,), *((10.0**k,) for k in np.arange(-6, -0.9, 1))]),
+    ([1, 2], [(0, 0), *((keep, 4.0**k) for keep in (0, 0.5, 0.8, 0.95) for k in range(-5, 2))]),
+    ([0], [(1,), (1.2,), (1.5,), (2,), (3,), (6,), (15,)]),
+    ([4], [(0,), *((10.0**k,) for k in range(-7, -2))]),
+]
+_FIRST = (1.0, 0.5, 1 / 64, 1e-4, 0.0)
+_SWEEPS, _KEPT = 3, 6
+# Levels and slopes that move this fast are always in the running, for a log that changes its ways.
+_AGILE = [(1e-3, 0), (1e-2, 0), (0.1, 0), (1e-4, 1e-5), (1e-3, 1e-4), (1e-2, 1e-3)]
+_TEMPER, _WORST_ODDS = 0.5, -8.0  # of the log odds that the whole log gives a setting
+
+
+def _filtered(
+    count: Array, exposure: Array, settings: Array, memory: float
+) -> tuple[Array, Array, Array]:
+    early = int(count.cumsum().searchsorted(10)) + 1
+    level = math.log((count[:early].sum() + 0.5) / exposure[:early].sum())
+    return active().drift_filter(count, exposure, settings, level, _DAMPING, memory)
+
+
+class Drift:
+    """For bins of one width: the likeliest settings, whose forecasts are averaged."""
+
+    def __init__(self, count: Array, exposure: Array):
+        scores: dict[tuple[float, ...], float] = {}
+
+        def best_of(trials: Array) -> Array:
+            keys = [*map(tuple, trials.tolist())]
+            if new := [key for key in keys if key not in scores]:
+                scores.update(
+                    zip(new, _filtered(count, exposure, np.array(new), 1.0)[0], strict=True)
+                )
+            return np.array(max(keys, key=scores.__getitem__))
+
+        best = np.array(_FIRST)
+        for columns, values in _CHOICES * _SWEEPS:
+            trials = np.tile(best, (len(values) + 1, 1))
+            trials[1:, columns] = values
+            best = best_of(trials)
+        kept = sorted(scores, key=scores.__getitem__)[-_KEPT:]
+        agile = np.array([(*best[:3], *pair) for pair in _AGILE])
+        best_of(agile)
+        keys = [*dict.fromkeys([*kept, *map(tuple, agile.tolist())])]
+        odds = np.array([scores[key] for key in keys])
+        self._settings, self._odds = (
+            np.array(keys),
+            np.maximum(_TEMPER * (odds - odds.max()), _WORST_ODDS),
+        )
+
+    def outlook(self, count: Array, exposure: Array, ahead: Array) -> Outlook:
+        """`ahead` holds each coming bin's exposure, times the chance to stay to the horizon."""
+        scores, parts, covariances = _filtered(count, exposure, self._settings, _MEMORY)
+        odds = self._odds + scores
+        weights = np.exp(odds - odds.max())
+        keep, swing, level, slope = self._settings.T[1:]
+        # How each part now, or a shock to it, shows in the log rate so many bins later.
+        leads = np.arange(len(ahead))
+        echoes = np.ones((len(keep), 3, len(leads)))
+        echoes[:, 1], echoes[:, 2] = (1 - _DAMPING**leads) / (1 - _DAMPING), keep[:, None] ** leads
+        means = ahead * np.exp(np.minimum(np.einsum("kp,kpl->kl", parts, echoes), 100))
+        later = np.pad(means, ((0, 0), (0, len(leads))))[:, leads[:, None] + leads]
+        felt = np.einsum("ksl,kpl->kps", later, echoes)  # by the bin of the shock
+        noises = np.column_stack([level, slope, swing * (1 - keep**2)])
+        variances = np.einsum("kp,kpq,kq->k", felt[..., 0], covariances, felt[..., 0])
+        variances += np.einsum("kp,kps->k", noises, felt[..., 1:] ** 2)
+        totals, weights = means.sum(axis=1), weights / weights.sum()
+        mean = float(weights @ totals)
+        variance = float(weights @ (variances + (totals - mean) ** 2))
+        return Outlook.gamma(mean, min(variance / (mean**2 or 1), _MOST_VARIATION))

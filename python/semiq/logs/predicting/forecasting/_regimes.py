@@ -1,0 +1,63 @@
+"""Demand as the fit's hidden regimes, which the arrivals so far point to."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from semiq._basics.types import Array
+from semiq._numerics.chains import stationary
+from semiq.logs.fitting._hmm import Chain, Counts, filtered
+from semiq.logs.fitting._regimes import Regimes
+from semiq.logs.predicting.forecasting._newcomers import Outlook
+from semiq.models._engine.sojourns import Sojourns
+
+_FEWEST_BINS, _MOST_BINS, _SOJOURNS = 64, 2048, 8  # of the past that tell the regime
+_BINS_A_SLOT = 4
+_LEAST_MOVE = 1e-30
+
+
+class Switching:
+    """A Markov chain of phases, each with a rate for a unit of exposure."""
+
+    def __init__(self, regimes: Regimes, step: float):
+        environment, width = regimes.environment, float(np.diff(regimes.edges).max())
+        if (size := regimes.count) == len(environment):
+            phases = Sojourns(environment).timed_phases
+            self._generator, self._rates = phases.generator, regimes.rates[phases.state]
+        else:  # the levels on top of a cycle, as its arrivals meet them on average
+            chances = environment.time_stationary.reshape(-1, size)
+            rates = regimes.rates.reshape(-1, size)
+            busy = (chances * rates).sum(axis=1, keepdims=True) / chances.sum(axis=1, keepdims=True)
+            onward = environment.transitions.reshape(-1, size, len(rates), size).sum(axis=2)
+            moves = np.einsum("si,sij->ij", chances * busy, onward) + _LEAST_MOVE
+            self._generator = (moves / moves.sum(axis=1, keepdims=True) - np.eye(size)) / width
+            factors = (chances * rates).sum(axis=0) / moves.sum(axis=1)
+            self._rates, width = factors * (chances * rates).sum(), width / _BINS_A_SLOT
+        self.width = max(round(width / step), 1) * step if step else width
+        self.quickest = 1 / -self._generator.diagonal().min()  # of the mean stays in a phase
+        self._usual = stationary(self._generator)
+        longest = (
+            environment.mean_sojourn.max()
+            if size == len(environment)
+            else 1 / -self._generator.diagonal().max()
+        )
+        self.bins = int(np.clip(_SOJOURNS * longest / self.width, _FEWEST_BINS, _MOST_BINS))
+        self._chain = Chain(self._rates[None], self._over(self.width))
+
+    def _over(self, time: float) -> Array:
+        moves = np.maximum(linalg.expm(self._generator * time), _LEAST_MOVE)
+        return moves / moves.sum(axis=1, keepdims=True)
+
+    def moves(self, edges: Array) -> list[Array]:
+        """From the last bin's middle to that of each step between these rising times from now."""
+        gaps = np.diff((edges[:-1] + edges[1:]) / 2, prepend=-self.width / 2)
+        _, first, where = np.unique(np.log(gaps).round(6), return_index=True, return_inverse=True)
+        distinct = [self._over(gap) for gap in gaps[first]]
+        return [distinct[k] for k in where.tolist()]
+
+    def outlook(self, count: Array, exposure: Array, moves: list[Array], ahead: Array) -> Outlook:
+        """`ahead` holds the exposure of each step, times the chance to stay to the horizon."""
+        symbols = np.arange(len(count))
+        now = filtered(Counts(symbols, count, exposure, 0 * symbols), self._chain, self._usual)
+        return Outlook(now, moves, np.outer(ahead, self._rates), np.zeros(len(now)))
