@@ -1,8 +1,9 @@
 // Follows a drifting rate through counts, under each of several settings. The rate's logarithm is
 // level + swing, and from one bin to the next
 //
-//   level' = level + slope + noise,   slope' = damping · slope + noise,   swing' = keep · swing +
-//   noise.
+//   level' = level + slope + noise,
+//   slope' = damping · slope + noise,
+//   swing' = keep · swing + noise.
 //
 // A count y of mean m has the variance dispersion · m. With the rate's logarithm known to the
 // variance q, the rate is taken to be gamma, which y updates in closed form; the three parts follow
@@ -17,9 +18,9 @@
 
 namespace semiq {
 
-// The last three are variances: the swing's own, and those of the other two noises.
+// `swing` is the swing's own variance; `level` and `slope` are those of their noises.
 struct DriftSetting {
-  double dispersion, keep, swing, level, slope;
+  double dispersion, keep, swing, level, slope, damping;
 };
 
 struct DriftingCounts {
@@ -27,8 +28,7 @@ struct DriftingCounts {
   const double* exposure;  // (bins): m is this times the rate
   Index bins;
   double first_level;  // which has the variance 1
-  double damping;
-  double memory;  // the share of the score that each bin hands on
+  double memory;       // the share of the score that each bin hands on
 };
 
 // Writes the parts (3) and their covariance (3, 3) as predicted for the bin after the last. Returns
@@ -37,12 +37,12 @@ inline double drift_filter(const DriftingCounts& data, const DriftSetting& setti
                            double* covariance) {
   constexpr double most_shape = 1e9, most_variance = 9;
   Eigen::Matrix3d move;
-  move << 1, 1, 0, 0, data.damping, 0, 0, 0, setting.keep;
+  move << 1, 1, 0, 0, setting.damping, 0, 0, 0, setting.keep;
   const Eigen::Vector3d noise(setting.level, setting.slope,
                               setting.swing * (1 - setting.keep * setting.keep));
   Eigen::Vector3d x(data.first_level, 0, 0);
   Eigen::Matrix3d p = Eigen::Matrix3d::Zero();
-  p.diagonal() << 1, setting.slope / (1 - data.damping * data.damping), setting.swing;
+  p.diagonal() << 1, setting.slope / (1 - setting.damping * setting.damping), setting.swing;
   double score = 0;
   for (Index t = 0; t < data.bins; ++t) {
     const Eigen::Vector3d with_rate = p.col(0) + p.col(2);

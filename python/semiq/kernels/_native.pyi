@@ -154,6 +154,5 @@ def drift_filter(
     exposure: Array,
     settings: Array,
     first_level: float,
-    damping: float,
     memory: float,
 ) -> tuple[Array, Array, Array]: ...

@@ -19,10 +19,11 @@ _KNOTS = 200  # quantiles of a law, between which the others are interpolated
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill (0, 1) evenly along any run of ages
 
 
-def completed(durations: Array, ages: Array) -> Array:
+def completed(durations: Array, ages: Array, keeps_mean: bool = True) -> Array:
     """A duration for each open stay, given those that ended, with the mean that the law gives.
 
-    Taken with those that ended, they are a sample of that law.
+    Taken with those that ended, they are a sample of that law. Unless it `keeps_mean` exactly, its
+    values are the law's own, such as whole days.
     """
     durations, order = np.sort(durations), ages.argsort(kind="stable")
     ordered = ages[order]
@@ -48,6 +49,8 @@ def completed(durations: Array, ages: Array) -> Array:
         survival[-1] / np.maximum(levels, 1e-300)
     )
     drawn = np.where(reached < len(times), times[np.minimum(reached, len(times) - 1)], in_the_tail)
+    if not keeps_mean:
+        return drawn[order.argsort()]
 
     # ∫ survival from each time on, and from that the mean rest of each stay.
     areas = np.append(survival[:-1] * np.diff(times), survival[-1] * tail_mean)[::-1].cumsum()[::-1]

@@ -13,13 +13,12 @@ def drift_filter(
     exposure: Array,
     settings: Array,
     first_level: float,
-    damping: float,
     memory: float,
 ) -> tuple[Array, Array, Array]:
     """By setting: the score, and the parts and their covariance for the bin after the last."""
-    dispersion, keep, swing, level, slope = settings.T
-    move = np.tile([[1, 1, 0], [0, damping, 0], [0, 0, 0.0]], (len(settings), 1, 1))
-    move[:, 2, 2] = keep
+    dispersion, keep, swing, level, slope, damping = settings.T
+    move = np.tile([[1, 1, 0], [0, 0, 0], [0, 0, 0.0]], (len(settings), 1, 1))
+    move[:, 1, 1], move[:, 2, 2] = damping, keep
     noise = np.column_stack([level, slope, swing * (1 - keep**2)])[:, None] * np.eye(3)
     x = np.tile([first_level, 0, 0.0], (len(settings), 1))
     p = np.column_stack([np.ones(len(x)), slope / (1 - damping**2), swing])[:, None] * np.eye(3)

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from semiq._basics.types import Array
 from semiq.logs.predicting.forecasting._newcomers import Outlook
 
 _DISPERSIONS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 8])
+_SHARES = np.linspace(0, 1, 21)
 _VARIATIONS = np.append(0, np.geomspace(1e-7, 1, 36))
 
 
@@ -23,6 +24,7 @@ class Trial(NamedTuple):
     """A forecast at a past date, and what came of it."""
 
     stayers: Array  # by `staying_terms`
+    doubt: float  # the variance that the recent factors add to them
     stayed: int
     outlooks: Sequence[Outlook]
     came: int  # and stayed
@@ -57,7 +59,7 @@ def allowance(trials: Sequence[Trial], independent: float, ended: int) -> Allowa
     mean, variance, square = np.array([trial.stayers for trial in trials]).T
     misses = np.array([trial.stayed for trial in trials]) - mean
     # A count is no nearer to a normal law than its rounding.
-    variances = variance + 0.25 + _extra(variance, square)
+    variances = variance + [trial.doubt + 0.25 for trial in trials] + _extra(variance, square)
     stayers = _averaged(-(misses**2 / variances + np.log(variances)) / 2, weight) + unknown
     came, newcomers, means, spreads = np.array([trial.came for trial in trials]), [], [], []
     for outlooks in zip(*(trial.outlooks for trial in trials), strict=True):
@@ -72,10 +74,10 @@ def allowance(trials: Sequence[Trial], independent: float, ended: int) -> Allowa
         spreads.append(variance + newcomers[-1] @ [mean, square])
     if len(means) == 1:
         return Allowance(stayers, newcomers, 0.0)
-    # The mixture whose mean has the least squared error.
-    gaps, scales = means[1] - means[0], spreads[0] + spreads[1] + 1e-9
-    share = (gaps * (came - means[0]) / scales).sum() / max((gaps**2 / scales).sum(), 1e-300)
-    return Allowance(stayers, newcomers, float(np.clip(share, 0, 1)))
+    # By the squared error of the mixture's mean.
+    mixed = means[0] + _SHARES[:, None] * (means[1] - means[0])
+    losses = weight * ((came - mixed) ** 2 / (2 * np.minimum(*spreads) + 1e-9)).sum(axis=1)
+    return Allowance(stayers, newcomers, float(softmax(-losses) @ _SHARES))
 
 
 def _extra(first: Array, second: Array) -> Array:

@@ -12,7 +12,6 @@ from semiq.logs.predicting.forecasting._newcomers import Outlook
 
 RECENT_BINS, ALL_BINS = 256, 3000  # that a forecast looks at, and that choose the settings
 LEADS = 48  # bins, beyond which the rate and its doubt stay as they are
-_DAMPING = 0.9  # of the trend in a bin, so that it adds up to ten bins' worth
 _MEMORY = 0.98  # of a setting's recent score
 _MOST_VARIATION = 1.0  # beyond this the likeliest value of a gamma law is 0
 # The choices for some columns of a setting. drift_filter.hpp says what those are.
@@ -20,12 +19,16 @@ _CHOICES: list[tuple[list[int], list[tuple[float, ...]]]] = [
     ([3], [(0,), *((10.0**k,) for k in np.arange(-6, -0.9, 1))]),
     ([1, 2], [(0, 0), *((keep, 4.0**k) for keep in (0, 0.5, 0.8, 0.95) for k in range(-5, 2))]),
     ([0], [(1,), (1.2,), (1.5,), (2,), (3,), (6,), (15,)]),
-    ([4], [(0,), *((10.0**k,) for k in range(-7, -2))]),
+    ([4, 5], [(0, 0), *((10.0**k, damping) for k in range(-7, -1) for damping in (0.8, 0.93))]),
 ]
-_FIRST = (1.0, 0.5, 1 / 64, 1e-4, 0.0)
+_FIRST = (1.0, 0.5, 1 / 64, 1e-4, 0.0, 0.0)
 _SWEEPS, _KEPT = 3, 6
 # Levels and slopes that move this fast are always in the running, for a log that changes its ways.
-_AGILE = [(1e-3, 0), (1e-2, 0), (0.1, 0), (1e-4, 1e-5), (1e-3, 1e-4), (1e-2, 1e-3)]
+_AGILE = (
+    [(10.0**k, 0.0, 0.0) for k in range(-4, 0)]
+    + [(10.0**k, 10.0**k / 10, 0.9) for k in range(-4, -1)]
+    + [(0.0, 10.0**k, 0.99) for k in (-7, -6, -5, -4)]
+)
 _TEMPER, _WORST_ODDS = 0.5, -8.0  # of the log odds that the whole log gives a setting
 
 
@@ -34,7 +37,7 @@ def _filtered(
 ) -> tuple[Array, Array, Array]:
     early = int(count.cumsum().searchsorted(10)) + 1
     level = math.log((count[:early].sum() + 0.5) / exposure[:early].sum())
-    return active().drift_filter(count, exposure, settings, level, _DAMPING, memory)
+    return active().drift_filter(count, exposure, settings, level, memory)
 
 
 class Drift:
@@ -71,11 +74,14 @@ class Drift:
         scores, parts, covariances = _filtered(count, exposure, self._settings, _MEMORY)
         odds = self._odds + scores
         weights = np.exp(odds - odds.max())
-        keep, swing, level, slope = self._settings.T[1:]
+        keep, swing, level, slope, damping = self._settings.T[1:]
         # How each part now, or a shock to it, shows in the log rate so many bins later.
         leads = np.arange(len(ahead))
         echoes = np.ones((len(keep), 3, len(leads)))
-        echoes[:, 1], echoes[:, 2] = (1 - _DAMPING**leads) / (1 - _DAMPING), keep[:, None] ** leads
+        echoes[:, 1], echoes[:, 2] = (
+            (1 - damping[:, None] ** leads) / (1 - damping[:, None]),
+            keep[:, None] ** leads,
+        )
         means = ahead * np.exp(np.minimum(np.einsum("kp,kpl->kl", parts, echoes), 100))
         later = np.pad(means, ((0, 0), (0, len(leads))))[:, leads[:, None] + leads]
         felt = np.einsum("ksl,kpl->kps", later, echoes)  # by the bin of the shock

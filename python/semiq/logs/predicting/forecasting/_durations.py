@@ -12,12 +12,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import softmax, xlogy
 
 from semiq._basics.types import Array
 from semiq.laws import Empirical, Law, Lomax, Mixture
 from semiq.laws._remaining import UNREACHABLE, lasting
-from semiq.logs._censoring import even_levels
+from semiq.logs._censoring import completed, even_levels
 from semiq.logs._log import EventLog
 from semiq.logs.fitting._service import durations_under, service_law
 from semiq.logs.predicting.forecasting._known import Known
@@ -26,19 +26,46 @@ from semiq.logs.predicting.forecasting._pattern import Slots
 _BANDS = -np.log([1, 0.85, 0.65, 0.45, 0.3, 0.18, 0.09, 0.04, 0.015])  # where each begins
 _WIDTHS = np.diff(_BANDS, append=np.inf)
 _HOURS = 24
-_FOR_THE_CYCLE, _RECENT = 300_000, 1500  # the most stays that are looked at
-_HALF_LIVES = (1, 4, 16)  # of the recent past, in median stays or in the time for a few arrivals
+_FOR_THE_CYCLE, _RECENT = 300_000, 1200  # the most stays that are looked at
+_HALF_LIVES = (
+    0.5,
+    2,
+    8,
+    32,
+)  # of the recent past, in median stays or in the time for a few arrivals
 _FEW = 40
+_TIED = 0.002  # a share of the stays with one length, which is then felt
 _REMEMBERED = 4  # half-lives
-_DOUBTS = (0.002, 0.008, 0.03, 0.12, 0.5)  # variances of a recent factor, before any stay is seen
-_BEYOND_CHANCE = 60  # a deviance that shows a change even where the log that was fitted had none
+_DOUBTS = np.array(
+    [0, 0.002, 0.008, 0.03, 0.12, 0.5]
+)  # variances of a recent factor, before any stay is seen
+_BEYOND_CHANCE, _WIDE_DOUBT = 30, 2.0  # a deviance that shows a change; the doubt that follows it
 
 
-class Memory(NamedTuple):
-    """How the recent factors are found."""
+class Factors(NamedTuple):
+    """On the hazard of each band."""
 
-    half_life: float
-    doubt: float
+    mean: Array
+    covariance: Array
+
+    def chances(self, hazards: Array, weights: Array | float = 1.0) -> tuple[Array, float]:
+        """Each row's whole hazard, and what the factors' doubt adds to the variance of the sum of
+        the weights of those who stay."""
+        totals = hazards @ self.mean
+        slopes = (weights * np.exp(-totals)) @ hazards
+        return totals, float(slopes @ self.covariance @ slopes)
+
+
+class Memories(NamedTuple):
+    """Factors by (memory, band), from the recent past as each of several memories weighs it."""
+
+    factors: Array
+    variances: Array
+
+    def blended(self, odds: Array) -> Factors:
+        weights = softmax(odds)
+        gaps = self.factors - (mean := weights @ self.factors)
+        return Factors(mean, gaps.T * weights @ gaps + np.diag(weights @ self.variances))
 
 
 class Durations:
@@ -48,12 +75,10 @@ class Durations:
         self._ages = np.append(0, self.law.isf(np.exp(-_BANDS[1:])))
         self.typical = float(self._ages[-3])  # that nine stays in ten end within
         unit = max(float(self._ages[3]), _FEW * log.span / len(log))
-        self.memories = [Memory(unit * _HALF_LIVES[1], 0.0)]
+        self._half_lives = [unit * k for k in _HALF_LIVES]
+        self._has_ties = self.law._atoms()[1].max(initial=0) > _TIED
         self._slots, self._by_slot = None, np.ones((1, 1, len(_BANDS)))
-        if self.is_stated:
-            return
-        self.memories += [Memory(unit * k, doubt) for k in _HALF_LIVES for doubt in _DOUBTS]
-        if period is not None:
+        if period is not None and not self.is_stated:
             slots, known = Slots.of(period, _HOURS, log.resolution), Known.of(log, log)
             rows = known.rows(-math.inf, log.now or 0.0, _FOR_THE_CYCLE)
             seen = self._at_risk(known, rows, log.now or 0.0)
@@ -68,11 +93,10 @@ class Durations:
         is_open = known.is_there(rows, now)
         ages = np.where(is_open, now - known.start[rows], known.duration[rows])
         depths = self.depth(ages)
-        # One who leaves at an atom of the law does so anywhere in the H that the atom spans.
-        atoms = np.exp(-self.depth(ages * (1 - 1e-9))) - np.exp(-depths)
-        levels = np.exp(-depths) + atoms * even_levels(len(ages))[::-1] * (ages > 0)
-        levels += (1 - levels) * even_levels(len(ages))[::-1] * (ages <= 0)
-        depths = np.where(is_open, depths, -np.log(levels))
+        if self._has_ties:  # one who leaves at an atom does so anywhere in the H that it spans
+            before, after = np.exp(-self.depth(ages * (1 - 1e-9)) * (ages > 0)), np.exp(-depths)
+            levels = after + (before - after) * even_levels(len(ages))[::-1]
+            depths = np.where(is_open, depths, -np.log(levels))
         band = _BANDS.searchsorted(depths, "right") - 1
         return (band[:, None] == np.arange(len(_BANDS))) & ~is_open[:, None], _spans(depths)
 
@@ -85,16 +109,31 @@ class Durations:
         fold, slot = self._slots.place(known.wall(start))
         return fold if is_left_out else -1, slot
 
-    def evidence(self, known: Known, now: float, half_life: float, is_left_out: bool) -> Array:
-        """(2, bands): the recent departures, and those expected."""
+    def recent(self, known: Known, now: float, is_left_out: bool) -> Memories:
+        """One for each half-life and doubt."""
         if self.is_stated:
-            return np.zeros((2, len(_BANDS)))
+            return Memories(np.ones((1, len(_BANDS))), np.zeros((1, len(_BANDS))))
+        seen, due = np.array(
+            [self._departures(known, now, life, is_left_out) for life in self._half_lives]
+        ).swapaxes(0, 1)
+        settled, doubt, last = _since_a_change(seen, due)
+        seen, due = (
+            part[np.minimum(np.arange(len(part)), last), None] for part in (seen, due * settled)
+        )
+        factors, variances = _posterior(_DOUBTS[:, None], seen, due)
+        by_memory = factors * settled, variances * settled**2 + doubt
+        return Memories(*(part.reshape(-1, len(_BANDS)) for part in by_memory))
+
+    def _departures(
+        self, known: Known, now: float, half_life: float, is_left_out: bool
+    ) -> tuple[Array, Array]:
+        """By band, those seen and those expected. Each counts less as its time there recedes."""
         rows = known.rows(now - _REMEMBERED * half_life - self._ages[-2], now, _RECENT)
         left, spent = self._at_risk(known, rows, now)
         start = known.start[rows]
         weights = np.exp2(np.minimum(start[:, None] + self._ages - now, 0) / half_life)
-        expected = spent * self._by_slot[self._cells(known, start, is_left_out)]
-        return np.array([(weights * left).sum(axis=0), (weights * expected).sum(axis=0)])
+        spent *= self._by_slot[self._cells(known, start, is_left_out)]
+        return np.einsum("rb,rb->b", weights, left), np.einsum("rb,rb->b", weights, spent)
 
     def hazards(
         self, known: Known, start: Array, depths: tuple[Array, Array], is_left_out: bool
@@ -104,12 +143,28 @@ class Durations:
         return (_spans(depths[1]) - _spans(depths[0])) * by_slot
 
 
-def recent_factors(evidence: Array, doubt: float) -> Array:
-    """By band, from `Durations.evidence`: the mean of a gamma law, given the departures."""
-    left, expected = evidence
-    deviance = 2 * (xlogy(left, left / np.maximum(expected, 1e-9)) - left + expected).sum()
-    doubt = max(doubt, (deviance - _BEYOND_CHANCE) / max(expected.sum(), 1))
-    return (1 + doubt * left) / (1 + doubt * expected)
+def _posterior(doubt: Array | float, seen: Array, due: Array) -> tuple[Array, Array]:
+    """The mean and variance of a factor that was gamma, with the mean 1 and this variance."""
+    mean = (1 + doubt * seen) / (1 + doubt * due)
+    return mean, mean * doubt / (1 + doubt * due)
+
+
+def _since_a_change(seen: Array, due: Array) -> tuple[Array, Array, int]:
+    """Factors that suit the latest stays, their variances, and the longest half-life that does.
+
+    The log that was fitted may have shown no change at all, so this does not learn from it.
+    """
+
+    def suits(factors: Array, last: int) -> bool:
+        expected, own = np.maximum(factors * due[: last + 1], 1e-9), seen[: last + 1]
+        return 2 * (xlogy(own, own / expected) - own + expected).sum(axis=1).max() < _BEYOND_CHANCE
+
+    last, ones = len(seen) - 1, np.ones(seen.shape[1])
+    if suits(ones, last):
+        return ones, 0 * ones, last
+    while last and not suits(_posterior(_WIDE_DOUBT, seen[last], due[last])[0], last):
+        last -= 1
+    return *_posterior(_WIDE_DOUBT, seen[last], due[last]), last
 
 
 def _spans(depths: Array) -> Array:
@@ -118,7 +173,11 @@ def _spans(depths: Array) -> Array:
 
 def _whole_law(log: EventLog, family: str) -> Law:
     """One more stay is as likely as any to be the longest yet, so the law gets a tail for it."""
-    durations = durations_under(log, family)
-    seen = Empirical(durations) if family == "empirical" else service_law(durations, family)
+    if family == "empirical":
+        ended = log.duration[~np.isnan(log.duration)]
+        durations = np.append(ended, completed(ended, log._ages, keeps_mean=False))
+        seen: Law = Empirical(durations)
+    else:
+        seen = service_law(durations := durations_under(log, family), family)
     tail = Lomax(shape=2, scale=durations.max() or log.span / len(log))
     return Mixture(np.array([len(log), 1]) / (len(log) + 1), [seen, tail])

@@ -19,7 +19,7 @@ from semiq.logs.fitting._regimes import Regimes
 from semiq.logs.predicting.forecasting import _calibration, _drift
 from semiq.logs.predicting.forecasting._calibration import Allowance
 from semiq.logs.predicting.forecasting._drift import Drift
-from semiq.logs.predicting.forecasting._durations import Durations, Memory, recent_factors
+from semiq.logs.predicting.forecasting._durations import Durations, Factors, Memories
 from semiq.logs.predicting.forecasting._known import Known
 from semiq.logs.predicting.forecasting._newcomers import Newcomers, Outlook
 from semiq.logs.predicting.forecasting._pattern import Pattern
@@ -34,7 +34,7 @@ _FEW_STEPS, _MANY_STEPS = 16, 128  # of the regimes, within a typical stay
 _CELLS = 8  # to a step, in each of which the hazard and the pattern are taken as constant
 _MOST_STAMPS = 4096
 _MOST_FOLLOWED, _MOST_SCORED = 1_000_000, 300  # stays of the log in all, and at a date
-_MARGIN = 2.0  # in log-likelihood, by which recent factors must do better than none
+_TEMPER = 0.5  # of a log-likelihood, as customers' fates are not independent
 _WINDOWS = (2, 8, 32, 128)  # bins, over which the load is compared with the most and least seen
 
 
@@ -53,7 +53,7 @@ class Scale:
     width: float  # of the drift's bins
     drift: Drift
     loads: Array  # (2, windows): the least and the most seen, as rates
-    memory: Memory
+    odds: Array  # (2, memories): the logarithms of their weights, for stayers and newcomers
     allowance: Allowance
 
 
@@ -74,15 +74,19 @@ class Forecaster(Lazy):
             stayers = Stayers.of_chances(np.ones(len(present)), np.zeros(len(present)))
             return WithStayers(Newcomers([1], [Outlook.gamma(0, 0)], tol), stayers)
         scale = self._scale(horizon)
-        evidence = self.durations.evidence(known, now, scale.memory.half_life, False)
-        factors, allowance = recent_factors(evidence, scale.memory.doubt), scale.allowance
-        hazards = self._hazards(known, now, present, horizon, False) @ factors
+        factors = [*map(self.durations.recent(known, now, False).blended, scale.odds)]
+        hazards, doubt = factors[0].chances(self._hazards(known, now, present, horizon, False))
+        allowance = scale.allowance
         staying, leaving = np.exp(-hazards), -np.expm1(-hazards)
         stayers: TabulatedCount = Stayers.of_chances(staying, leaving)
-        if (extra := allowance.of_stayers(hazards)) > 0:
+        if (extra := doubt + allowance.of_stayers(hazards)) > 0:
             stayers = Blurred(stayers, extra, len(present))
-        outlooks = self._outlooks(known, now, self._span(horizon), scale, factors, False)
-        share = allowance.regimes * self._familiarity(known, now, scale) if len(outlooks) > 1 else 0
+        outlooks = self._outlooks(known, now, self._span(horizon), scale, factors[1], False)
+        share = (
+            allowance.regimes * self._switching.trust * self._familiarity(known, now, scale)
+            if self._switching
+            else 0
+        )
         weights = [1 - share, share]
         kept = [k for k in range(len(outlooks)) if weights[k] > 0]
         widened = [outlooks[k].widened(*allowance.newcomers[k]) for k in kept]
@@ -131,9 +135,10 @@ class Forecaster(Lazy):
         return Span(horizon, edges, self._switching.moves(edges) if self._switching else [])
 
     def _lasting_exposure(
-        self, known: Known, now: float, span: Span, factors: Array, is_past: bool
-    ) -> tuple[Array, Array]:
-        """Times from now, and the exposure of each times the chance to stay to the horizon."""
+        self, known: Known, now: float, span: Span, factors: Factors, is_past: bool
+    ) -> tuple[Array, Array, float]:
+        """Times from now, the exposure of each times the chance to stay to the horizon, and the
+        squared coefficient of variation of their sum."""
         horizon, law, step = span.horizon, self.durations.law, known.step
         if known.is_at_word and horizon < _MOST_STAMPS * step:
             times = np.arange(known.edge(now) - now, horizon + 1e-6 * step, step)
@@ -146,15 +151,18 @@ class Forecaster(Lazy):
             means = -np.diff(law._limited_mean(np.maximum(horizon - cuts, 0))) / lengths
             corrections = np.maximum(means, 0) * np.exp(self.durations.depth(horizon - times))
         depths = 0 * times, self.durations.depth(horizon - times)
-        staying = np.exp(-self.durations.hazards(known, now + times, depths, is_past) @ factors)
-        exposure = self._exposure(known, now + begins, lengths, is_past)
-        return times, exposure * np.minimum(staying * corrections, 1)
+        exposure = self._exposure(known, now + begins, lengths, is_past) * corrections
+        hazards, doubt = factors.chances(
+            self.durations.hazards(known, now + times, depths, is_past), exposure
+        )
+        exposure = exposure * np.exp(-hazards)
+        return times, exposure, doubt / max(exposure.sum() ** 2, 1e-300)
 
     def _outlooks(
-        self, known: Known, now: float, span: Span, scale: Scale, factors: Array, is_past: bool
+        self, known: Known, now: float, span: Span, scale: Scale, factors: Factors, is_past: bool
     ) -> list[Outlook]:
         """By the drift, and by the regimes if there are any."""
-        times, exposure = self._lasting_exposure(known, now, span, factors, is_past)
+        times, exposure, variation = self._lasting_exposure(known, now, span, factors, is_past)
         leads = ((times + now - known.edge(now)) / scale.width + 1e-6).clip(0, _drift.LEADS)
         recent = self._bins(known, now, scale.width, _drift.RECENT_BINS, is_past)
         outlooks = [scale.drift.outlook(*recent, np.bincount(leads.astype(int), exposure, 1))]
@@ -162,7 +170,7 @@ class Forecaster(Lazy):
             ahead = np.bincount(span.edges[1:-1].searchsorted(times), exposure, len(span.moves))
             recent = self._bins(known, now, switching.width, switching.bins, is_past)
             outlooks.append(switching.outlook(*recent, span.moves, ahead))
-        return outlooks
+        return [outlook.widened(0, variation) for outlook in outlooks]
 
     def _familiarity(self, known: Known, now: float, scale: Scale) -> float:
         """1 while the load is within what the regimes were fitted to, and 0 well beyond that."""
@@ -197,38 +205,34 @@ class Forecaster(Lazy):
         width = max(min(horizon / _BINS_A_HORIZON, log.span / _FEWEST_BINS), log.span / len(log))
         width = max(round(width / log.resolution), 1) * log.resolution if log.resolution else width
         count, exposure = self._bins(past, log.now, width, _drift.ALL_BINS, True)
-        begin, end = past.begin + _WARM_UP * log.span, min(log.now, log.window[1]) - horizon
-        dates = np.sort(begin + (end - begin) * even_levels(_DATES))[: _DATES * (end > begin)]
-        if past.step:  # as far into a step as the log's own now
-            dates = np.unique(log.now - np.ceil((log.now - dates) / past.step) * past.step)
-            dates = dates[dates >= past.begin]
+        end = min(log.now, log.window[1]) - horizon
+        dates = [date for date in self._recent if date <= end]
         scale = Scale(
-            width,
-            Drift(count, exposure),
-            _loads(count, exposure),
-            self.durations.memories[0],
-            Allowance(),
+            width, Drift(count, exposure), _loads(count, exposure), np.empty(0), Allowance()
         )
         stride = math.ceil(len(log) / _MOST_FOLLOWED)
-        followed = [self._followed(date, horizon, stride) for date in dates.tolist()]
-        memory, factors = self._best_memory(dates, horizon, followed)
+        followed = [self._followed(date, horizon, stride) for date in dates]
+        odds = self._odds(dates, horizon, followed)
         span, tried = self._span(horizon), []
-        for date, own, (start, stays, there) in zip(dates.tolist(), factors, followed, strict=True):
-            hazards = self._hazards(past, date, start[:there], horizon, True) @ own
-            outlooks = self._outlooks(past, date, span, scale, own, True)
+        for date, (start, stays, there) in zip(dates, followed, strict=True):
+            factors = [*map(self._recent[date].blended, odds)]
+            hazards, doubt = factors[0].chances(
+                self._hazards(past, date, start[:there], horizon, True)
+            )
+            outlooks = self._outlooks(past, date, span, scale, factors[1], True)
             came = past.is_there(
                 slice(past.count(date), past.count(date + horizon)), date + horizon
             ).sum()
             tried.append(
                 _calibration.Trial(
-                    _calibration.staying_terms(hazards), stays[:there].sum(), outlooks, came
+                    _calibration.staying_terms(hazards), doubt, stays[:there].sum(), outlooks, came
                 )
             )
-        independent = min(len(dates), max(end - begin, 0) / horizon + 1)
+        independent = min(len(dates), (end - min(dates, default=end)) / horizon + 1)
         allowance = _calibration.allowance(
             tried, independent, 0 if self.durations.is_stated else len(log) - log.open
         )
-        return replace(scale, memory=memory, allowance=allowance)
+        return replace(scale, odds=odds, allowance=allowance)
 
     def _followed(self, date: float, horizon: float, stride: int) -> tuple[Array, Array, int]:
         """The arrivals of those present and of those who come, whether each stays to the horizon,
@@ -239,31 +243,31 @@ class Forecaster(Lazy):
         both = np.append(rows, later)
         return past.start[both], past.is_there(both, end), len(rows)
 
-    def _best_memory(
-        self, dates: Array, horizon: float, followed: list[tuple[Array, Array, int]]
-    ) -> tuple[Memory, Array]:
-        """The one whose factors best tell who stays, and those factors at each date."""
-        memories, past = self.durations.memories, self._past
-        scores, factors = np.eye(1, len(memories))[0] * _MARGIN, []
-        for date, (start, stays, there) in zip(dates.tolist(), followed, strict=True):
-            evidence = {
-                life: self._evidence(date, life) for life in {m.half_life for m in memories}
-            }
-            factors.append([recent_factors(evidence[life], doubt) for life, doubt in memories])
-            some = np.append(
-                np.arange(0, there, there // _MOST_SCORED + 1), np.arange(there, len(start))
-            )
-            hazards = self._hazards(past, date, start[some], horizon, True) @ np.transpose(
-                factors[-1]
-            )
-            scores += np.where(stays[some, None], -hazards, np.log(1e-9 - np.expm1(-hazards))).sum(
-                axis=0
-            )
-        best = int(scores.argmax())
-        return memories[best], np.array([own[best] for own in factors])
+    def _odds(
+        self, dates: list[float], horizon: float, followed: list[tuple[Array, Array, int]]
+    ) -> Array:
+        """Of the memories, by how well their factors tell who stays."""
+        scores = np.zeros((2, len(next(iter(self._recent.values())).factors)))
+        for date, (start, stays, there) in zip(dates, followed, strict=True):
+            present = np.arange(0, there, there // _MOST_SCORED + 1)
+            some = np.append(present, np.arange(there, len(start)))
+            hazards = self._hazards(self._past, date, start[some], horizon, True)
+            hazards = hazards @ self._recent[date].factors.T
+            logs = np.where(stays[some, None], -hazards, np.log(1e-9 - np.expm1(-hazards)))
+            scores += logs[: len(present)].sum(axis=0), logs[len(present) :].sum(axis=0)
+        return _TEMPER * scores
 
-    def _evidence(self, date: float, half_life: float) -> Array:
-        return self.durations.evidence(self._past, date, half_life, True)
+    @cached_property
+    def _recent(self) -> dict[float, Memories]:
+        """At each date at which forecasts are tried."""
+        log, past = self.log, self._past
+        assert log.now is not None
+        dates = np.sort(past.begin + log.span * (_WARM_UP + (1 - _WARM_UP) * even_levels(_DATES)))
+        if past.step:  # as far into a step as the log's own now
+            dates = np.maximum(
+                log.now - np.ceil((log.now - dates) / past.step) * past.step, past.begin
+            )
+        return {date: self.durations.recent(past, date, True) for date in np.unique(dates).tolist()}
 
 
 def _loads(count: Array, exposure: Array) -> Array:

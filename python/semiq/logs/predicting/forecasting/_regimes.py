@@ -14,6 +14,7 @@ from semiq.models._engine.sojourns import Sojourns
 
 _FEWEST_BINS, _MOST_BINS, _SOJOURNS = 64, 2048, 8  # of the past that tell the regime
 _BINS_A_SLOT = 4
+_CHANGES_A_REGIME = 4  # that earn half the trust
 _LEAST_MOVE = 1e-30
 
 
@@ -35,6 +36,9 @@ class Switching:
             factors = (chances * rates).sum(axis=0) / moves.sum(axis=1)
             self._rates, width = factors * (chances * rates).sum(), width / _BINS_A_SLOT
         self.width = max(round(width / step), 1) * step if step else width
+        # A regime that was seen only a few times is known by hindsight alone.
+        changes = np.count_nonzero(np.diff(regimes.path % size))
+        self.trust = changes**2 / (changes**2 + (_CHANGES_A_REGIME * size) ** 2)
         self.quickest = 1 / -self._generator.diagonal().min()  # of the mean stays in a phase
         self._usual = stationary(self._generator)
         longest = (
