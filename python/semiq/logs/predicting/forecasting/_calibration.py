@@ -13,11 +13,11 @@ import numpy as np
 from scipy.special import gammaln, softmax
 
 from semiq._basics.types import Array
-from semiq.logs.predicting.forecasting._newcomers import Outlook
+from semiq.logs.predicting.forecasting._outlook import Outlook
 
-_DISPERSIONS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 8])
+_DISPERSIONS = np.append(0, np.geomspace(0.08, 200, 20))
 _SHARES = np.linspace(0, 1, 21)
-_VARIATIONS = np.append(0, np.geomspace(1e-7, 1, 36))
+_VARIATIONS = np.append(0, np.geomspace(1e-7, 1, 25))
 
 
 class Trial(NamedTuple):
@@ -33,9 +33,9 @@ class Trial(NamedTuple):
 class Allowance(NamedTuple):
     """Each pair is a dispersion and a squared coefficient of variation."""
 
-    stayers: Array = np.zeros(2)
-    newcomers: Sequence[Array] = (np.zeros(2), np.zeros(2))  # for each outlook
-    regimes: float = 0.5  # the weight of the second outlook
+    stayers: Array
+    newcomers: Sequence[Array]  # for each outlook
+    regimes: float  # the weight of the second outlook
 
     def of_stayers(self, hazards: Array) -> float:
         """The variance to add, for customers who must each outlast these hazards."""
@@ -49,12 +49,11 @@ def staying_terms(hazards: Array) -> Array:
     return np.array([staying.sum(), staying @ -np.expm1(-hazards), (staying @ hazards) ** 2])
 
 
-def allowance(trials: Sequence[Trial], independent: float, ended: int) -> Allowance:
-    """`independent` is about how many of the trials are so. The law of the stays is from so many
-    that `ended`, or is taken as known if that is 0."""
-    unknown = np.array([0, 1 / ended if ended else 0])
+def allowance(trials: Sequence[Trial], independent: float, least: float) -> Allowance:
+    """`independent` is about how many of the trials are so. No variation is below `least`."""
+    unknown = np.array([0, least])
     if not trials:
-        return Allowance(unknown, (unknown, unknown))
+        return Allowance(unknown, (unknown, unknown), 0.5)
     weight = independent / len(trials)
     mean, variance, square = np.array([trial.stayers for trial in trials]).T
     misses = np.array([trial.stayed for trial in trials]) - mean

@@ -8,7 +8,7 @@ import numpy as np
 
 from semiq._basics.types import Array
 from semiq.kernels._backend import active
-from semiq.logs.predicting.forecasting._newcomers import Outlook
+from semiq.logs.predicting.forecasting._outlook import Outlook
 
 RECENT_BINS, ALL_BINS = 256, 3000  # that a forecast looks at, and that choose the settings
 LEADS = 48  # bins, beyond which the rate and its doubt stay as they are
@@ -91,4 +91,4 @@ class Drift:
         totals, weights = means.sum(axis=1), weights / weights.sum()
         mean = float(weights @ totals)
         variance = float(weights @ (variances + (totals - mean) ** 2))
-        return Outlook.gamma(mean, min(variance / (mean**2 or 1), _MOST_VARIATION))
+        return Outlook.gamma(mean, min(variance / (mean or 1), _MOST_VARIATION * mean))

@@ -9,10 +9,8 @@ expected, so open stays count for the time that they have been at risk.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax, xlogy
 
 from semiq._basics.types import Array
 from semiq.laws import Empirical, Law, Lomax, Mixture
@@ -36,36 +34,6 @@ _HALF_LIVES = (
 _FEW = 40
 _TIED = 0.002  # a share of the stays with one length, which is then felt
 _REMEMBERED = 4  # half-lives
-_DOUBTS = np.array(
-    [0, 0.002, 0.008, 0.03, 0.12, 0.5]
-)  # variances of a recent factor, before any stay is seen
-_BEYOND_CHANCE, _WIDE_DOUBT = 30, 2.0  # a deviance that shows a change; the doubt that follows it
-
-
-class Factors(NamedTuple):
-    """On the hazard of each band."""
-
-    mean: Array
-    covariance: Array
-
-    def chances(self, hazards: Array, weights: Array | float = 1.0) -> tuple[Array, float]:
-        """Each row's whole hazard, and what the factors' doubt adds to the variance of the sum of
-        the weights of those who stay."""
-        totals = hazards @ self.mean
-        slopes = (weights * np.exp(-totals)) @ hazards
-        return totals, float(slopes @ self.covariance @ slopes)
-
-
-class Memories(NamedTuple):
-    """Factors by (memory, band), from the recent past as each of several memories weighs it."""
-
-    factors: Array
-    variances: Array
-
-    def blended(self, odds: Array) -> Factors:
-        weights = softmax(odds)
-        gaps = self.factors - (mean := weights @ self.factors)
-        return Factors(mean, gaps.T * weights @ gaps + np.diag(weights @ self.variances))
 
 
 class Durations:
@@ -109,25 +77,18 @@ class Durations:
         fold, slot = self._slots.place(known.wall(start))
         return fold if is_left_out else -1, slot
 
-    def recent(self, known: Known, now: float, is_left_out: bool) -> Memories:
-        """One for each half-life and doubt."""
+    def departures(self, known: Known, now: float, is_left_out: bool) -> Array:
+        """(2, half-lives, bands): the recent ones seen, and those expected."""
         if self.is_stated:
-            return Memories(np.ones((1, len(_BANDS))), np.zeros((1, len(_BANDS))))
-        seen, due = np.array(
-            [self._departures(known, now, life, is_left_out) for life in self._half_lives]
-        ).swapaxes(0, 1)
-        settled, doubt, last = _since_a_change(seen, due)
-        seen, due = (
-            part[np.minimum(np.arange(len(part)), last), None] for part in (seen, due * settled)
+            return np.zeros((2, 0, len(_BANDS)))
+        return np.stack(
+            [self._departures(known, now, life, is_left_out) for life in self._half_lives], axis=1
         )
-        factors, variances = _posterior(_DOUBTS[:, None], seen, due)
-        by_memory = factors * settled, variances * settled**2 + doubt
-        return Memories(*(part.reshape(-1, len(_BANDS)) for part in by_memory))
 
     def _departures(
         self, known: Known, now: float, half_life: float, is_left_out: bool
     ) -> tuple[Array, Array]:
-        """By band, those seen and those expected. Each counts less as its time there recedes."""
+        """A stay counts for less as its time in a band recedes."""
         rows = known.rows(now - _REMEMBERED * half_life - self._ages[-2], now, _RECENT)
         left, spent = self._at_risk(known, rows, now)
         start = known.start[rows]
@@ -141,30 +102,6 @@ class Durations:
         """(arrivals, bands): the hazard between two depths, before the recent factors."""
         by_slot = self._by_slot[self._cells(known, start, is_left_out)]
         return (_spans(depths[1]) - _spans(depths[0])) * by_slot
-
-
-def _posterior(doubt: Array | float, seen: Array, due: Array) -> tuple[Array, Array]:
-    """The mean and variance of a factor that was gamma, with the mean 1 and this variance."""
-    mean = (1 + doubt * seen) / (1 + doubt * due)
-    return mean, mean * doubt / (1 + doubt * due)
-
-
-def _since_a_change(seen: Array, due: Array) -> tuple[Array, Array, int]:
-    """Factors that suit the latest stays, their variances, and the longest half-life that does.
-
-    The log that was fitted may have shown no change at all, so this does not learn from it.
-    """
-
-    def suits(factors: Array, last: int) -> bool:
-        expected, own = np.maximum(factors * due[: last + 1], 1e-9), seen[: last + 1]
-        return 2 * (xlogy(own, own / expected) - own + expected).sum(axis=1).max() < _BEYOND_CHANCE
-
-    last, ones = len(seen) - 1, np.ones(seen.shape[1])
-    if suits(ones, last):
-        return ones, 0 * ones, last
-    while last and not suits(_posterior(_WIDE_DOUBT, seen[last], due[last])[0], last):
-        last -= 1
-    return *_posterior(_WIDE_DOUBT, seen[last], due[last]), last
 
 
 def _spans(depths: Array) -> Array:

@@ -19,18 +19,20 @@ from semiq.logs.fitting._regimes import Regimes
 from semiq.logs.predicting.forecasting import _calibration, _drift
 from semiq.logs.predicting.forecasting._calibration import Allowance
 from semiq.logs.predicting.forecasting._drift import Drift
-from semiq.logs.predicting.forecasting._durations import Durations, Factors, Memories
+from semiq.logs.predicting.forecasting._durations import Durations
 from semiq.logs.predicting.forecasting._known import Known
-from semiq.logs.predicting.forecasting._newcomers import Newcomers, Outlook
+from semiq.logs.predicting.forecasting._memories import Factors, Memories, usual_deviance
+from semiq.logs.predicting.forecasting._newcomers import Newcomers
+from semiq.logs.predicting.forecasting._outlook import Outlook
 from semiq.logs.predicting.forecasting._pattern import Pattern
-from semiq.logs.predicting.forecasting._regimes import Switching
+from semiq.logs.predicting.forecasting._regimes import Course, Switching
 from semiq.logs.predicting.forecasting._staying import Blurred
 from semiq.models._occupancy._stayers import Stayers, WithStayers
 from semiq.results._tables import TabulatedCount
 
 _DATES, _WARM_UP = 160, 0.15  # at which forecasts are tried; the share of the log before them
 _BINS_A_HORIZON, _FEWEST_BINS = 4, 32  # of the drift; the latter in the log
-_FEW_STEPS, _MANY_STEPS = 16, 128  # of the regimes, within a typical stay
+_FEW_STEPS, _MANY_STEPS = 16, 32  # of the regimes, within a typical stay
 _CELLS = 8  # to a step, in each of which the hazard and the pattern are taken as constant
 _MOST_STAMPS = 4096
 _MOST_FOLLOWED, _MOST_SCORED = 1_000_000, 300  # stays of the log in all, and at a date
@@ -43,7 +45,7 @@ class Span(NamedTuple):
 
     horizon: float
     edges: Array  # from now
-    moves: list[Array]  # of the regimes
+    course: Course | None  # of the regimes
 
 
 @dataclass(frozen=True)
@@ -72,14 +74,15 @@ class Forecaster(Lazy):
         """`present` holds the times of arrival of those who are there."""
         if horizon == 0:
             stayers = Stayers.of_chances(np.ones(len(present)), np.zeros(len(present)))
-            return WithStayers(Newcomers([1], [Outlook.gamma(0, 0)], tol), stayers)
+            return WithStayers(Newcomers([(1, Outlook.gamma(0, 0))], tol), stayers)
         scale = self._scale(horizon)
-        factors = [*map(self.durations.recent(known, now, False).blended, scale.odds)]
+        memories = Memories.of(self.durations.departures(known, now, False), self._usual_deviance)
+        factors = [*map(memories.blended, scale.odds)]
         hazards, doubt = factors[0].chances(self._hazards(known, now, present, horizon, False))
         allowance = scale.allowance
         staying, leaving = np.exp(-hazards), -np.expm1(-hazards)
         stayers: TabulatedCount = Stayers.of_chances(staying, leaving)
-        if (extra := doubt + allowance.of_stayers(hazards)) > 0:
+        if extra := doubt + allowance.of_stayers(hazards):
             stayers = Blurred(stayers, extra, len(present))
         outlooks = self._outlooks(known, now, self._span(horizon), scale, factors[1], False)
         share = (
@@ -87,10 +90,11 @@ class Forecaster(Lazy):
             if self._switching
             else 0
         )
-        weights = [1 - share, share]
-        kept = [k for k in range(len(outlooks)) if weights[k] > 0]
-        widened = [outlooks[k].widened(*allowance.newcomers[k]) for k in kept]
-        return WithStayers(Newcomers([weights[k] for k in kept], widened, tol), stayers)
+        parts = zip([1 - share, share], outlooks, allowance.newcomers, strict=False)
+        mixture = [
+            (weight, outlook.widened(*pair)) for weight, outlook, pair in parts if weight > 0
+        ]
+        return WithStayers(Newcomers(mixture, tol), stayers)
 
     def _hazards(
         self, known: Known, now: float, start: Array, horizon: float, is_past: bool
@@ -132,7 +136,7 @@ class Forecaster(Lazy):
             [np.arange(steps // 2), ages.ravel(), [np.ldexp(steps, doublings[-1])]]
         )
         edges = horizon * (1 - ages[::-1] / ages[-1])
-        return Span(horizon, edges, self._switching.moves(edges) if self._switching else [])
+        return Span(horizon, edges, self._switching.course(edges) if self._switching else None)
 
     def _lasting_exposure(
         self, known: Known, now: float, span: Span, factors: Factors, is_past: bool
@@ -166,10 +170,10 @@ class Forecaster(Lazy):
         leads = ((times + now - known.edge(now)) / scale.width + 1e-6).clip(0, _drift.LEADS)
         recent = self._bins(known, now, scale.width, _drift.RECENT_BINS, is_past)
         outlooks = [scale.drift.outlook(*recent, np.bincount(leads.astype(int), exposure, 1))]
-        if switching := self._switching:
-            ahead = np.bincount(span.edges[1:-1].searchsorted(times), exposure, len(span.moves))
+        if (switching := self._switching) and span.course:
+            ahead = np.bincount(span.edges[1:-1].searchsorted(times), exposure, len(span.edges) - 1)
             recent = self._bins(known, now, switching.width, switching.bins, is_past)
-            outlooks.append(switching.outlook(*recent, span.moves, ahead))
+            outlooks.append(switching.outlook(*recent, span.course, ahead))
         return [outlook.widened(0, variation) for outlook in outlooks]
 
     def _familiarity(self, known: Known, now: float, scale: Scale) -> float:
@@ -208,7 +212,11 @@ class Forecaster(Lazy):
         end = min(log.now, log.window[1]) - horizon
         dates = [date for date in self._recent if date <= end]
         scale = Scale(
-            width, Drift(count, exposure), _loads(count, exposure), np.empty(0), Allowance()
+            width,
+            Drift(count, exposure),
+            _loads(count, exposure),
+            np.empty(0),
+            _calibration.allowance([], 0, 0),
         )
         stride = math.ceil(len(log) / _MOST_FOLLOWED)
         followed = [self._followed(date, horizon, stride) for date in dates]
@@ -230,7 +238,7 @@ class Forecaster(Lazy):
             )
         independent = min(len(dates), (end - min(dates, default=end)) / horizon + 1)
         allowance = _calibration.allowance(
-            tried, independent, 0 if self.durations.is_stated else len(log) - log.open
+            tried, independent, 0 if self.durations.is_stated else 1 / (len(log) - log.open)
         )
         return replace(scale, odds=odds, allowance=allowance)
 
@@ -258,16 +266,25 @@ class Forecaster(Lazy):
         return _TEMPER * scores
 
     @cached_property
-    def _recent(self) -> dict[float, Memories]:
+    def _departures(self) -> dict[float, Array]:
         """At each date at which forecasts are tried."""
         log, past = self.log, self._past
         assert log.now is not None
-        dates = np.sort(past.begin + log.span * (_WARM_UP + (1 - _WARM_UP) * even_levels(_DATES)))
+        dates = past.begin + log.span * (_WARM_UP + (1 - _WARM_UP) * even_levels(_DATES))
         if past.step:  # as far into a step as the log's own now
-            dates = np.maximum(
-                log.now - np.ceil((log.now - dates) / past.step) * past.step, past.begin
-            )
-        return {date: self.durations.recent(past, date, True) for date in np.unique(dates).tolist()}
+            dates = log.now - np.ceil((log.now - dates) / past.step) * past.step
+        dates = np.unique(np.maximum(dates, past.begin))
+        return {date: self.durations.departures(past, date, True) for date in dates.tolist()}
+
+    @cached_property
+    def _usual_deviance(self) -> float:
+        return usual_deviance(self._departures.values())
+
+    @cached_property
+    def _recent(self) -> dict[float, Memories]:
+        return {
+            date: Memories.of(own, self._usual_deviance) for date, own in self._departures.items()
+        }
 
 
 def _loads(count: Array, exposure: Array) -> Array:

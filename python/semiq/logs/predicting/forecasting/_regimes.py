@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -9,13 +11,18 @@ from semiq._basics.types import Array
 from semiq._numerics.chains import stationary
 from semiq.logs.fitting._hmm import Chain, Counts, filtered
 from semiq.logs.fitting._regimes import Regimes
-from semiq.logs.predicting.forecasting._newcomers import Outlook
+from semiq.logs.predicting.forecasting._outlook import Outlook
 from semiq.models._engine.sojourns import Sojourns
 
 _FEWEST_BINS, _MOST_BINS, _SOJOURNS = 64, 2048, 8  # of the past that tell the regime
 _BINS_A_SLOT = 4
 _CHANGES_A_REGIME = 4  # that earn half the trust
 _LEAST_MOVE = 1e-30
+
+
+class Course(NamedTuple):
+    moves: list[Array]  # to the start of each step
+    rates: Array  # (steps, phases): the mean over each, from the phase at its start
 
 
 class Switching:
@@ -47,21 +54,27 @@ class Switching:
             else 1 / -self._generator.diagonal().max()
         )
         self.bins = int(np.clip(_SOJOURNS * longest / self.width, _FEWEST_BINS, _MOST_BINS))
-        self._chain = Chain(self._rates[None], self._over(self.width))
+        self._chain = Chain(self._rates[None], self._over(self.width)[0])
 
-    def _over(self, time: float) -> Array:
-        moves = np.maximum(linalg.expm(self._generator * time), _LEAST_MOVE)
-        return moves / moves.sum(axis=1, keepdims=True)
+    def _over(self, time: float) -> tuple[Array, Array]:
+        """From each phase: the law of that after this time, and the mean rate until then."""
+        unit = self._rates.max()
+        joined = np.column_stack([self._generator * time, self._rates / unit])
+        *moves, rates = linalg.expm(np.pad(joined, ((0, 1), (0, 0))))[:-1].T
+        chain = np.maximum(np.transpose(moves), _LEAST_MOVE)
+        return chain / chain.sum(axis=1, keepdims=True), np.maximum(rates, 0) * unit
 
-    def moves(self, edges: Array) -> list[Array]:
-        """From the last bin's middle to that of each step between these rising times from now."""
-        gaps = np.diff((edges[:-1] + edges[1:]) / 2, prepend=-self.width / 2)
-        _, first, where = np.unique(np.log(gaps).round(6), return_index=True, return_inverse=True)
-        distinct = [self._over(gap) for gap in gaps[first]]
-        return [distinct[k] for k in where.tolist()]
+    def course(self, edges: Array) -> Course:
+        """For the steps between these times from now, many of which are equally long."""
+        lengths = np.append(self.width / 2, np.diff(edges))  # from the middle of the last bin
+        _, first, where = np.unique(
+            np.log(lengths).round(6), return_index=True, return_inverse=True
+        )
+        moves, rates = zip(*map(self._over, lengths[first]), strict=True)
+        return Course([moves[k] for k in where[:-1].tolist()], np.array(rates)[where[1:]])
 
-    def outlook(self, count: Array, exposure: Array, moves: list[Array], ahead: Array) -> Outlook:
+    def outlook(self, count: Array, exposure: Array, course: Course, ahead: Array) -> Outlook:
         """`ahead` holds the exposure of each step, times the chance to stay to the horizon."""
         symbols = np.arange(len(count))
         now = filtered(Counts(symbols, count, exposure, 0 * symbols), self._chain, self._usual)
-        return Outlook(now, moves, np.outer(ahead, self._rates), np.zeros(len(now)))
+        return Outlook(now, course.moves, ahead[:, None] * course.rates, np.zeros(len(now)))

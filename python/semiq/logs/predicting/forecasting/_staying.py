@@ -20,7 +20,7 @@ class Blurred(TabulatedCount):
     """`stayers`, moved by the difference of two like Poisson counts and kept from 0 to `most`."""
 
     def __init__(self, stayers: TabulatedCount, variance: float, most: int):
-        self._stayers, self._variance, self._most = stayers, variance, most
+        self._stayers, self._variance, self._most = stayers, min(variance, most**2), most
 
     def tabulate(self) -> CountTable:
         reach = int(DEVIATIONS * math.sqrt(self._variance) + DEVIATIONS**2 / 3)
