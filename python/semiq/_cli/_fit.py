@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import csv
-import io
 from typing import Any
 
 from semiq._basics.errors import LogWarning, ModelError, warn
 from semiq._basics.formatting import LEVELS, aligned
 from semiq._basics.progress import waiting
 from semiq._cli import _options, _reading
-from semiq._cli._present import print_json
+from semiq._cli._present import csv_text, print_json
 from semiq._cli._report import capacities, summary
 from semiq._files._notation import spreadsheet_safe
 from semiq._files._output import MODEL_FORMATS, check_outputs, output_format, write_output
@@ -24,7 +22,14 @@ from semiq.logs.predicting._backtest import all_warnings
 def add_parser(commands: Any) -> None:
     parser = commands.add_parser("fit", help="find the capacity that an event log calls for")
     _reading.add_reading(parser)
+    add_fitting(parser)
+    group = parser.add_argument_group("output")
+    _options.add_quantiles(group)
+    add_outputs(group, table="write the capacity table and the backtest")
+    parser.set_defaults(run=_run)
 
+
+def add_fitting(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("fitting")
     group.add_argument("--states", default="auto", metavar="K", help="regimes (default auto)")
     group.add_argument("--period", help="the length of a known cycle, such as 1d or 7d")
@@ -36,22 +41,29 @@ def add_parser(commands: Any) -> None:
         "--n", "--no", dest="no_backtest", action="store_true", help=argparse.SUPPRESS
     )
 
-    group = parser.add_argument_group("output")
-    _options.add_quantiles(group)
+
+def fitting_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("states", "period", "seed", "service")}
+
+
+def add_outputs(group: Any, table: str) -> None:
     group.add_argument("-o", "--output", metavar="MODEL", help="save the model, as .toml or .json")
     group.add_argument("--json", action="store_true", help="print one JSON object")
-    group.add_argument("--csv", metavar="FILE", help="write the capacity table and the backtest")
+    group.add_argument("--csv", metavar="FILE", help=table)
     group.add_argument("--report", metavar="FILE.html", help="write a page with pictures")
-    parser.set_defaults(run=_run)
+
+
+def check_files(arguments: argparse.Namespace, others: dict[str, Any]) -> None:
+    """Before any work: that the outputs, with these others, can be written and harm no log."""
+    outputs = {"--output": arguments.output, "--report": arguments.report, "--csv": arguments.csv}
+    check_outputs(outputs | others, _reading.inputs(arguments))
+    if arguments.output:
+        output_format(arguments.output, MODEL_FORMATS)
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    outputs = {"--output": arguments.output, "--report": arguments.report, "--csv": arguments.csv}
-    check_outputs(outputs, _reading.inputs(arguments))
-    if arguments.output:
-        output_format(arguments.output, MODEL_FORMATS)
-    log = _reading.read(arguments)
-    options = {name: getattr(arguments, name) for name in ("states", "period", "seed", "service")}
+    check_files(arguments, {})
+    log, options = _reading.read(arguments), fitting_options(arguments)
     levels = arguments.quantile or LEVELS
     if arguments.json:
         levels = sorted({*levels, *LEVELS})
@@ -103,14 +115,10 @@ def _run(arguments: argparse.Namespace) -> None:
 def _table_csv(fitted: Fit, tested: Backtest | None, levels: Any) -> bytes:
     tables = {"fit": fitted.compare(levels), "backtest": tested}
     name = spreadsheet_safe(fitted.log.name or "")
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
     shares = sorted(set(levels))
-    writer.writerow(
-        ["log", "table", "source", "mean", *shares, *(f"customers {q}" for q in shares)]
-    )
+    rows = [["log", "table", "source", "mean", *shares, *(f"customers {q}" for q in shares)]]
     for title, table in tables.items():
         for source, figures in [] if table is None else table._figures():
             sizes = [*figures["quantiles"].values(), *figures["customers"].values()]
-            writer.writerow([name, title, source, figures["mean"], *sizes])
-    return text.getvalue().encode(errors="replace")
+            rows.append([name, title, source, figures["mean"], *sizes])
+    return csv_text(rows).encode(errors="replace")

@@ -22,7 +22,8 @@ def report(
     others = {name: value for name, value in options.items() if name != "at"}
     in_time = model.occupancy("time" if at == "arrival" else at, **others)
     busy = model._on_arrival(in_time) if at == "arrival" else in_time
-    moment = f"at time {options['t']:g} from empty" if "t" in options else "in the long run"
+    start = "from those present" if "present" in options else "from empty"
+    moment = f"at time {options['t']:g} {start}" if "t" in options else "in the long run"
     moment = "just after a transition" if at == "transition" else moment
     answer = by_state(f"{busy._solution.quantity.capitalize()}, {moment}", busy, levels)
     if busy.mean() == math.inf:
@@ -35,6 +36,8 @@ def report(
         if found is not busy:
             answer.table.append(row("found on arrival", found, answer.levels))
             answer.data["arrival"] = summary(found, answer.levels)
+    if "present" in options:  # they are no Poisson count even without regimes
+        return answer
     unit = Exponential(mean=1)
     steady = InfiniteServerQueue(Environment([[1]], unit), busy.mean(), unit)
     poisson = steady.fluid_limit()

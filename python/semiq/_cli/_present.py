@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 import csv
 import io
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,26 +14,34 @@ import numpy as np
 from semiq._basics.errors import import_extra
 from semiq._basics.formatting import LEVELS, aligned
 from semiq._cli._report import Report, summary
+from semiq._cli._start import files_of
 from semiq._files._notation import json_text, spreadsheet_safe
 from semiq._files._output import check_outputs, output_format, write_output
 from semiq._files._read import load_with_inputs
 from semiq.kernels._backend import backend_name
 from semiq.results import CountDistribution, Distribution
 
-_PICTURE_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
+PICTURE_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 
 def load_for_report(arguments: argparse.Namespace) -> Any:
     """The model, once it is sure that `present` can write what is asked and harm no other file."""
     model, inputs = load_with_inputs(arguments.model)
+    inputs |= files_of(getattr(arguments, "present", None))
     check_outputs({"--csv": arguments.csv, "--plot": arguments.plot}, inputs)
     if arguments.plot:
-        output_format(arguments.plot, _PICTURE_FORMATS)
+        output_format(arguments.plot, PICTURE_FORMATS)
     return model
 
 
 def print_json(data: dict[str, Any]) -> None:
     print(json_text(data, indent=2, allow_nan=False))
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def _distribution_csv(result: Distribution[Any]) -> str:
@@ -44,11 +54,8 @@ def _distribution_csv(result: Distribution[Any]) -> str:
     columns |= {"cdf": result.cdf(x), "sf": result.sf(x)}
     for i in np.flatnonzero(result.state_probabilities > 0).tolist():
         columns[f"cdf given {result.states[i]}"] = result.given(i).cdf(x)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(spreadsheet_safe, columns))
-    writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
-    return text.getvalue()
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return csv_text([map(spreadsheet_safe, columns), *rows])
 
 
 def _draw_body_and_tail(report: Report, figure: Any) -> None:
@@ -64,23 +71,22 @@ def _draw_body_and_tail(report: Report, figure: Any) -> None:
         ax.legend(loc="upper right")
 
 
-def _picture(report: Report, path: str) -> bytes:
+def picture(draw: Callable[[Any], None], title: str, path: str) -> bytes:
+    """What `draw` puts on a figure, in the format that the path's suffix names."""
     figure = import_extra("matplotlib.figure", "plot").Figure((10, 4), layout="constrained")
-    if report.draw is None:
-        _draw_body_and_tail(report, figure)
-    else:
-        report.draw(figure)
-    figure.suptitle(report.title, parse_math=False)
-    picture = io.BytesIO()
-    figure.savefig(picture, format=output_format(path, _PICTURE_FORMATS), dpi=120)
-    return picture.getvalue()
+    draw(figure)
+    figure.suptitle(title, parse_math=False)
+    data = io.BytesIO()
+    figure.savefig(data, format=output_format(path, PICTURE_FORMATS), dpi=120)
+    return data.getvalue()
 
 
 def present(report: Report, arguments: argparse.Namespace) -> None:
     """Write the files asked for, then print the table or the JSON."""
     result = report.result
     if arguments.plot:
-        write_output(arguments.plot, _picture(report, arguments.plot))
+        draw = report.draw or partial(_draw_body_and_tail, report)
+        write_output(arguments.plot, picture(draw, report.title, arguments.plot))
     if arguments.csv:
         write_output(arguments.csv, _distribution_csv(result))
     if arguments.json:

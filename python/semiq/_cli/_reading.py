@@ -15,12 +15,17 @@ _OPTIONS = (
 )
 
 
-class _Where(argparse.Action):
-    """Takes the conditions that follow, and leaves other words to be logs."""
+class TakesSome(argparse.Action):
+    """Takes the first word and those after it that suit, and leaves the others to be logs."""
+
+    def suits(self, word: str) -> bool:
+        return "=" in word
 
     def __call__(self, _: Any, given: argparse.Namespace, values: Any, *__: Any) -> None:
-        count = next((k for k, value in enumerate(values) if k and "=" not in value), len(values))
-        given.where = [*(given.where or []), *values[:count]]
+        count = next(
+            (k for k, word in enumerate(values) if k and not self.suits(word)), len(values)
+        )
+        setattr(given, self.dest, [*(getattr(given, self.dest) or []), *values[:count]])
         given.log = [*(given.log or []), *values[count:]]
 
 
@@ -45,7 +50,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--where",
         nargs="+",
-        action=_Where,
+        action=TakesSome,
         metavar="KEY=PATTERN",
         help="keep the rows that match a shell pattern, or with != drop them",
     )

@@ -16,6 +16,7 @@ import numpy as np
 from semiq._basics import checks, limits
 from semiq._basics.errors import ModelError, import_extra
 from semiq._cli import _options
+from semiq._cli._start import files_of
 from semiq._files._output import check_outputs, is_standard_output
 from semiq._files._read import load_with_inputs
 from semiq._sweep._grid import SweepGrid
@@ -111,7 +112,7 @@ def _unwinding_on_sigterm() -> Iterator[None]:
 
 def _run(arguments: argparse.Namespace) -> int:
     model, inputs = load_with_inputs(arguments.model)
-    check_outputs({"--output": arguments.output}, inputs)
+    check_outputs({"--output": arguments.output}, inputs | files_of(arguments.present))
     options = _options.solving_options(arguments, model)
     grid = SweepGrid(model, _axes(arguments.vary), arguments.quantile or LEVELS, options)
     executor, workers = None, arguments.workers

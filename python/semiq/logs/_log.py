@@ -127,7 +127,7 @@ class EventLog:
             duration = np.where(start + duration <= last, duration, np.nan)
         resolution, end = step_of(start), float(start[-1])
         step = max(resolution, self._end_step)
-        if now is not None and (goes_on or not is_long_silence(start, now - end - step)):
+        if now is not None and (goes_on or now - end - step <= _long_silence(start)):
             rest = now - end
             end += math.floor(rest / resolution + 1e-9) * resolution if resolution else rest
         return self._with(
@@ -337,14 +337,25 @@ class EventLog:
         unit = next((u for u in units if len(self) * SECONDS_IN[u] >= self.span), "year")
         return SECONDS_IN[unit], f" per {unit}"
 
+    def _stamp(self, time: float) -> str | float:
+        """For JSON: in ISO 8601, or the number itself."""
+        if self.origin is None:
+            return time
+        return str((self.origin + dt.timedelta(seconds=time)).isoformat())
+
+    @cached_property
+    def _long_silence(self) -> float:
+        return _long_silence(self.start)
+
     def _moment(self, time: float) -> str:
         if self.origin is None:
             return f"{time:.6g}"
         return str(self._clock(np.array([time])).astype("M8[s]")[0]).replace("T", " ")
 
 
-def is_long_silence(start: Array, length: float) -> bool:
-    return length > _SILENCE * np.diff(start).max(initial=0)
+def _long_silence(start: Array) -> float:
+    """A longer one than this suggests that the log was cut off."""
+    return _SILENCE * float(np.diff(start).max(initial=0))
 
 
 def as_log(log: object, needs_span: bool = True) -> EventLog:

@@ -37,6 +37,11 @@ class Presence:
             lasting = lengths > 0
             yield levels[lasting], lengths[lasting]
 
+    def at(self, times: Array) -> Array:
+        """The numbers present at these times."""
+        came, left = (np.searchsorted(own, times, "right") for own in (self._start, self._ends))
+        return self._carried + came - left
+
     def time_at_level(self, stretches: int = BLOCKS) -> Array:
         """Entry (b, n) is the time that n were present in the b-th of so many equal stretches."""
         walked = self.walk(np.linspace(*self._window, stretches + 1))
@@ -64,9 +69,8 @@ class Presence:
     def peak(self) -> tuple[int, float]:
         """The most that were present for any length of time, and when that first began."""
         times = np.append(self._window[0], self._start[self._start < self._window[1]])
-        came, left = (np.searchsorted(own, times, "right") for own in (self._start, self._ends))
-        first = int(np.argmax(came - left))
-        return int(self._carried + came[first] - left[first]), float(times[first])
+        first = int(np.argmax(counts := self.at(times)))
+        return int(counts[first]), float(times[first])
 
 
 def _padded(rows: Iterable[Array]) -> Array:

@@ -15,7 +15,7 @@ from semiq._basics.lazy import Lazy, cached_property
 from semiq._basics.types import Array
 from semiq._files._units import interval
 from semiq.laws import Law
-from semiq.logs._log import EventLog, as_log, is_long_silence
+from semiq.logs._log import EventLog, as_log
 from semiq.logs.fitting._comparison import Comparison, compare
 from semiq.logs.fitting._cycle import fit_cycle
 from semiq.logs.fitting._regimes import Regimes, fit_regimes
@@ -239,7 +239,7 @@ def _arrival_doubts(log: EventLog, regimes: Regimes, asked: int | None) -> Itera
             f"nothing arrives for most of the log, after {log._moment(log.start[gaps.argmax()])}; "
             "that time counts as idle, so remove any stray row that stretches the log"
         )
-    elif is_long_silence(log.start, silence := log.window[1] - log._step - log.start[-1]):
+    elif (silence := log.window[1] - log._step - log.start[-1]) > log._long_silence:
         yield (
             f"nothing arrives in the last {log._spell(silence)} before now; that time counts as "
             "idle, so if the export ends earlier, give now='latest' (--now latest)"

@@ -9,7 +9,7 @@ import numpy as np
 
 from semiq._basics.types import Array
 from semiq._files._units import DAY, spell, words_of
-from semiq.logs._log import EventLog, is_long_silence
+from semiq.logs._log import EventLog
 from semiq.logs.reading._events import TIME_OF_DAY, Columns, ParsedEvents
 
 _FEW = 12  # rows, or distinct values; 12 numbers pass for HHMM by chance once in 500 times
@@ -65,7 +65,7 @@ def _overlap(events: ParsedEvents, sizes: Sequence[int]) -> Iterator[str]:
 
 def _doubtful_now(name: str, events: ParsedEvents, log: EventLog) -> Iterator[str]:
     silence, ended = (log.now or 0) - log.start[-1], log.duration[~np.isnan(log.duration)]
-    is_late = len(log) >= _FEW and is_long_silence(log.start, silence - log._step)
+    is_late = len(log) >= _FEW and silence - log._step > log._long_silence
     if not events.is_now_stated and is_late and (log.open or silence > log.span):
         yield (
             f"now is taken as {log._moment(log.now or 0)}, the last end, which is long after the "

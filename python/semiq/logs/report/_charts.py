@@ -40,15 +40,15 @@ _ROUND_LENGTHS = [
 ]
 _ROUND_LENGTHS += [days * DAY for days in (1, 3, 7, 14, 30, 90, 365)]
 _RANDOM_ID = re.compile(rb'(?:(?<= id=")|(?<=href="#)|(?<=url\(#))\w+[0-9a-f]{10}(?=[")])')
-_GREY, _BLUE, _ORANGE, _GREEN = "#9aa3ad", "#1763b4", "#c8560a", "#22865a"
-_STYLES = {"model": (_BLUE, "-"), "Poisson": (_ORANGE, "--"), "time-varying Poisson": (_GREEN, ":")}
+INK, GREY, BLUE, ORANGE, GREEN = "#1c232b", "#9aa3ad", "#1763b4", "#c8560a", "#22865a"
+_STYLES = {"model": (BLUE, "-"), "Poisson": (ORANGE, "--"), "time-varying Poisson": (GREEN, ":")}
 
 
-def _figure(height: float) -> Any:
+def blank(height: float) -> Any:
     return import_extra("matplotlib.figure", "logs").Figure((10, height), layout="constrained")
 
 
-def _svg(figure: Any) -> bytes:
+def svg(figure: Any) -> bytes:
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
     picture = io.BytesIO()
@@ -61,8 +61,18 @@ def _svg(figure: Any) -> bytes:
     )
 
 
-def _legend_above(ax: Any) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0)
+def legend_above(ax: Any, columns: int = 3) -> None:
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0
+    )
+
+
+def time_axis(ax: Any, log: EventLog) -> None:
+    if log.origin is None:
+        ax.set_xlabel("time")
+    else:
+        dates = import_extra("matplotlib.dates", "logs")
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def _integral(edges: Array, heights: Array, at: Array) -> Array:
@@ -77,7 +87,7 @@ def over_time(fit: Fit, level: float) -> bytes:
     edges = np.append(regimes.edges[:-1:step], regimes.edges[-1])
     even = np.linspace(*log.window, _POINTS + 1)
     x, even_x = (t if log.origin is None else log._clock(t) for t in (edges, even))
-    figure = _figure(6.4)
+    figure = blank(6.4)
     heights = [3, 1.3, 3] if fit.states > 1 else [3, 3]
     top, *middle, bottom = figure.subplots(len(heights), sharex=True, height_ratios=heights)
 
@@ -89,8 +99,8 @@ def over_time(fit: Fit, level: float) -> bytes:
         append=len(log),
     )
     fitted = _integral(regimes.edges, regimes.rates[regimes.path], edges)
-    top.stairs(seen * scale, x, fill=True, color=_GREY, label="arrivals")
-    top.stairs(fitted * scale, x, baseline=None, color=_BLUE, label="level of demand in the model")
+    top.stairs(seen * scale, x, fill=True, color=GREY, label="arrivals")
+    top.stairs(fitted * scale, x, baseline=None, color=BLUE, label="level of demand in the model")
     top.set_ylabel(f"arrivals{unit}")
 
     if middle:
@@ -99,9 +109,9 @@ def over_time(fit: Fit, level: float) -> bytes:
     presence = log._presence()
     ranges = np.array([(levels.min(), levels.max()) for levels, _ in presence.walk(even)])
     bottom.stairs(
-        ranges[:, 1], even_x, baseline=ranges[:, 0], fill=True, color=_GREY, label=label("observed")
+        ranges[:, 1], even_x, baseline=ranges[:, 0], fill=True, color=GREY, label=label("observed")
     )
-    bottom.stairs(ranges[:, 1], even_x, baseline=None, color=_GREY, linewidth=0.6)
+    bottom.stairs(ranges[:, 1], even_x, baseline=None, color=GREY, linewidth=0.6)
     for name, predicted in fit._predictions.items():
         color, dashes = _STYLES[name]
         named = f"{label(name)}, {100 * level:.10g}% of the time"
@@ -111,16 +121,10 @@ def over_time(fit: Fit, level: float) -> bytes:
         when if log.origin is None else log._clock(np.array([when])), most, "k.", label="peak"
     )
     bottom.set(ylabel="number present", ylim=(0, None))
-    if log.origin is None:
-        bottom.set_xlabel("time")
-    else:
-        dates = import_extra("matplotlib.dates", "logs")
-        bottom.xaxis.set_major_formatter(
-            dates.ConciseDateFormatter(bottom.xaxis.get_major_locator())
-        )
-    _legend_above(top)
-    _legend_above(bottom)
-    return _svg(figure)
+    time_axis(bottom, log)
+    legend_above(top)
+    legend_above(bottom)
+    return svg(figure)
 
 
 def _draw_levels(ax: Any, fit: Fit, even: Array, along: Array) -> None:
@@ -146,15 +150,15 @@ def distributions(comparison: Comparison) -> bytes:
     step = (high - low) // 150 + 1
     counts = np.arange(low - 1, high + 2 * step, step)
     edges = counts + 0.5
-    figure = _figure(3.4)
+    figure = blank(3.4)
     body, tail = figure.subplots(1, 2)
     tail.set_ylim(1e-4, 1.2)
     tail.set(xlabel="capacity", ylabel="share of time above it", yscale="log")
     observed = comparison.observed
     body.stairs(
-        np.diff(observed.cdf(counts)) / step, edges, fill=True, color=_GREY, label=label("observed")
+        np.diff(observed.cdf(counts)) / step, edges, fill=True, color=GREY, label=label("observed")
     )
-    tail.stairs(observed.sf(counts[1:]), edges, fill=True, color=_GREY)
+    tail.stairs(observed.sf(counts[1:]), edges, fill=True, color=GREY)
     for name, law in comparison.predicted.items():
         style = dict(zip(("color", "linestyle"), _STYLES[name], strict=True))
         middles = (edges[:-1] + edges[1:]) / 2
@@ -165,7 +169,7 @@ def distributions(comparison: Comparison) -> bytes:
         ax.xaxis.get_major_locator().set_params(integer=True)
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     figure.legend(loc="outside upper left", ncols=4, frameon=False)
-    return _svg(figure)
+    return svg(figure)
 
 
 def week(log: EventLog) -> bytes | None:
@@ -177,13 +181,13 @@ def week(log: EventLog) -> bytes | None:
         np.bincount(hour, w, 7 * 24) for w in (log._presence().areas(edges), np.diff(edges))
     )
     means = np.ma.masked_where(seen == 0, present / np.maximum(seen, 1e-300)).reshape(7, 24)
-    figure = _figure(3.2)
+    figure = blank(3.2)
     ax = figure.subplots()
     cells = ax.pcolormesh(means, cmap="Blues", vmin=0, edgecolor="white", linewidth=0.5)
     ax.set(xlabel="hour of the day", xticks=range(0, 25, 3), ylim=(7, 0), facecolor="#eeeeee")
     ax.set_yticks(np.arange(7) + 0.5, WEEKDAYS)
     figure.colorbar(cells, label="mean number present", pad=0.02).solids.set_rasterized(False)
-    return _svg(figure)
+    return svg(figure)
 
 
 def durations(log: EventLog) -> bytes | None:
@@ -196,18 +200,18 @@ def durations(log: EventLog) -> bytes | None:
         shortest / 1.2, 1.2 * lengths.max(), min(_BARS, 2 * math.isqrt(len(log)) + 2)
     )
     counts = np.histogram(np.maximum(lengths, shortest), edges)[0]
-    figure = _figure(2.6)
+    figure = blank(2.6)
     ax = figure.subplots()
-    ax.stairs(100 * counts / len(log), edges, fill=True, color=_GREY)
+    ax.stairs(100 * counts / len(log), edges, fill=True, color=GREY)
     for name, length, dashes in (
         ("median", np.median(lengths), ":"),
         ("mean", lengths.mean(), "-"),
     ):
-        ax.axvline(max(length, shortest), color=_BLUE, linestyle=dashes, label=name)
+        ax.axvline(max(length, shortest), color=BLUE, linestyle=dashes, label=name)
     ax.set(xscale="log", xlabel="duration", ylabel="% of stays")
     if log.origin is not None:
         ticks = [tick for tick in _ROUND_LENGTHS if edges[0] <= tick <= edges[-1]]
         ax.set_xticks(ticks or [shortest], list(map(log._spell, ticks or [shortest])))
         ax.minorticks_off()
-    _legend_above(ax)
-    return _svg(figure)
+    legend_above(ax)
+    return svg(figure)

@@ -43,7 +43,9 @@ class Stayers(TabulatedCount):
         rounding = EPSILON * (8 + math.sqrt(len(pmf)))
         error = rounding + _OF_A_CHANCE * (self._counts @ staying) * 2 * pmf.max()
         relative = _OF_A_CHANCE * (self._counts @ (1 + staying / np.where(leaving, leaving, 1)))
-        return CountTable(first, pmf[:, None], error, Stop.ROUNDING, relative + rounding, _DROPPED)
+        return CountTable(
+            first, pmf[:, None], error, Stop.ROUNDING, float(relative) + rounding, _DROPPED
+        )
 
     def support(self) -> Estimate:
         return Estimate(np.array(self._ends, float)[:, None], 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,11 @@ from semiq._basics.errors import LogWarning, ModelError, warn
 from semiq._files._units import interval
 from semiq.laws._table import is_list
 from semiq.logs._log import EventLog, as_log
+from semiq.logs.predicting.forecasting._doubts import doubts
 from semiq.logs.predicting.forecasting._forecaster import Forecaster
 from semiq.logs.predicting.forecasting._known import Known
 from semiq.models._engine.present import Present
 from semiq.results import CountDistribution
-
-_LATEST = 2000  # arrivals, which show whether open stays are missing
-_BY_CHANCE = 1e-5
 
 
 def up_to_now(log: EventLog) -> EventLog:
@@ -25,7 +24,7 @@ def up_to_now(log: EventLog) -> EventLog:
     return log if log.now is not None else log._at_last_arrival
 
 
-def horizon_of(value: Any, log: EventLog) -> float:
+def horizon_of(value: Any) -> float:
     """A length of time in the log's terms, which may be 0."""
     if isinstance(value, np.timedelta64):
         value = float(value / np.timedelta64(1, "s"))
@@ -40,26 +39,27 @@ def horizon_of(value: Any, log: EventLog) -> float:
     if (horizon := checks.number(seconds, "horizon", low=-np.inf)) < 0:
         raise ModelError(
             f"horizon is {checks.shown(value)}, but cannot be negative: a forecast looks ahead "
-            "from now; for an earlier now, give log.until(time)"
+            "from now; for an earlier now, give log.until(time) (--now)"
         )
     return horizon
 
 
 def forecast(forecaster: Forecaster, horizon: Any, log: Any, tol: Any) -> Any:
     """As `Fit.forecast`."""
-    tol, fitted = checks.tolerance(tol), forecaster.log
-    log = fitted if log is None else up_to_now(as_log(log, needs_span=False))
+    log = forecaster.log if log is None else up_to_now(as_log(log, needs_span=False))
     is_several = is_list(horizon) and getattr(horizon, "ndim", 1) > 0
-    horizons = [horizon_of(each, fitted) for each in (horizon if is_several else [horizon])]
-    known, now, present = Known.of(log, fitted), log.now, log.start[log._open_rows]
-    assert now is not None
-    if forecaster.durations.is_stated:
-        Present.checked(np.maximum(now - present, 0), [forecaster.durations.law], ("all",))
-    for doubt in doubts(forecaster, known, log, horizons):
+    horizons = [*map(horizon_of, horizon if is_several else [horizon])]
+    found = quietly(forecaster, horizons, log, checks.tolerance(tol))
+    for doubt in doubts(forecaster, log, horizons):
         warn(doubt, LogWarning)
-    found = [CountDistribution(forecaster.forecast(known, now, present, h, tol)) for h in horizons]
     return found if is_several else found[0]
 
 
-def doubts(forecaster: Forecaster, known: Known, log: EventLog, horizons: list[float]) -> list[str]:
-    return []
+def quietly(
+    forecaster: Forecaster, horizons: Sequence[float], log: EventLog, tol: float
+) -> list[CountDistribution]:
+    """`log` has a now."""
+    known, now, present = Known.of(log, forecaster.log), log.now or 0.0, log.start[log._open_rows]
+    if forecaster.durations.is_stated:
+        Present.checked(log._ages, [forecaster.durations.law], ("all",))
+    return [CountDistribution(forecaster.forecast(known, now, present, h, tol)) for h in horizons]

@@ -73,8 +73,8 @@ class Forecaster(Lazy):
     ) -> TabulatedCount:
         """`present` holds the times of arrival of those who are there."""
         if horizon == 0:
-            stayers = Stayers.of_chances(np.ones(len(present)), np.zeros(len(present)))
-            return WithStayers(Newcomers([(1, Outlook.gamma(0, 0))], tol), stayers)
+            everyone = Stayers.of_chances(np.ones(len(present)), np.zeros(len(present)))
+            return WithStayers(Newcomers([(1, Outlook.gamma(0, 0))], tol), everyone)
         scale = self._scale(horizon)
         memories = Memories.of(self.durations.departures(known, now, False), self._usual_deviance)
         factors = [*map(memories.blended, scale.odds)]
