@@ -337,6 +337,12 @@ class EventLog:
         unit = next((u for u in units if len(self) * SECONDS_IN[u] >= self.span), "year")
         return SECONDS_IN[unit], f" per {unit}"
 
+    def _in_step(self, times: Array) -> Array:
+        """The distinct ones in order, each moved back to as far into a step as `now` is."""
+        if self.resolution and self.now is not None:
+            times = self.now - np.ceil((self.now - times) / self.resolution) * self.resolution
+        return np.unique(np.maximum(times, self.window[0]))
+
     def _stamp(self, time: float) -> str | float:
         """For JSON: in ISO 8601, or the number itself."""
         if self.origin is None:

@@ -38,3 +38,8 @@ def is_coarse(step: float, durations: Array, arrivals: int, span: float) -> bool
         return False
     rate = arrivals / span
     return bool(step > mean or (rate * step) ** 2 / 12 > _FELT * rate * mean)
+
+
+def whole_steps_of(length: float, step: float) -> float:
+    """The nearest multiple of the step above 0, if there is a step."""
+    return max(1, round(length / step)) * step if step else length

@@ -8,6 +8,7 @@ import numpy as np
 
 from semiq._basics.types import Array
 from semiq.logs._log import EventLog
+from semiq.logs._stamps import whole_steps_of
 from semiq.logs.fitting._hmm import Counts
 from semiq.logs.fitting._service import overlap
 
@@ -39,8 +40,7 @@ def bins_of_width(log: EventLog, width: float) -> tuple[Counts, float]:
 
 
 def _count(log: EventLog, width: float) -> tuple[Array, float]:
-    if log.resolution:
-        width = max(1, round(width / log.resolution)) * log.resolution
+    width = whole_steps_of(width, log.resolution)
     bins = math.ceil(log.span / width - 1e-6)
     # A coarse stamp stands for the middle of its step.
     index = ((log.start - (log.window[0] - log.resolution / 2)) / width).astype(np.int64)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -38,30 +37,25 @@ def track_record(
     log: EventLog, horizons: Sequence[float], fit: Callable[[EventLog], Fit]
 ) -> list[Record]:
     """`log` has a now. A horizon that leaves no date to try has no record."""
-    assert log.now is not None
-    presence, step = log._presence(), log.resolution
-    last = min(log.now, log.window[1])
+    presence, last = log._presence(), min(log.now or 0.0, log.window[1])
     tried: dict[float, list[list[float]]] = {horizon: [] for horizon in horizons}
-    stretches = [*itertools.pairwise(log.window[0] + log.span * np.array(_FITS_AT))]
-    with Progress("trying past dates", len(stretches) * _DATES) as progress:
-        for begin, end in stretches:
-            dates = begin + (min(end, last - min(horizons)) - begin) * even_levels(_DATES)
-            if step:  # as far into a step as the log's own now
-                dates = log.now - np.ceil((log.now - dates) / step) * step
-            fitted = None
-            with suppress(ModelError):  # such as too short a log for its cycle
-                if begin < last - min(horizons):
-                    fitted = fit(log.until(dates.min()))
-            for date in np.unique(dates).tolist() if fitted else ():
-                assert fitted is not None
+    stretches = np.minimum(log.window[0] + log.span * np.array(_FITS_AT), last - min(horizons))
+    with Progress("trying past dates", (len(stretches) - 1) * _DATES) as progress:
+        for begin, end in itertools.pairwise(np.unique(stretches)):
+            dates = log._in_step(begin + (end - begin) * even_levels(_DATES)).tolist()
+            try:
+                forecaster = fit(log.until(dates[0]))._forecaster
+            except ModelError:  # such as too short a log for its cycle
+                continue
+            for date in dates:
                 progress.advance()
                 due = [horizon for horizon in tried if date + horizon <= last]
-                laws = quietly(fitted._forecaster, due, log.until(date), _TOL)
+                laws = quietly(forecaster, due, log.until(date), _TOL)
                 then, *outcomes = presence.at(date + np.array([0, *due]))
                 for horizon, law, outcome in zip(due, laws, outcomes, strict=True):
-                    covers = _covers(law.cdf([outcome - 1, outcome]))
+                    misses = abs(law.median() - outcome), abs(then - outcome)
                     tried[horizon].append(
-                        [date, abs(law.median() - outcome), abs(then - outcome), *covers]
+                        [date, *misses, *_covers(law.cdf([outcome - 1, outcome]))]
                     )
     return [_summed_up(horizon, np.array(rows)) for horizon, rows in tried.items() if rows]
 

@@ -60,6 +60,6 @@ def quietly(
 ) -> list[CountDistribution]:
     """`log` has a now."""
     known, now, present = Known.of(log, forecaster.log), log.now or 0.0, log.start[log._open_rows]
-    if forecaster.durations.is_stated:
-        Present.checked(log._ages, [forecaster.durations.law], ("all",))
+    if (durations := forecaster.parts.durations).is_stated:
+        Present.checked(log._ages, [durations.law], ("all",))
     return [CountDistribution(forecaster.forecast(known, now, present, h, tol)) for h in horizons]

@@ -19,7 +19,7 @@ _MANY_EARLIER = 0.1  # of those present
 
 def doubts(forecaster: Forecaster, log: EventLog, horizons: Sequence[float]) -> Iterator[str]:
     """`log` has a now."""
-    fitted, law, now = forecaster.log, forecaster.durations.law, log.now or 0.0
+    fitted, law, now = forecaster.log, forecaster.parts.durations.law, log.now or 0.0
     known = Known.of(log, fitted)
     if _is_within(known, now):
         yield (

@@ -21,13 +21,13 @@ _CHOICES: list[tuple[list[int], list[tuple[float, ...]]]] = [
     ([0], [(1,), (1.2,), (1.5,), (2,), (3,), (6,), (15,)]),
     ([4, 5], [(0, 0), *((10.0**k, damping) for k in range(-7, -1) for damping in (0.8, 0.93))]),
 ]
-_FIRST = (1.0, 0.5, 1 / 64, 1e-4, 0.0, 0.0)
-_SWEEPS, _KEPT = 3, 6
+_FIRSTS = [(1.0, 0.5, 1 / 64, 1e-4, 0.0, 0.0), (1.0, 0.0, 0.0, 0.0, 1e-4, 0.93)]
+_SWEEPS, _KEPT, _ALIKE = 2, 4, 0.2
 # Levels and slopes that move this fast are always in the running, for a log that changes its ways.
 _AGILE = (
     [(10.0**k, 0.0, 0.0) for k in range(-4, 0)]
     + [(10.0**k, 10.0**k / 10, 0.9) for k in range(-4, -1)]
-    + [(0.0, 10.0**k, 0.99) for k in (-7, -6, -5, -4)]
+    + [(0.0, 10.0**k, 0.99) for k in range(-7, -2)]
 )
 _TEMPER, _WORST_ODDS = 0.5, -8.0  # of the log odds that the whole log gives a setting
 
@@ -43,7 +43,8 @@ def _filtered(
 class Drift:
     """For bins of one width: the likeliest settings, whose forecasts are averaged."""
 
-    def __init__(self, count: Array, exposure: Array):
+    def __init__(self, width: float, count: Array, exposure: Array):
+        self.width = width
         scores: dict[tuple[float, ...], float] = {}
 
         def best_of(trials: Array) -> Array:
@@ -54,15 +55,19 @@ class Drift:
                 )
             return np.array(max(keys, key=scores.__getitem__))
 
-        best = np.array(_FIRST)
-        for columns, values in _CHOICES * _SWEEPS:
-            trials = np.tile(best, (len(values) + 1, 1))
-            trials[1:, columns] = values
-            best = best_of(trials)
-        kept = sorted(scores, key=scores.__getitem__)[-_KEPT:]
-        agile = np.array([(*best[:3], *pair) for pair in _AGILE])
-        best_of(agile)
-        keys = [*dict.fromkeys([*kept, *map(tuple, agile.tolist())])]
+        kept = []
+        for best in map(np.array, _FIRSTS):
+            for columns, values in _CHOICES * _SWEEPS:
+                trials = np.tile(best, (len(values) + 1, 1))
+                trials[1:, columns] = values
+                best = best_of(trials)
+            kept.append(best)
+        best = best_of(np.array(kept))
+        best_of(agile := np.array([(*best[:3], *rest) for rest in _AGILE]))
+        # Settings of all but one score differ only in a part that is too small to matter.
+        distinct = {round(score / _ALIKE): key for key, score in scores.items()}
+        leaders = [distinct[score] for score in sorted(distinct)[-_KEPT:]]
+        keys = [*dict.fromkeys([*leaders, *map(tuple, np.vstack([kept, agile]).tolist())])]
         odds = np.array([scores[key] for key in keys])
         self._settings, self._odds = (
             np.array(keys),

@@ -56,6 +56,12 @@ class Durations:
         """H at these ages."""
         return -np.log(np.maximum(lasting(self.law, np.maximum(ages, 0)), UNREACHABLE))
 
+    def mean_depth(self, ages: Array) -> Array:
+        """The H of the mean chance to stay between each two rising ages, wherever the atoms lie."""
+        means = np.diff(self.law._limited_mean(ages)) / np.maximum(np.diff(ages), 1e-300)
+        depths = self.depth(ages)  # which also bound what rounding does to the differences
+        return np.clip(-np.log(np.maximum(means, UNREACHABLE)), depths[:-1], depths[1:])
+
     def _at_risk(self, known: Known, rows: slice, now: float) -> tuple[Array, Array]:
         """(rows, bands): whether each has left in the band by `now`, and its H spent there."""
         is_open = known.is_there(rows, now)
@@ -68,40 +74,32 @@ class Durations:
         band = _BANDS.searchsorted(depths, "right") - 1
         return (band[:, None] == np.arange(len(_BANDS))) & ~is_open[:, None], _spans(depths)
 
-    def _cells(
-        self, known: Known, start: Array, is_left_out: bool
-    ) -> tuple[Array | int, Array | int]:
+    def _cells(self, known: Known, start: Array) -> tuple[Array | int, Array | int]:
         """Where `_by_slot` holds the factors for these arrivals."""
         if self._slots is None:
             return -1, 0
         fold, slot = self._slots.place(known.wall(start))
-        return fold if is_left_out else -1, slot
+        return fold if known.is_hindsight else -1, slot
 
-    def departures(self, known: Known, now: float, is_left_out: bool) -> Array:
+    def departures(self, known: Known, now: float) -> Array:
         """(2, half-lives, bands): the recent ones seen, and those expected."""
         if self.is_stated:
             return np.zeros((2, 0, len(_BANDS)))
-        return np.stack(
-            [self._departures(known, now, life, is_left_out) for life in self._half_lives], axis=1
-        )
+        return np.stack([self._departures(known, now, life) for life in self._half_lives], axis=1)
 
-    def _departures(
-        self, known: Known, now: float, half_life: float, is_left_out: bool
-    ) -> tuple[Array, Array]:
+    def _departures(self, known: Known, now: float, half_life: float) -> tuple[Array, Array]:
         """A stay counts for less as its time in a band recedes."""
         rows = known.rows(now - _REMEMBERED * half_life - self._ages[-2], now, _RECENT)
         left, spent = self._at_risk(known, rows, now)
         start = known.start[rows]
         weights = np.exp2(np.minimum(start[:, None] + self._ages - now, 0) / half_life)
-        spent *= self._by_slot[self._cells(known, start, is_left_out)]
+        spent *= self._by_slot[self._cells(known, start)]
         return np.einsum("rb,rb->b", weights, left), np.einsum("rb,rb->b", weights, spent)
 
-    def hazards(
-        self, known: Known, start: Array, depths: tuple[Array, Array], is_left_out: bool
-    ) -> Array:
+    def hazards(self, known: Known, start: Array, first: Array, last: Array) -> Array:
         """(arrivals, bands): the hazard between two depths, before the recent factors."""
-        by_slot = self._by_slot[self._cells(known, start, is_left_out)]
-        return (_spans(depths[1]) - _spans(depths[0])) * by_slot
+        by_slot = self._by_slot[self._cells(known, start)]
+        return (_spans(last) - _spans(first)) * by_slot
 
 
 def _spans(depths: Array) -> Array:

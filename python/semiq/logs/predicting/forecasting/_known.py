@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,9 @@ class Known:
     offset: float = 0.0
     step: float = 0.0  # of the stamps
     is_at_word: bool = True  # whether all of a step's arrivals count as coming at its stamp
+    is_hindsight: bool = (
+        False  # whether a cycle's pattern has seen this time, and must leave it out
+    )
 
     @classmethod
     def of(cls, log: EventLog, fitted: EventLog) -> Known:
@@ -40,16 +43,21 @@ class Known:
     def in_hindsight(cls, log: EventLog) -> Known:
         """For forecasts at its own past dates, which must meet the counts that it really had."""
         if not log._is_coarse:
-            return cls.of(log, log)
+            return replace(cls.of(log, log), is_hindsight=True)
         order = (start := log._spread()).argsort()
-        return cls(start[order], log.duration[order], log.window[0], log)
+        return cls(start[order], log.duration[order], log.window[0], log, is_hindsight=True)
+
+    @property
+    def slack(self) -> float:
+        """Times closer than this differ by rounding alone."""
+        return 1e-6 * self.step
 
     def wall(self, times: Array) -> Array:
         return wall_time(self.fitted, times + self.offset)
 
     def count(self, time: float) -> int:
         """Of the arrivals up to this time."""
-        return int(self.start.searchsorted(time + 1e-6 * self.step, "right"))
+        return int(self.start.searchsorted(time + self.slack, "right"))
 
     def edge(self, now: float) -> float:
         """Where the time ends whose arrivals are all known."""
@@ -74,7 +82,7 @@ class Known:
 
     def is_there(self, rows: slice | Array, time: float) -> Array:
         """Whether each has not left by this time."""
-        return ~(self.start[rows] + self.duration[rows] <= time + 1e-9 * self.step)
+        return ~(self.start[rows] + self.duration[rows] <= time + self.slack)
 
 
 def _offset(log: EventLog, fitted: EventLog) -> float:

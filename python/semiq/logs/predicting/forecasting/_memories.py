@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax, xlogy
+from scipy.special import xlogy
 
 from semiq._basics.types import Array
 
@@ -55,9 +55,7 @@ class Memories(NamedTuple):
         by_memory = factors * settled, variances * settled**2 + doubt
         return cls(*(part.reshape(-1, len(settled)) for part in by_memory))
 
-    def blended(self, odds: Array) -> Factors:
-        """`odds` are the logarithms of their weights."""
-        weights = softmax(odds)
+    def blended(self, weights: Array) -> Factors:
         gaps = self.factors - (mean := weights @ self.factors)
         return Factors(mean, gaps.T * weights @ gaps + np.diag(weights @ self.variances))
 

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from semiq._basics.types import Array
 from semiq._numerics.chains import stationary
+from semiq.logs._stamps import whole_steps_of
 from semiq.logs.fitting._hmm import Chain, Counts, filtered
 from semiq.logs.fitting._regimes import Regimes
 from semiq.logs.predicting.forecasting._outlook import Outlook
@@ -18,6 +19,8 @@ _FEWEST_BINS, _MOST_BINS, _SOJOURNS = 64, 2048, 8  # of the past that tell the r
 _BINS_A_SLOT = 4
 _CHANGES_A_REGIME = 4  # that earn half the trust
 _LEAST_MOVE = 1e-30
+WINDOWS = (2, 8, 32, 128)  # bins, over which the load is compared with the least and most seen
+_NOISE, _SHARE = 2, 0.1  # Poisson deviations and a share of the load, beyond which it is new
 
 
 class Course(NamedTuple):
@@ -42,7 +45,7 @@ class Switching:
             self._generator = (moves / moves.sum(axis=1, keepdims=True) - np.eye(size)) / width
             factors = (chances * rates).sum(axis=0) / moves.sum(axis=1)
             self._rates, width = factors * (chances * rates).sum(), width / _BINS_A_SLOT
-        self.width = max(round(width / step), 1) * step if step else width
+        self.width = whole_steps_of(width, step)
         # A regime that was seen only a few times is known by hindsight alone.
         changes = np.count_nonzero(np.diff(regimes.path % size))
         self.trust = changes**2 / (changes**2 + (_CHANGES_A_REGIME * size) ** 2)
@@ -78,3 +81,23 @@ class Switching:
         symbols = np.arange(len(count))
         now = filtered(Counts(symbols, count, exposure, 0 * symbols), self._chain, self._usual)
         return Outlook(now, course.moves, ahead[:, None] * course.rates, np.zeros(len(now)))
+
+
+class Loads:
+    """The least and the highest rate of arrival in a log, over each of the `WINDOWS`."""
+
+    def __init__(self, count: Array, exposure: Array):
+        sums = np.pad([count.cumsum(), exposure.cumsum()], ((0, 0), (1, 0)))
+        totals = (sums[:, size:] - sums[:, :-size] for size in np.minimum(WINDOWS, len(count)))
+        rates = [seen / np.maximum(due, 1e-300) for seen, due in totals]
+        self._ranges = np.array([(own.min(), own.max()) for own in rates]).T
+
+    def familiarity(self, count: Array, exposure: Array) -> float:
+        """1 while the latest bins' load is within those, and 0 well beyond: no regime is for it."""
+        is_full = np.array(WINDOWS) <= len(count)
+        seen, due = (
+            part[::-1].cumsum()[np.array(WINDOWS)[is_full] - 1] for part in (count, exposure)
+        )
+        nearest = np.clip(seen, *(self._ranges[:, is_full] * due))
+        gaps = np.abs(seen - nearest) / (_NOISE * np.sqrt(nearest + 1) + _SHARE * nearest)
+        return float(np.clip(1.5 - gaps.max(initial=0), 0, 1))
