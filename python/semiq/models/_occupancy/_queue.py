@@ -117,8 +117,8 @@ class InfiniteServerQueue(Model):
                 done for each, which is the age at speed 1; or maps each state of arrival to such a
                 list. For exponential service a count will do in place of a list.
             tol: The error allowed in a probability.
-            method: "closed form", "levels", "gauss-rule", "uniformisation", "product-integral",
-                "lattice" or "collocation"; by default the best.
+            method: "closed form", "levels", "gauss-rule", "uniformisation", "splitting",
+                "product-integral", "lattice" or "collocation"; by default the best.
         """
         is_found = checks.choice(at, "at", ("time", "arrival", "transition")) == "arrival"
         question = self._question(

@@ -19,7 +19,7 @@ from semiq.logs.predicting.forecasting._calibration import (
 )
 from semiq.logs.predicting.forecasting._drift import ALL_BINS, Drift
 from semiq.logs.predicting.forecasting._known import Known
-from semiq.logs.predicting.forecasting._memories import Memories, usual_deviance
+from semiq.logs.predicting.forecasting._memories import Memories, first_odds, usual_deviance
 from semiq.logs.predicting.forecasting._parts import Parts, Span
 from semiq.logs.predicting.forecasting._regimes import Loads
 
@@ -100,7 +100,7 @@ class Hindsight:
             hazards = hazards @ self._memories[date].factors.T
             logs = np.where(stays[some, None], -hazards, np.log(1e-9 - np.expm1(-hazards)))
             scores += logs[: len(earlier)].sum(axis=0), logs[len(earlier) :].sum(axis=0)
-        return softmax(_TEMPER * scores, axis=1)
+        return softmax(_TEMPER * scores + first_odds(scores.shape[1]), axis=1)
 
     def _trial(
         self, date: float, followed: _Followed, span: Span, drift: Drift, weights: Array

@@ -60,6 +60,11 @@ class Memories(NamedTuple):
         return Factors(mean, gaps.T * weights @ gaps + np.diag(weights @ self.variances))
 
 
+def first_odds(count: int) -> Array:
+    """The logarithms of so many memories' weights before any is tried: half is on no doubt."""
+    return np.resize(np.where(_DOUBTS == 0, np.log(len(_DOUBTS) - 1), 0), count)
+
+
 def usual_deviance(departures: Iterable[Array]) -> float:
     """Customers who leave in groups make it large without any change."""
     return float(np.quantile([_deviance(*own) for own in departures], 0.9))

@@ -16,11 +16,13 @@ from semiq.models._occupancy.methods import (
     lattice,
     levels,
     product_integral,
+    splitting,
     uniformisation,
 )
 
 BY_TRANSFORM: list[Method[OccupancyProblem, Any]] = [
     uniformisation.METHOD,
+    splitting.METHOD,
     product_integral.METHOD,
     lattice.METHOD,
     collocation.METHOD,

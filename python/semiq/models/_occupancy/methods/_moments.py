@@ -80,7 +80,7 @@ def _about(route: Route, direction: Array, centre: float, tol: float) -> Estimat
     problem, reach = route.problem, _spread(route, direction)
     if centre and direction.all() and route.is_confined:
         low, high = problem.bounds[0] + problem.staying[0], problem.bounds[1] + problem.initial
-        reach = max(high - centre, centre - low, 1e-3 * reach)
+        reach = max(high - centre, centre - low, 1e-3 * reach, problem.initial / 100)
     radius = 1 / reach if route.is_confined else _saddle_radius(route, direction, 2) / 2
     finer = tol * max(min(problem.typical / reach, 1), 1e-3) / 10
 
