@@ -81,3 +81,40 @@ def test_bad_input_exits_with_2_and_one_message(run, line, message):
     assert (status, out) == (2, "")
     assert err.count("error") == 1
     assert message in err
+
+
+@pytest.mark.parametrize(
+    ("words", "present"),
+    [
+        ("0.5,2 3", {0: [0.5, 2, 3]}),
+        ("calm=0.5,2 1=4", {0: [0.5, 2], 1: 4}),
+        ("calm=ages.csv 1=ages.csv:days", {0: [1, 2.5], 1: 2}),
+    ],
+)
+def test_solve_starts_from_those_present(run, words, present):
+    sojourn, stay = sq.Erlang(2, mean=3), sq.Uniform(0, 4)
+    env = sq.Environment([[0, 1], [1, 0]], sojourn, ["calm", "busy"])
+    queue = sq.InfiniteServerQueue(env, [2, 9], [stay, QUEUE.service if 1 in present else stay])
+    queue.save("ward.toml")
+    pd.DataFrame({"age": [1, 2.5], "days": [7, 9]}).to_csv("ages.csv")
+    status, out, _ = run(f"solve ward.toml --t 1 --start calm --elapsed 2 --present {words} --json")
+    assert status == 0
+    assert (
+        json.loads(out)["mean"] == queue.occupancy(t=1, start=0, elapsed=2, present=present).mean()
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--t 1 --present 2 calm=3", "so it must for all"),
+        ("--t 1 --present ages.csv --csv ages.csv", "the file of ages"),
+        ("--t 1 --present none.csv", "none.csv"),
+        ("--present 3", "give a time t"),
+    ],
+)
+def test_a_bad_start_gets_one_message(run, options, message):
+    pd.DataFrame({"age": [1, 2.5]}).to_csv("ages.csv")
+    status, _, err = run(f"solve queue.toml {options}")
+    assert (status, len(err.splitlines())) == (2, 1)
+    assert message in err

@@ -8,6 +8,7 @@ import numpy as np
 
 import semiq as sq
 from semiq.kernels import _backend, reference
+from semiq.logs.predicting.forecasting._drift import Drift
 
 KERNELS = [
     name for name, value in vars(reference).items() if callable(value) and not name.startswith("_")
@@ -71,6 +72,11 @@ def fit(size):
     sq.fit(sq.EventLog(gaps.cumsum(), rng.exponential(1, count)), states=2)
 
 
+def drift(size):
+    count = np.random.default_rng(0).poisson(5, (30, 300, 3000)[size]).astype(float)
+    Drift(1.0, count, np.ones(len(count)))
+
+
 def collocate(size):
     queue(size, sq.Gamma(2.5, mean=2), SMOOTH, (8, 40, 200)).occupancy().cdf(5)
 
@@ -131,6 +137,7 @@ JOBS = {
     "shifted_sums": measured,
     "workload_path": lambda size: backlog(size).simulate(draws(size), 0),
     "forward_backward": fit,
+    "drift_filter": drift,
 }
 
 

@@ -28,7 +28,7 @@ def lasting(law: Law, times: Array) -> Array:
 
 def remaining(law: Law, age: float) -> Law:
     """The law of X - age given X > age, which must be possible."""
-    if law._is_discrete():
+    if law._edges.max(initial=0) <= age * _TIE:  # no density is left
         values, probs = law._atoms()
         later = values > age * _TIE
         return Discrete(values[later] - age, probs[later] / probs[later].sum())

@@ -1,6 +1,7 @@
-"""Phase-type sojourns and unequal speeds at a finite t, by steps in time.
+"""Unequal speeds at a finite t, by steps in time.
 
-With the time r gone and the work u still to be done by t, the transform φ of the past obeys
+With the time r gone and the work u still to be done by t, the transform φ of the past obeys,
+by phase or by the age of the sojourn,
 
     ∂φ/∂r - μ ∂φ/∂u = Qᵀφ - θ λ B̄(u) φ,    φ(0, u) = start · G(u),
 
@@ -15,30 +16,33 @@ import functools
 import math
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.edges import merged
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
 from semiq._numerics.exponentials import exp
 from semiq._numerics.refinement import History, Policy, refine
+from semiq.models._engine.atoms import has_positive_atoms
 from semiq.models._engine.methods import Cost, Method
+from semiq.models._engine.stepping import Stepping, by_age, by_phase
 from semiq.models._occupancy._problem import OccupancyProblem
+from semiq.models._occupancy._profile import FEW_KINKS
 from semiq.models._occupancy.methods import product_integral
 from semiq.models._occupancy.methods._route import Points, TimedRoute
 from semiq.models._occupancy.methods._transform import TransformSolution
 
 NAME = "splitting"
-_FEWEST_STEPS, _MOST_SCALES = 16, 100  # the latter are sojourns or services within t
+_FEWEST_STEPS, _MOST_FIRST_STEPS, _SHORT = 8, 128, 50  # the last in parts of t
 # Cells of work that the fastest state gains on the slowest in a step: the fewest that make every
 # state's gain whole, or else enough for cubics.
 _WHOLE_CELLS, _CUBIC_CELLS = range(1, 5), 3
 _MOST_WORK = 1.5e8  # numbers for the finest steps: some seconds
-_FEWEST_POINTS = 16  # fewer take as long
+_FEWEST_POINTS = 32  # are charged for, as moments ask for a few points many times
 _LOOSER = 2  # the gap is the error of the extrapolation before the last
 _MOST_KINKS, _PARTS = 50_000, 4  # of G, that its means are exact at; and else its values to a cell
-_CROWD = 40  # of those present leave, beyond which an inversion in time is the slower
+# With more of those present whose fate turns on the path, an inversion in time takes too long.
+_CROWD, _CROWD_BY_AGE = 40, 200
 _OF_GAP = 2  # a rough law's error falls unevenly
 _BEYOND = np.array([4, -6, 4, -1.0])  # a cubic's next value, from the nearest four
 _ROUNDING = 1e-12
@@ -47,9 +51,24 @@ _ORDERS = [(2,), (2, 3), (2, 4), (1, 2)]
 _POLICY = Policy(most_rounds=12)
 
 
-def _scales(problem: OccupancyProblem) -> float:
-    jumps = -problem.sojourns.timed_phases.generator.diagonal().min()
-    return max(jumps * problem.t, problem.works[1] / (problem.service.mean() or math.inf))
+def _has_few_phases(problem: OccupancyProblem) -> bool:
+    return product_integral.METHOD.cost(problem) is Cost.LEAST
+
+
+def _first_steps(problem: OccupancyProblem) -> int:
+    """Enough to follow a service, and a phase or the narrowest bulk of a sojourn's law."""
+    t = problem.t
+    if _has_few_phases(problem):
+        pace = -problem.sojourns.timed_phases.generator.diagonal().min()
+    else:
+        deciles = np.array([law.ppf(np.linspace(0.1, 0.9, 9)) for law in problem.sojourns.laws])
+        # Short ones are right on average, but a narrow bulk makes the law all but jump in t.
+        felt = (deciles[:, :-1] > t / _SHORT) & (deciles[:, :-1] < 2 * t)
+        pace = max(
+            0.1 / np.diff(deciles)[felt].min(initial=math.inf), problem.environment.jump_rate
+        )
+    scales = max(pace * t, problem.works[1] / (problem.service.mean() or math.inf), _FEWEST_STEPS)
+    return 2 ** math.ceil(math.log2(min(scales, 2 * _MOST_FIRST_STEPS)))
 
 
 def _shifted(phi: Array, shift: float, count: int) -> Array:
@@ -83,7 +102,7 @@ class Splitting(TimedRoute):
 
     def __init__(self, problem: OccupancyProblem):
         super().__init__(problem)
-        self._phases, speed = problem.sojourns.timed_phases, problem.speed
+        speed = problem.speed
         gains = (speed - speed.min()) / np.ptp(speed)
         whole = (
             n for n in _WHOLE_CELLS if np.abs(n * gains - np.rint(n * gains)).max() < _ROUNDING
@@ -92,11 +111,11 @@ class Splitting(TimedRoute):
         self._shifts = self._cells * gains
         self._is_rough = bool(problem.present and problem.present.has_atoms)
 
-    @cached_property
-    def _generators(self) -> list[Array]:
-        """Transposed: the whole, and with a rough G also that of the paths that keep one speed."""
-        whole, speed = self._phases.generator.T, self.problem.speed[self._phases.state]
-        return [whole, whole * (speed[:, None] == speed)] if self._is_rough else [whole]
+    def _stepping(self, steps: int, keeps_speed: bool = False) -> Stepping:
+        problem = self.problem
+        allowed = (problem.speed[:, None] == problem.speed) | (not keeps_speed)
+        given = problem.sojourns, problem.question.start, problem.t / steps, allowed
+        return by_phase(*given) if _has_few_phases(problem) else by_age(*given, steps)
 
     def _stayers(self, theta: Array, works: Array) -> Array:
         """(works, points): G or, if it is rough, its mean under a hat as wide as a step's gain."""
@@ -106,7 +125,7 @@ class Splitting(TimedRoute):
             return present.transform(theta, works).T
         kinks, even = (
             present.kinks(works[-1], _MOST_KINKS),
-            np.linspace(*works[[0, -1]], _PARTS * (len(works) - 1) + 1),
+            np.linspace(works[0], works[-1], _PARTS * (len(works) - 1) + 1),
         )
         cuts = merged(even, kinks[kinks > works[0]])
         middles, widths = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
@@ -124,62 +143,65 @@ class Splitting(TimedRoute):
         amounts = self.problem.added(state, ages, np.full(len(ages), self.problem.t / steps))
         return exp(points.kappa / steps - amounts.T @ points.theta.T)
 
-    def _stepped(self, points: Points, steps: int) -> Array:
-        """`joint` by so many steps."""
-        problem, state, cells = self.problem, self._phases.state, self._cells
-        length, (low, high) = problem.t / steps, problem.works
-        half = linalg.block_diag(*(linalg.expm(rates * length / 2) for rates in self._generators))
-        whole, copies = half @ half, len(self._generators)
-        start = np.tile(problem.question.start @ self._phases.entries, copies)
-        works = np.linspace(low, high, cells * steps + 1)
-        phi = (half @ start)[:, None, None] * self._stayers(points.theta[:, 0], works)
-        members = [np.flatnonzero(np.tile(state, copies) == i) for i in range(len(problem.rate))]
-        for left in range(steps - 1, -1, -1):
-            count = cells * left + 1
-            ages = works[:count] - low * (1 - left / steps)
-            marks = self._marks(
-                points, np.arange(len(members)).repeat(count), np.tile(ages, len(members)), steps
-            )
-            served = np.empty((len(start), count, len(points)), complex)
-            for own, shift, mark in zip(
-                members, self._shifts, marks.reshape(len(members), count, -1), strict=True
-            ):
-                served[own] = _shifted(phi[own], shift, count) * mark
-            phi = ((whole if left else half) @ served.reshape(len(start), -1).view(float)).view(
-                complex
-            )
-            phi = phi.reshape(served.shape)
-        found = phi[: len(state), 0]
-        if self._is_rough:  # at one speed the work is known, and G must not be averaged
-            found = (
-                found
-                - phi[len(state) :, 0]
-                + self._steady(points, half[len(state) :, len(state) :], steps)
-            )
-        return found.T @ self._phases.seen("time")
+    def _stepped(self, points: Points, stepping: Stepping, stayers: Array, steps: int) -> Array:
+        """(states, points), from G at the first nodes."""
+        size, (low, high) = len(self.problem.rate), self.problem.works
+        phi = stepping.first[: stepping.rows(0), None, None] * stayers
+        for step, left in enumerate(range(steps - 1, -1, -1)):
+            count, rows = self._cells * left + 1, len(phi)
+            ages = np.linspace(low, high, count) * left / steps
+            marks = self._marks(points, np.arange(size).repeat(count), np.tile(ages, size), steps)
+            served = np.empty((rows, count, len(points)), complex)
+            for i, mark in enumerate(marks.reshape(size, count, -1)):
+                own = np.flatnonzero(stepping.state[:rows] == i)
+                served[own] = _shifted(phi[own], self._shifts[i], count) * mark
+            jumps = stepping.between[: stepping.rows(step + 1)] if left else stepping.last
+            phi = (jumps[:, :rows] @ served.reshape(rows, -1).view(float)).view(complex)
+            phi = phi.reshape(-1, count, len(points))
+        return phi[:, 0]
 
-    def _steady(self, points: Points, half: Array, steps: int) -> Array:
-        """(phases, points): the same for the paths that keep one speed, which need no nodes."""
-        problem, state = self.problem, self._phases.state
+    def _steady(self, points: Points, stepping: Stepping, steps: int) -> Array:
+        """The same for the paths that keep one speed, which need no nodes."""
+        problem, states = self.problem, np.arange(len(self.problem.rate))
         assert problem.present
-        works = problem.speed[state] * problem.t
-        phi = (
-            problem.present.transform(points.theta[:, 0], works).T
-            * (problem.question.start @ self._phases.entries)[:, None]
-        )
+        works = problem.speed * problem.t
+        stayers = problem.present.transform(points.theta[:, 0], works).T
+        phi = stepping.first[:, None] * stayers[stepping.state]
         for left in range(steps - 1, -1, -1):
-            phi = half @ (self._marks(points, state, works * left / steps, steps) * (half @ phi))
+            marks = self._marks(points, states, works * left / steps, steps)
+            phi = (stepping.between if left else stepping.last) @ (marks[stepping.state] * phi)
         return phi
+
+    def _with_steps(self, points: Points, steps: int) -> Array:
+        """`joint`, before any extrapolation."""
+        low, high = self.problem.works
+        works, parts = np.linspace(low, high, self._cells * steps + 1), []
+        whole, steady = (
+            self._stepping(steps),
+            self._stepping(steps, True) if self._is_rough else None,
+        )
+        for part in points.chunks(len(whole.state) * len(works) / 2):
+            stayers = self._stayers(part.theta[:, 0], works)
+            found = self._stepped(part, whole, stayers, steps)
+            if steady:  # at one speed the work is known, and G must not be averaged
+                found += self._steady(part, steady, steps) - self._stepped(
+                    part, steady, stayers, steps
+                )
+            parts.append(found.T)
+        return np.concatenate(parts)
+
+    def work(self, steps: int) -> float:
+        """The numbers that so many steps take for a point."""
+        stepping = self._stepping(steps)
+        rows = np.array([stepping.rows(step) for step in range(steps)])
+        return float(rows @ np.arange(steps, 0, -1)) * self._cells * (1 + self._is_rough)
 
     def joint(self, points: Points) -> Estimate:
         """By ever more steps, and the extrapolation that has settled best."""
         plain: list[Array] = []
-        size = len(self._generators) * len(self._phases.state) * self._cells
 
         def extrapolated(steps: int) -> Estimate | None:
-            plain.append(
-                np.concatenate([self._stepped(part, steps) for part in points.chunks(size * steps)])
-            )
+            plain.append(self._with_steps(points, steps))
             if len(plain) < 3:
                 return None
             latest = np.array(plain[-4:])
@@ -203,34 +225,34 @@ class Splitting(TimedRoute):
 
         def halved(found: Estimate | None, history: History[int]) -> int | Stop:
             steps = 2 * history.meshes[-1]
-            is_full = size * steps**2 / 2 * max(len(points), _FEWEST_POINTS) > _MOST_WORK
+            is_full = self.work(steps) * max(len(points), _FEWEST_POINTS) > _MOST_WORK
             return Stop.MESH_FULL if found is not None and is_full else steps
 
-        first = max(_FEWEST_STEPS, 2 ** math.ceil(math.log2(1 + _scales(self.problem))))
+        first = self.problem.shared(_first_steps)
         found = refine(first, extrapolated, error, halved, _LOOSER * points.tol, _POLICY)
         assert found.last is not None
         return found.last._replace(stop=found.stop)
-
-    def unmarked(self) -> Estimate:
-        phases, problem = self._phases, self.problem
-        law = problem.question.start @ phases.entries @ linalg.expm(phases.generator * problem.t)
-        law = np.maximum(law, 0) @ phases.seen("time")
-        return Estimate(law, 64 * EPSILON * (1 + _scales(problem)) * (law > 0), Stop.ROUNDING)
 
 
 def _obstacle(problem: OccupancyProblem) -> str | None:
     if problem.is_long_run or problem.one_speed:
         return "it needs unequal speeds and a finite t"
-    if reason := product_integral.METHOD.obstacle(problem):
-        return reason
-    return "it would take too many steps" if _scales(problem) > _MOST_SCALES else None
+    if has_positive_atoms(problem.sojourns.laws):
+        return "it needs sojourn laws without atoms"
+    first = problem.shared(_first_steps)
+    if first > _MOST_FIRST_STEPS or Splitting(problem).work(4 * first) > _MOST_WORK / 8:
+        return "it would take too many steps"
+    return None
 
 
 def _cost(problem: OccupancyProblem) -> Cost:
     """An inversion in time is the more accurate, as long as it converges."""
-    if not problem.present or product_integral.METHOD.cost(problem) is not Cost.LEAST:
+    if problem.is_long_run or problem.one_speed:
         return Cost.PROHIBITIVE
-    is_hard = problem.present.has_atoms or np.ptp(problem.staying) > _CROWD
+    is_hard = len(problem.profile.kinks) > FEW_KINKS
+    if problem.present:
+        crowd = _CROWD if _has_few_phases(problem) else _CROWD_BY_AGE
+        is_hard = is_hard or problem.present.has_atoms or np.ptp(problem.staying) > crowd
     return Cost.LEAST if is_hard else Cost.PROHIBITIVE
 
 
