@@ -13,7 +13,7 @@ DAYS, ONSET = 182, 150
 FIRST_DAY = dt.date(2025, 7, 1)
 
 # Unlike default_rng, this generator gives the same numbers in every version of NumPy.
-rng = np.random.RandomState(2)
+rng = np.random.RandomState(1)
 days = np.arange(DAYS)
 admitted = np.repeat(days, rng.poisson(8 + 4 * np.expm1(0.045 * np.maximum(days - ONSET, 0))))
 discharged = admitted + np.ceil(rng.lognormal(np.log(6), 0.7, len(admitted))).astype(int)

@@ -12,7 +12,7 @@ from semiq.logs.predicting.forecasting._outlook import Outlook
 
 RECENT_BINS, ALL_BINS = 256, 3000  # that a forecast looks at, and that choose the settings
 LEADS = 48  # bins, beyond which the rate and its doubt stay as they are
-_MEMORY = 0.98  # of a setting's recent score
+_MEMORY = 0.92  # of a setting's recent score
 _MOST_VARIATION = 1.0  # beyond this the likeliest value of a gamma law is 0
 # The choices for some columns of a setting. drift_filter.hpp says what those are.
 _CHOICES: list[tuple[list[int], list[tuple[float, ...]]]] = [
@@ -29,7 +29,7 @@ _AGILE = (
     + [(10.0**k, 10.0**k / 10, 0.9) for k in range(-4, -1)]
     + [(0.0, 10.0**k, 0.99) for k in range(-7, -2)]
 )
-_TEMPER, _WORST_ODDS = 0.5, -8.0  # of the log odds that the whole log gives a setting
+_TEMPER, _WORST_ODDS = 0.5, -6.0  # of the log odds that the whole log gives a setting
 
 
 def _filtered(
