@@ -15,6 +15,7 @@ from semiq._basics.errors import ModelError, import_extra
 from semiq._basics.types import Array
 from semiq._files._spellings import (
     NO_TIME,
+    YEARS,
     is_bare_number,
     is_blank,
     is_value,
@@ -77,7 +78,11 @@ class Column:
             self.is_clock, self.zone = True, self.zone or series.dt.tz
             times = pd.DatetimeIndex(series)
             blank = times.isna() | (times.year >= 2200) | (times.year == 1)
-            instants = times.where((times.year >= 1900) & (times.year < 2190)).as_unit("ns").asi8
+            instants = (
+                times.where((times.year >= YEARS.start) & (times.year < YEARS.stop))
+                .as_unit("ns")
+                .asi8
+            )
             self._keep(instants, instants, np.full(len(times), times.tz is not None), blank)
         elif kind == "M":
             raise ModelError(f"{self.name} holds clock times; give them as end")
@@ -173,7 +178,7 @@ class Column:
         if zones in (0, len(cells)) and cells[0][:4].isdigit() and cells[0][4:5] in ("-", "/"):
             pd = import_extra("pandas", "logs")
             times = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce", cache=False)
-            if not times.hasnans and times.min().year >= 1900 and times.max().year < 2190:
+            if not times.hasnans and times.min().year in YEARS and times.max().year in YEARS:
                 values = times.as_unit("ns").asi8
                 return values, values, np.full(len(cells), zones > 0)
         known = {cell: read_clock(cell) for cell in set(cells)}
@@ -239,7 +244,7 @@ def read_formatted(cells: list[str], pattern: str) -> tuple[Array, dt.tzinfo | N
         times = pd.to_datetime(cells, format=pattern, utc=True, errors="coerce")
     except (ValueError, re.error) as error:
         raise ModelError(f"time_format cannot be {shown(pattern)}: {error}") from None
-    times, zone = times.where((times.year >= 1900) & (times.year < 2190)), None
+    times, zone = times.where((times.year >= YEARS.start) & (times.year < YEARS.stop)), None
     if "%z" in pattern.lower() and times.notna().any():
         zone = pd.to_datetime(cells[times.notna().argmax()], format=pattern).tzinfo
     return times.as_unit("ns").asi8, zone

@@ -14,6 +14,7 @@ from functools import lru_cache
 
 from semiq._files._units import DAY, spelled_seconds
 
+YEARS = range(1900, 2190)  # any two of whose times differ by nanoseconds that fit in 63 bits
 NO_TIME = -(2**63)  # NumPy's NaT
 
 _MONTH_NAMES = (
@@ -171,4 +172,4 @@ def _day_number(year: str, month: int, day: int) -> int | None:
     except ValueError:
         return None
     # Beyond these years nanoseconds overflow, and a date such as 9999-12-31 stands for "none".
-    return (date - dt.date(1970, 1, 1)).days if 1900 <= full < 2190 else None
+    return (date - dt.date(1970, 1, 1)).days if full in YEARS else None

@@ -39,7 +39,7 @@ class Faults:
     def excuse(self, where: Array, column: Column) -> None:
         self._excused[column] = where
 
-    def add(self, where: Array, column: Column | None, problem: str) -> None:
+    def add(self, where: Array, column: Column, problem: str) -> None:
         if column in self._excused:
             where = where & ~self._excused[column]
         self._codes[where & self.good] = len(self._kinds)
