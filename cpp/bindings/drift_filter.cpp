@@ -5,13 +5,14 @@
 namespace semiq::binding::for_drift_filter {
 
 py::tuple run(const Reals& count, const Reals& exposure, const Reals& settings, double first_level,
-              double memory) {
+              double memory, double worst) {
   require_shape(count, {any}, "count");
   require_shape(exposure, {count.size()}, "exposure");
   require_shape(settings, {any, 6}, "settings");
   const Index size = settings.shape(0);
   Reals scores(size), parts({size, Index{3}}), covariances({size, Index{3}, Index{3}});
-  const DriftingCounts data{count.data(), exposure.data(), count.size(), first_level, memory};
+  const DriftingCounts data{count.data(), exposure.data(), count.size(),
+                            first_level,  memory,          worst};
   const double* row = settings.data();
   double *score = scores.mutable_data(), *part = parts.mutable_data(),
          *covariance = covariances.mutable_data();
@@ -27,7 +28,7 @@ py::tuple run(const Reals& count, const Reals& exposure, const Reals& settings, 
 
 const Registration registration([](py::module_& module) {
   module.def("drift_filter", run, "count"_a, "exposure"_a, "settings"_a, "first_level"_a,
-             "memory"_a);
+             "memory"_a, "worst"_a);
 });
 
 }  // namespace semiq::binding::for_drift_filter

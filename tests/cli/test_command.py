@@ -87,7 +87,7 @@ def test_bad_input_exits_with_2_and_one_message(run, line, message):
     ("words", "present"),
     [
         ("0.5,2 3", {0: [0.5, 2, 3]}),
-        ("calm=0.5,2 1=4", {0: [0.5, 2], 1: 4}),
+        ("calm=0.5,2 1=4e0", {0: [0.5, 2], 1: 4}),
         ("calm=ages.csv 1=ages.csv:days", {0: [1, 2.5], 1: 2}),
     ],
 )
@@ -110,6 +110,7 @@ def test_solve_starts_from_those_present(run, words, present):
         ("--t 1 --present 2 calm=3", "so it must for all"),
         ("--t 1 --present ages.csv --csv ages.csv", "the file of ages"),
         ("--t 1 --present none.csv", "none.csv"),
+        ("--t 1 --present 1,000", "write a count without them"),
         ("--present 3", "give a time t"),
     ],
 )

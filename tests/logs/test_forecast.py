@@ -115,10 +115,25 @@ def test_it_finds_the_regime_from_the_arrivals_so_far(backend):
 
 def test_a_load_that_grows_beyond_anything_seen_is_followed():
     whole = continued(made(np.full(1000, 8)), made(8 * np.exp(np.arange(120) / 30)))
-    for date in (1070, 1110):
-        law = steady().forecast(2, whole.until(date))
-        assert law.mean() == pytest.approx(present(whole, date + 2), rel=0.06)
-        assert law.mean() > 3 * PAST.occupancy().ppf(0.99)
+    dates, ratios = np.arange(1060, 1115, 5), []
+    for date in dates:
+        log = whole.until(date)
+        ages = date - log.start[np.isnan(log.duration)]
+        coming = 8 * np.exp((date - 999.5) / 30) * STAY.limited_mean(2)
+        ratios.append(
+            steady().forecast(2, log).mean() / (coming + STAY.sf(ages + 2) @ (1 / STAY.sf(ages)))
+        )
+    assert np.mean(ratios) == pytest.approx(1, abs=0.03)
+    assert cover(steady(), whole, dates, 2) > 0.7
+    assert present(whole, dates[0]) > 3 * PAST.occupancy().ppf(0.99)
+
+
+def test_after_a_leap_of_the_load_the_intervals_narrow_again():
+    law = steady().forecast(
+        2, continued(made(np.full(1000, 8)), made(np.full(60, 400))).until(1055)
+    )
+    assert law.mean() == pytest.approx(1600, rel=0.04)
+    assert 35 < law.std() < 70  # a model that knew the new rate would give 35
 
 
 def test_stays_that_grow_longer_are_followed():
@@ -236,6 +251,7 @@ CLOCK = pd.Timestamp("2025-01-01") + pd.to_timedelta(WHOLE.start, unit="s")
         ([1, "-2h"], None, "cannot be negative"),
         (dt.timedelta(hours=-1), None, "cannot be negative"),
         (np.inf, None, "horizon must be finite"),
+        (np.timedelta64(1, "M"), None, "no fixed length"),
         ("soon", None, "horizon cannot be 'soon'"),
         (1, [1, 2], "log must be an EventLog"),
         (1, sq.EventLog(CLOCK, WHOLE.duration), "another clock.*newer log has clock times"),
@@ -256,4 +272,44 @@ def test_a_zone_on_one_log_alone_and_an_age_beyond_a_stated_law_are_refused():
     with pytest.raises(sq.ModelError, match=r"another clock.*fitted log has clock times"):
         fitted.forecast(1, WHOLE)
     with pytest.raises(sq.ModelError, match="service law cannot reach"):
+        fitted.forecast(1)
+
+
+@pytest.mark.parametrize(
+    ("unit", "now", "horizons"),
+    [("D", "2025-01-15", ["1d", "2d", "7d"]), ("MS", "2043-02-01", ["28d", "59d", "212d"])],
+)
+def test_days_across_a_change_of_clocks_and_months_are_whole_steps(unit, now, horizons):
+    stamps = pd.date_range("2024-06-01", periods=300, freq=unit)
+    came = np.repeat(np.arange(240), 50)
+    left = came + np.tile(np.arange(50) % 5 + 1, 240)
+    log = sq.EventLog(stamps[came], end=stamps[left], timezone="Europe/Berlin").until(now)
+    soon, *laws = sq.fit(log, 1).forecast(["12h", *horizons])
+    assert soon.support() == (150, 150)
+    assert_allclose([law.mean() for law in laws], 150, atol=2)
+
+
+def test_coarse_stamps_forecast_the_real_count_at_every_horizon():
+    whole = made(np.full(500, 50))
+    log = sq.EventLog(np.floor(whole.start), whole.duration)
+    fitted, dates = sq.fit(log.until(400), 1), np.arange(400, 490, 3)
+    for horizon in (1, 3):
+        laws = {date: fitted.forecast(horizon, log.until(date)) for date in dates}
+        assert (
+            abs(
+                np.mean([law.mean() - present(whole, date + horizon) for date, law in laws.items()])
+            )
+            < 6
+        )
+
+
+def test_the_earlier_part_of_a_split_is_taken_at_its_own_end():
+    earlier = WHOLE.until(200).split(0.5)[0]
+    assert sq.fit(earlier).forecast(0).mean() == present(WHOLE, earlier.start[-1])
+
+
+def test_a_log_in_which_nothing_had_ended_is_refused():
+    with pytest.warns(sq.LogWarning, match="only 3 arrivals"):
+        fitted = sq.fit(sq.EventLog([0, 1.3, 2.1], [5, 5, 5]))
+    with pytest.raises(sq.ModelError, match="no stay had ended"):
         fitted.forecast(1)

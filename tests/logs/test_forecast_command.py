@@ -57,7 +57,7 @@ def test_every_output_holds_the_forecast_of_the_library(run):
 
 
 def test_several_horizons_give_a_row_each_and_may_come_before_the_log(run):
-    status, out, _ = run(f"--horizon 1d,0 3d {WARD} --no-backtest --quantile 0.8")
+    status, out, _ = run(f"--horizon 1d,0 3 d {WARD} --no-backtest --quantile 0.8")
     rows = out.split("\n\n")[2].splitlines()
     assert (status, rows[0].split()) == (0, ["ahead", "at", "mean", "80%"])
     assert [row.split()[2] for row in rows[1:]] == ["2025-03-01", "2025-03-02", "2025-03-04"]
@@ -74,6 +74,7 @@ def test_a_log_too_short_to_try_says_so(run):
     ("options", "message"),
     [
         ("--horizon -1h", "cannot be negative"),
+        ("--horizon 100000d", "more than a century"),
         ("--horizon soon", "horizon cannot be 'soon'"),
         ("--horizon 1d --capacity 2.5", "--capacity must be a whole number"),
         ("--horizon 1d --plot ward.csv", "the log"),

@@ -29,10 +29,11 @@ struct DriftingCounts {
   Index bins;
   double first_level;  // which has the variance 1
   double memory;       // the share of the score that each bin hands on
+  double worst;        // the most that a bin takes from it, beyond log(1 + y)
 };
 
 // Writes the parts (3) and their covariance (3, 3) as predicted for the bin after the last. Returns
-// the sum of the log-likelihoods, but for the terms log y!.
+// the score, which is a sum of log-likelihoods.
 inline double drift_filter(const DriftingCounts& data, const DriftSetting& setting, double* parts,
                            double* covariance) {
   constexpr double most_shape = 1e9, most_variance = 9;
@@ -50,8 +51,12 @@ inline double drift_filter(const DriftingCounts& data, const DriftSetting& setti
     const double q = std::min(variance, most_variance), y = data.count[t];
     const double m = std::max(data.exposure[t] * std::exp(std::min(x(0) + x(2), 100.0)), 1e-9);
     const double shape = std::min(m / (setting.dispersion - 1 + q * m), most_shape);
-    score = data.memory * score - shape * std::log1p(m / shape);
-    if (y > 0) score += std::lgamma(y + shape) - std::lgamma(shape) - y * std::log1p(shape / m);
+    double term = -shape * std::log1p(m / shape);
+    if (y > 0) {
+      term += std::lgamma(y + shape) - std::lgamma(shape) - std::lgamma(y + 1) -
+              y * std::log1p(shape / m);
+    }
+    score = data.memory * score + std::max(term, -data.worst - std::log1p(y));
 
     const double seen = q * y / setting.dispersion, due = q * m / setting.dispersion;
     const Eigen::Vector3d gain = with_rate / variance;

@@ -68,7 +68,9 @@ def _run(arguments: argparse.Namespace) -> None:
         output_format(arguments.plot, PICTURE_FORMATS)
     capacity = arguments.capacity
     capacity = None if capacity is None else checks.whole_number(capacity, "--capacity")
-    horizons = sorted({horizon_of(part) for word in arguments.horizon for part in word.split(",")})
+    # A unit that stands apart belongs to the number before it.
+    words = re.sub(r",(?=[^\W\d])", "", ",".join(arguments.horizon)).split(",")
+    horizons = sorted({*map(horizon_of, words)})
     log = _reading.read(arguments)
 
     def fit(known: EventLog) -> Fit:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -42,8 +43,10 @@ def _file_and_column(text: str) -> tuple[Path, str]:
 def _customers(text: str) -> Any:
     if _is_file(text):
         return read_samples(*_file_and_column(text))
-    if text.isdecimal():
-        return int(text)
+    if re.fullmatch(r"\d+([eE]\+?\d+)?", text):
+        return float(text)
+    if re.search(r",0\d", text):
+        raise ModelError(f"--present is {text}, but commas part ages; write a count without them")
     return [checks.number(age, "an age in --present") for age in text.split(",") if age.strip()]
 
 

@@ -155,4 +155,5 @@ def drift_filter(
     settings: Array,
     first_level: float,
     memory: float,
+    worst: float,
 ) -> tuple[Array, Array, Array]: ...

@@ -67,6 +67,7 @@ class EventLog:
     skipped: dict[int, str]
     _carried: Array  # when those leave who arrived before the window
     _end_step: float = 0.0  # the resolution of the ends, where those were stamped
+    _is_earlier_part: bool = False  # of a split, which ends before its now
     _provenance: Provenance
 
     def __init__(
@@ -221,7 +222,7 @@ class EventLog:
         if self.now is not None and now > self.now:
             raise ModelError(f"the log knows nothing after {self._moment(self.now)}, its now")
         log = self._known_at(self.start, self.duration, now, now <= self.window[1])
-        return log._with(window=(self.window[0], log.window[1]))
+        return log._with(window=(self.window[0], log.window[1]), _is_earlier_part=False)
 
     def split(self, fraction: float = 0.5) -> tuple[EventLog, EventLog]:
         """The log before and after this fraction of its window.
@@ -248,6 +249,7 @@ class EventLog:
             duration=self.duration[rows],
             window=window,
             _carried=carried,
+            _is_earlier_part=self._is_earlier_part or window[1] < self.window[1],
             _durations=self._durations[rows],
             _is_coarse=self._is_coarse,
         )

@@ -25,17 +25,21 @@ def step_of(stamps: Array) -> float:
     return float(f"{step:.12g}") if np.abs(misses).max() < 0.2 else 0.0
 
 
+def are_whole_steps(durations: Array, step: float) -> bool:
+    """Several months can be twice as far from their mean as one is."""
+    steps = np.rint(durations / step)
+    return bool((np.abs(durations / step - steps) <= _UNEVEN * np.minimum(steps, 2)).all())
+
+
 def is_coarse(step: float, durations: Array, arrivals: int, span: float) -> bool:
     """Whether taking each stamp at its word would make peaks that were not there.
 
     All of a step's arrivals then come at once, and leave one by one: a sawtooth of variance
     (arrivals in a step)² / 12. Stays of whole steps make none, as in a daily census.
     """
-    if not (step and len(durations)):
+    if not (step and len(durations)) or are_whole_steps(durations, step):
         return False
-    steps, mean = durations / step, durations.mean()
-    if (np.abs(steps - np.rint(steps)) <= _UNEVEN * np.minimum(np.rint(steps), 1)).all():
-        return False
+    mean = durations.mean()
     rate = arrivals / span
     return bool(step > mean or (rate * step) ** 2 / 12 > _FELT * rate * mean)
 

@@ -266,3 +266,11 @@ def test_a_start_that_cannot_be_is_refused(changes, asked, message):
     queue = sq.InfiniteServerQueue(ERLANG, RATES, SMOOTH).replace(**changes)
     with pytest.raises(sq.ModelError, match=message):
         queue.occupancy(**{"t": 1, "start": 0, **asked})
+
+
+def test_moments_where_a_chance_underflows_or_a_path_cannot_be_taken():
+    late = sq.InfiniteServerQueue(STEADY, 1, UNIT).occupancy(t=720, present=5)
+    assert late.moment(3) == pytest.approx(5)
+    env = sq.Environment([[0, 1], [0, 1]], UNIT)
+    queue = sq.InfiniteServerQueue(env, [4, 0], sq.Discrete([1, 3], [0.5, 0.5]), [2, 0.5])
+    assert queue.occupancy(t=0.7, start=1, present=[0.2, 1], tol=1e-4).moment(3) == pytest.approx(8)

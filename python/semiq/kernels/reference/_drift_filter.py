@@ -14,6 +14,7 @@ def drift_filter(
     settings: Array,
     first_level: float,
     memory: float,
+    worst: float,
 ) -> tuple[Array, Array, Array]:
     """By setting: the score, and the parts and their covariance for the bin after the last."""
     dispersion, keep, swing, level, slope, damping = settings.T
@@ -38,5 +39,6 @@ def drift_filter(
         p = move @ p @ move.swapaxes(1, 2) + noise
     shapes = np.minimum(means / (dispersion - 1 + variances * means), _MOST_SHAPE)
     terms = gammaln(counts + shapes) - gammaln(shapes) - counts * np.log1p(shapes / means)
-    terms -= shapes * np.log1p(means / shapes)
+    terms -= shapes * np.log1p(means / shapes) + gammaln(counts + 1)
+    terms = np.maximum(terms, -worst - np.log1p(counts))
     return memory ** np.arange(len(count))[::-1] @ terms, x, p

@@ -28,7 +28,6 @@ from semiq.logs.fitting._service import (
 )
 from semiq.logs.predicting.forecasting._asked import forecast, up_to_now
 from semiq.logs.predicting.forecasting._forecaster import Forecaster
-from semiq.logs.predicting.forecasting._parts import Parts
 from semiq.models import InfiniteServerQueue
 from semiq.results import CountDistribution
 
@@ -93,7 +92,7 @@ class Fit(Lazy):
 
     @cached_property
     def _forecaster(self) -> Forecaster:
-        return Forecaster(Parts(up_to_now(self.log), self._regimes, self.period, self._service))
+        return Forecaster(up_to_now(self.log), self._regimes, self.period, self._service)
 
     def _beside(self, log: EventLog, quantiles: Sequence[float]) -> Comparison:
         found = {

@@ -12,6 +12,7 @@ import numpy as np
 from semiq._basics.formatting import counted, figure, percent
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._files._units import DAY
 from semiq.logs._log import EventLog
 from semiq.logs.fitting._fit import Fit
 from semiq.logs.predicting._record import INTERVALS, Record
@@ -25,16 +26,25 @@ _TOL = 1e-6
 _DEVIATIONS = 2.5  # by which a cover must fall short, before it is called too low
 
 
+def _round_step(log: EventLog) -> float:
+    """Of the stamps. Days that are on average a little longer or shorter are still days."""
+    days = round(log.resolution / DAY)
+    return days * DAY if days and log.origin is not None else log.resolution
+
+
 def on_the_way(log: EventLog, horizon: float, count: int) -> list[float]:
     """About so many equal steps up to the horizon, which are whole steps of the stamps."""
     times = horizon * np.arange(1, count) / count
-    if step := log.resolution:
+    if step := _round_step(log):
         times = step * (
             np.arange(1, math.ceil(horizon / step))
             if horizon <= _FEW_STEPS * step
             else np.rint(times / step)
         )
-    return [*np.unique(times[(times > 0) & (times < horizon * (1 - 1e-9))]).tolist(), horizon]
+    return [
+        *np.unique(times[(times > 0) & (times < horizon - max(step / 2, 1e-9 * horizon))]).tolist(),
+        horizon,
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +95,8 @@ class Prospect:
         when = self.log._moment(self.now)
         if self.fit.log.now is None:
             when = f"the last arrival, {when},"
+        if self.log._is_coarse:
+            return f"At {when} the coarse stamps leave {counted(self.log.open, 'stay')} open."
         return f"At {when} the number present is {self.log.open:,}."
 
     def answer(self) -> str:

@@ -11,6 +11,7 @@ from semiq._basics.types import Array
 from semiq._numerics.bernoulli import FAINTEST, generating_function, successes
 from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
+from semiq._numerics.tolerances import UNDERFLOW
 from semiq.models._engine.present import Present
 from semiq.results._tables import TabulatedCount, rounded_logarithms
 
@@ -62,7 +63,7 @@ class Stayers(TabulatedCount):
 
         E (S)_n = n! e_n, and ∏ (1 + r p_k x) has the coefficients r^n e_n.
         """
-        staying, counts = self._staying, self._counts
+        staying, counts = self._staying * (self._staying > UNDERFLOW), self._counts
         logs = np.full((len(orders), 1), -np.inf)
         for row, order in enumerate(orders.tolist()):
             if order > counts @ (staying > 0):

@@ -9,7 +9,7 @@ import numpy as np
 
 from semiq._basics import checks
 from semiq._basics.errors import LogWarning, ModelError, warn
-from semiq._files._units import interval
+from semiq._files._units import SECONDS_IN, interval
 from semiq.laws._table import is_list
 from semiq.logs._log import EventLog, as_log
 from semiq.logs.predicting.forecasting._doubts import doubts
@@ -18,15 +18,19 @@ from semiq.logs.predicting.forecasting._known import Known
 from semiq.models._engine.present import Present
 from semiq.results import CountDistribution
 
+_CENTURY = 100 * SECONDS_IN["y"]
+
 
 def up_to_now(log: EventLog) -> EventLog:
-    """A log without a now is taken as it stood at its last arrival."""
-    return log if log.now is not None else log._at_last_arrival
+    """A log without a now, or split off before it, is taken as it stood at its last arrival."""
+    return log._at_last_arrival if log.now is None or log._is_earlier_part else log
 
 
 def horizon_of(value: Any) -> float:
     """A length of time in the log's terms, which may be 0."""
     if isinstance(value, np.timedelta64):
+        if np.datetime_data(value.dtype)[0] in ("M", "Y"):
+            raise ModelError(f"horizon is {value}, which has no fixed length; give it in days")
         value = float(value / np.timedelta64(1, "s"))
     seconds = value.total_seconds() if hasattr(value, "total_seconds") else value
     if isinstance(seconds, str):
@@ -59,7 +63,22 @@ def quietly(
     forecaster: Forecaster, horizons: Sequence[float], log: EventLog, tol: float
 ) -> list[CountDistribution]:
     """`log` has a now."""
-    known, now, present = Known.of(log, forecaster.log), log.now or 0.0, log.start[log._open_rows]
-    if (durations := forecaster.parts.durations).is_stated:
-        Present.checked(log._ages, [durations.law], ("all",))
-    return [CountDistribution(forecaster.forecast(known, now, present, h, tol)) for h in horizons]
+    fitted, durations, even = (
+        forecaster.log,
+        forecaster.parts.durations,
+        forecaster.calendar.evened(log),
+    )
+    known = Known.of(even, forecaster.parts.log)
+    if fitted.origin is not None and max(horizons, default=0) > _CENTURY:
+        raise ModelError(
+            f"horizon is {fitted._spell(max(horizons))}, more than a century; check its unit"
+        )
+    if durations.is_stated:
+        Present.checked(even._ages, [durations.law], ("all",))
+    # Within a coarse step, the log does not tell who has come and gone.
+    least, present = known.step * (not known.is_at_word), even.start[log._open_rows]
+    lengths = [max(forecaster.calendar.horizon(log, horizon), least) for horizon in horizons]
+    return [
+        CountDistribution(forecaster.forecast(known, even.now or 0.0, present, h, tol))
+        for h in lengths
+    ]

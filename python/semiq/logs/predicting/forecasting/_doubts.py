@@ -14,7 +14,7 @@ from semiq.logs.predicting.forecasting._known import Known
 
 _LATEST = 2000  # arrivals, which show whether open stays are missing
 _FEW_OPEN, _BY_CHANCE = 0.4, 1e-5  # of those expected; and how rarely so few are seen
-_MANY_EARLIER = 0.1  # of those present
+_MANY_EARLIER = 0.03  # of those present
 
 
 def doubts(forecaster: Forecaster, log: EventLog, horizons: Sequence[float]) -> Iterator[str]:
@@ -43,7 +43,7 @@ def doubts(forecaster: Forecaster, log: EventLog, horizons: Sequence[float]) -> 
         )
     if known.begin + known.offset > fitted.window[0] + max(known.step, 1e-6 * fitted.span):
         earlier = float(law.stop_loss(now - known.begin)) * len(fitted) / fitted.span
-        if earlier > max(1, _MANY_EARLIER * log.open):
+        if earlier >= max(1, _MANY_EARLIER * log.open):
             yield (
                 f"the log covers only {log._spell(now - known.begin)}, and about {earlier:,.0f} "
                 "who came before that may still be there; give a longer one"
@@ -53,8 +53,11 @@ def doubts(forecaster: Forecaster, log: EventLog, horizons: Sequence[float]) -> 
             f"the horizon is {log._spell(max(horizons))}, but the log fitted covers only "
             f"{log._spell(fitted.span)}, too little to show how far such a forecast can miss"
         )
-    if not known.is_at_word and any(0 < horizon < fitted._step for horizon in horizons):
-        yield f"time stamps come in steps of {log._spell(fitted._step)}, longer than the horizon"
+    if not known.is_at_word and any(horizon < known.step for horizon in horizons):
+        yield (
+            f"time stamps come in steps of {log._spell(known.step)}, longer than the horizon and "
+            "than many stays, so the forecast is for one step ahead"
+        )
 
 
 def _is_within(known: Known, now: float) -> bool:

@@ -13,6 +13,7 @@ from semiq.logs.predicting.forecasting._outlook import Outlook
 RECENT_BINS, ALL_BINS = 256, 3000  # that a forecast looks at, and that choose the settings
 LEADS = 48  # bins, beyond which the rate and its doubt stay as they are
 _MEMORY = 0.92  # of a setting's recent score
+_WORST_BIN = 12  # in that score, so that one leap of the load is soon forgotten
 _MOST_VARIATION = 1.0  # beyond this the likeliest value of a gamma law is 0
 # The choices for some columns of a setting. drift_filter.hpp says what those are.
 _CHOICES: list[tuple[list[int], list[tuple[float, ...]]]] = [
@@ -33,11 +34,11 @@ _TEMPER, _WORST_ODDS = 0.5, -6.0  # of the log odds that the whole log gives a s
 
 
 def _filtered(
-    count: Array, exposure: Array, settings: Array, memory: float
+    count: Array, exposure: Array, settings: Array, memory: float, worst: float
 ) -> tuple[Array, Array, Array]:
     early = int(count.cumsum().searchsorted(10)) + 1
     level = math.log((count[:early].sum() + 0.5) / exposure[:early].sum())
-    return active().drift_filter(count, exposure, settings, level, memory)
+    return active().drift_filter(count, exposure, settings, level, memory, worst)
 
 
 class Drift:
@@ -51,7 +52,11 @@ class Drift:
             keys = [*map(tuple, trials.tolist())]
             if new := [key for key in keys if key not in scores]:
                 scores.update(
-                    zip(new, _filtered(count, exposure, np.array(new), 1.0)[0], strict=True)
+                    zip(
+                        new,
+                        _filtered(count, exposure, np.array(new), 1.0, math.inf)[0],
+                        strict=True,
+                    )
                 )
             return np.array(max(keys, key=scores.__getitem__))
 
@@ -76,7 +81,7 @@ class Drift:
 
     def outlook(self, count: Array, exposure: Array, ahead: Array) -> Outlook:
         """`ahead` holds each coming bin's exposure, times the chance to stay to the horizon."""
-        scores, parts, covariances = _filtered(count, exposure, self._settings, _MEMORY)
+        scores, parts, covariances = _filtered(count, exposure, self._settings, _MEMORY, _WORST_BIN)
         odds = self._odds + scores
         weights = np.exp(odds - odds.max())
         keep, swing, level, slope, damping = self._settings.T[1:]

@@ -6,9 +6,13 @@ import math
 
 import numpy as np
 
+from semiq._basics.errors import ModelError
 from semiq._basics.lazy import Lazy, cached_property
 from semiq._basics.types import Array
+from semiq.laws import Law
 from semiq.logs._log import EventLog
+from semiq.logs.fitting._regimes import Regimes
+from semiq.logs.predicting.forecasting._calendar import Calendar
 from semiq.logs.predicting.forecasting._hindsight import Hindsight, Lessons
 from semiq.logs.predicting.forecasting._known import Known
 from semiq.logs.predicting.forecasting._memories import Factors, Memories
@@ -26,13 +30,16 @@ _FAINT = 1e-3  # a weight that is not worth its work
 
 
 class Forecaster(Lazy):
-    def __init__(self, parts: Parts):
-        self.parts, self._learnt = parts, dict[int, Lessons]()
+    """`log` is the one that was fitted, with a now."""
 
-    @property
-    def log(self) -> EventLog:
-        """The one that was fitted, with a now."""
-        return self.parts.log
+    def __init__(self, log: EventLog, regimes: Regimes, period: float | None, service: str | Law):
+        if log.open == len(log) and not isinstance(service, Law):
+            raise ModelError(
+                "no stay had ended by the log's last arrival, which is taken as now; give a later "
+                "now (--now), or give service a law"
+            )
+        self.log, self.calendar, self._learnt = log, Calendar(log), dict[int, Lessons]()
+        self.parts = Parts(self.calendar.evened(log), regimes, period, service)
 
     @cached_property
     def _hindsight(self) -> Hindsight:

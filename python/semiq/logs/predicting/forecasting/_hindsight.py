@@ -50,10 +50,8 @@ class _Followed(NamedTuple):
 class Hindsight:
     def __init__(self, parts: Parts):
         self._parts, self._past, log = parts, Known.in_hindsight(parts.log), parts.log
-        self._now = log.now or 0.0
-        dates = log._in_step(
-            log.window[0] + log.span * (_WARM_UP + (1 - _WARM_UP) * even_levels(_DATES))
-        )
+        self._now, levels = log.now or 0.0, even_levels(min(_DATES, len(log) // 4 + 1))
+        dates = log._in_step(log.window[0] + log.span * (_WARM_UP + (1 - _WARM_UP) * levels))
         departures = {date: parts.durations.departures(self._past, date) for date in dates.tolist()}
         self.usual_deviance = usual_deviance(departures.values())
         self._memories = {

@@ -11,6 +11,7 @@ from semiq._basics.types import Array
 from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import subdivide
 from semiq.laws import Law
+from semiq.logs._censoring import even_levels
 from semiq.logs._log import EventLog
 from semiq.logs.fitting._regimes import Regimes
 from semiq.logs.predicting.forecasting._drift import LEADS, RECENT_BINS, Drift
@@ -57,6 +58,8 @@ class Parts:
         for own in chunks(start, 32):
             ages = now - own
             before = durations.depth(ages) * (ages >= -known.slack)
+            if not known.is_at_word:  # each came at some time within the step after its stamp
+                ages = ages - known.step * even_levels(len(own))
             parts.append(durations.hazards(known, own, before, durations.depth(ages + horizon)))
         return np.concatenate(parts)
 
@@ -90,6 +93,8 @@ class Parts:
             exposure = self._exposure(known, now + times, np.full(len(times), known.step))
         else:
             cuts = subdivide(span.edges, np.full(len(span.edges) - 1, _CELLS))
+            if not known.is_at_word:  # the log holds all of the step under way
+                cuts = np.maximum(cuts, min(known.edge(now) + known.step - now, horizon))
             times, lengths = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
             depths = durations.mean_depth(np.maximum(horizon - cuts[::-1], 0))[::-1]
             exposure = self._exposure(known, now + cuts[:-1], lengths)

@@ -46,6 +46,7 @@ _CROWD, _CROWD_BY_AGE = 40, 200
 _OF_GAP = 2  # a rough law's error falls unevenly
 _BEYOND = np.array([4, -6, 4, -1.0])  # a cubic's next value, from the nearest four
 _ROUNDING = 1e-12
+_MOST_GROWTH = 500  # of an exponent, which must not overflow even on a path that cannot be taken
 # Of the error's first terms in the step. It is 1 where G jumps at the work done at one speed.
 _ORDERS = [(2,), (2, 3), (2, 4), (1, 2)]
 _POLICY = Policy(most_rounds=12)
@@ -110,6 +111,9 @@ class Splitting(TimedRoute):
         self._cells = next(whole, _CUBIC_CELLS)
         self._shifts = self._cells * gains
         self._is_rough = bool(problem.present and problem.present.has_atoms)
+
+    def radius(self, order: int) -> float:
+        return _MOST_GROWTH / self.problem.bounds[1] if self.problem.bounds[1] else math.inf
 
     def _stepping(self, steps: int, keeps_speed: bool = False) -> Stepping:
         problem = self.problem
