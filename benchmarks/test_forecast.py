@@ -76,6 +76,7 @@ def measured(benchmark, ask):
 
 @pytest.mark.benchmark(group="forecast: growth with those present, from a log")
 @pytest.mark.parametrize("present", [10**4, 10**5, 10**6])
+@pytest.mark.filterwarnings("ignore:.*still filling")
 def test_crowd_in_a_log(benchmark, present):
     rng = np.random.default_rng(0)
     start = np.sort(rng.uniform(0, 4, 4 * present))

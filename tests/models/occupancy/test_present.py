@@ -274,3 +274,11 @@ def test_moments_where_a_chance_underflows_or_a_path_cannot_be_taken():
     env = sq.Environment([[0, 1], [0, 1]], UNIT)
     queue = sq.InfiniteServerQueue(env, [4, 0], sq.Discrete([1, 3], [0.5, 0.5]), [2, 0.5])
     assert queue.occupancy(t=0.7, start=1, present=[0.2, 1], tol=1e-4).moment(3) == pytest.approx(8)
+
+
+def test_once_a_measured_law_is_outlasted_the_inversion_in_time_is_chosen():
+    queue = sq.InfiniteServerQueue(
+        MARKOV, RATES, sq.Empirical(np.linspace(0.1, 4.9, 90)), [1, 0, 2]
+    )
+    methods = [queue.occupancy(t=t, start=0, present=AGES).method for t in (2, 10)]
+    assert methods == ["splitting", "product-integral"]

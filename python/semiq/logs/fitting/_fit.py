@@ -94,6 +94,12 @@ class Fit(Lazy):
     def _forecaster(self) -> Forecaster:
         return Forecaster(up_to_now(self.log), self._regimes, self.period, self._service)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what forecasts have learnt, whose classes a later release may not have."""
+        return {
+            name: part for name, part in super().__getstate__().items() if name != "_forecaster"
+        }
+
     def _beside(self, log: EventLog, quantiles: Sequence[float]) -> Comparison:
         found = {
             name: self._queues[name]._on_arrival(law) for name, law in self._predictions.items()

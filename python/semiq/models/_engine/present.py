@@ -17,6 +17,9 @@ from semiq._basics.vectorised import chunks
 from semiq._numerics.bernoulli import generating_function
 from semiq.laws import Law
 from semiq.laws._remaining import UNREACHABLE, lasting
+from semiq.models._engine.atoms import has_positive_atoms
+
+_NARROW = 0.03  # a coefficient of variation
 
 
 class Cohort(NamedTuple):
@@ -82,12 +85,11 @@ class Present:
     def count(self) -> int:
         return int(self.counts.sum())
 
-    @property
-    def has_atoms(self) -> bool:
-        return any(
-            len(cohort.law._breakpoints()) and cohort.law._atoms()[0].any()
-            for cohort in self.cohorts
-        )
+    @cached_property
+    def is_steep(self) -> bool:
+        """Whether a chance of staying jumps with the work, or all but does."""
+        laws = [cohort.law for cohort in self.cohorts]
+        return has_positive_atoms(laws) or any(law.std() < _NARROW * law.mean() for law in laws)
 
     def staying(self, work: Array) -> Array:
         """(work, `counts`)."""

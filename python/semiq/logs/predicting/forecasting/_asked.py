@@ -34,11 +34,9 @@ def horizon_of(value: Any) -> float:
         value = float(value / np.timedelta64(1, "s"))
     seconds = value.total_seconds() if hasattr(value, "total_seconds") else value
     if isinstance(seconds, str):
-        text = seconds.strip()
-        seconds = (
-            -interval(text[1:], "horizon", True)
-            if text.startswith("-")
-            else interval(text, "horizon", True)
+        length = seconds.strip().removeprefix("-")
+        seconds = interval(length, "horizon", may_be_zero=True) * (
+            1 if length == seconds.strip() else -1
         )
     if (horizon := checks.number(seconds, "horizon", low=-np.inf)) < 0:
         raise ModelError(
@@ -63,11 +61,8 @@ def quietly(
     forecaster: Forecaster, horizons: Sequence[float], log: EventLog, tol: float
 ) -> list[CountDistribution]:
     """`log` has a now."""
-    fitted, durations, even = (
-        forecaster.log,
-        forecaster.parts.durations,
-        forecaster.calendar.evened(log),
-    )
+    fitted, durations = forecaster.log, forecaster.parts.durations
+    even = forecaster.calendar.evened(log)
     known = Known.of(even, forecaster.parts.log)
     if fitted.origin is not None and max(horizons, default=0) > _CENTURY:
         raise ModelError(

@@ -51,13 +51,8 @@ class Drift:
         def best_of(trials: Array) -> Array:
             keys = [*map(tuple, trials.tolist())]
             if new := [key for key in keys if key not in scores]:
-                scores.update(
-                    zip(
-                        new,
-                        _filtered(count, exposure, np.array(new), 1.0, math.inf)[0],
-                        strict=True,
-                    )
-                )
+                found = _filtered(count, exposure, np.array(new), 1.0, math.inf)[0]
+                scores.update(zip(new, found, strict=True))
             return np.array(max(keys, key=scores.__getitem__))
 
         kept = []
@@ -69,15 +64,13 @@ class Drift:
             kept.append(best)
         best = best_of(np.array(kept))
         best_of(agile := np.array([(*best[:3], *rest) for rest in _AGILE]))
-        # Settings of all but one score differ only in a part that is too small to matter.
+        # Settings of nearly the same score differ only in a part that is too small to matter.
         distinct = {round(score / _ALIKE): key for key, score in scores.items()}
         leaders = [distinct[score] for score in sorted(distinct)[-_KEPT:]]
         keys = [*dict.fromkeys([*leaders, *map(tuple, np.vstack([kept, agile]).tolist())])]
         odds = np.array([scores[key] for key in keys])
-        self._settings, self._odds = (
-            np.array(keys),
-            np.maximum(_TEMPER * (odds - odds.max()), _WORST_ODDS),
-        )
+        self._settings = np.array(keys)
+        self._odds = np.maximum(_TEMPER * (odds - odds.max()), _WORST_ODDS)
 
     def outlook(self, count: Array, exposure: Array, ahead: Array) -> Outlook:
         """`ahead` holds each coming bin's exposure, times the chance to stay to the horizon."""
@@ -88,10 +81,8 @@ class Drift:
         # How each part now, or a shock to it, shows in the log rate so many bins later.
         leads = np.arange(len(ahead))
         echoes = np.ones((len(keep), 3, len(leads)))
-        echoes[:, 1], echoes[:, 2] = (
-            (1 - damping[:, None] ** leads) / (1 - damping[:, None]),
-            keep[:, None] ** leads,
-        )
+        echoes[:, 1] = (1 - damping[:, None] ** leads) / (1 - damping[:, None])
+        echoes[:, 2] = keep[:, None] ** leads
         means = ahead * np.exp(np.minimum(np.einsum("kp,kpl->kl", parts, echoes), 100))
         later = np.pad(means, ((0, 0), (0, len(leads))))[:, leads[:, None] + leads]
         felt = np.einsum("ksl,kpl->kps", later, echoes)  # by the bin of the shock

@@ -18,7 +18,7 @@ from semiq.logs.predicting.forecasting._known import Known
 from semiq.logs.predicting.forecasting._memories import Factors, Memories
 from semiq.logs.predicting.forecasting._newcomers import Newcomers
 from semiq.logs.predicting.forecasting._outlook import Outlook
-from semiq.logs.predicting.forecasting._parts import Parts
+from semiq.logs.predicting.forecasting._parts import ForecastParts
 from semiq.logs.predicting.forecasting._regimes import WINDOWS
 from semiq.logs.predicting.forecasting._staying import Blurred
 from semiq.models._occupancy._stayers import Stayers, WithStayers
@@ -39,7 +39,7 @@ class Forecaster(Lazy):
                 "now (--now), or give service a law"
             )
         self.log, self.calendar, self._learnt = log, Calendar(log), dict[int, Lessons]()
-        self.parts = Parts(self.calendar.evened(log), regimes, period, service)
+        self.parts = ForecastParts(self.calendar.evened(log), regimes, period, service)
 
     @cached_property
     def _hindsight(self) -> Hindsight:

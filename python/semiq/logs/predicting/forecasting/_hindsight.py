@@ -20,7 +20,7 @@ from semiq.logs.predicting.forecasting._calibration import (
 from semiq.logs.predicting.forecasting._drift import ALL_BINS, Drift
 from semiq.logs.predicting.forecasting._known import Known
 from semiq.logs.predicting.forecasting._memories import Memories, first_odds, usual_deviance
-from semiq.logs.predicting.forecasting._parts import Parts, Span
+from semiq.logs.predicting.forecasting._parts import ForecastParts, Span
 from semiq.logs.predicting.forecasting._regimes import Loads
 
 _DATES, _WARM_UP = 160, 0.15  # at which forecasts are tried; the share of the log before them
@@ -48,7 +48,7 @@ class _Followed(NamedTuple):
 
 
 class Hindsight:
-    def __init__(self, parts: Parts):
+    def __init__(self, parts: ForecastParts):
         self._parts, self._past, log = parts, Known.in_hindsight(parts.log), parts.log
         self._now, levels = log.now or 0.0, even_levels(min(_DATES, len(log) // 4 + 1))
         dates = log._in_step(log.window[0] + log.span * (_WARM_UP + (1 - _WARM_UP) * levels))

@@ -44,7 +44,7 @@ class Coming(NamedTuple):
     variation: float  # the squared coefficient of variation of their sum
 
 
-class Parts:
+class ForecastParts:
     """What a log with a now tells for any horizon."""
 
     def __init__(self, log: EventLog, regimes: Regimes, period: float | None, service: str | Law):

@@ -145,7 +145,7 @@ class InvertedRoute(TimedRoute):
         At a jump the series takes the middle and looks settled, but its conjugate diverges.
         """
         present = self.problem.present
-        sums = line.partial_sums(terms[:, : 2 if present and present.has_atoms else 1])
+        sums = line.partial_sums(terms[:, : 2 if present and present.is_steep else 1])
         best, weights = euler_mean(sums, count), np.array([1, _OF_CONJUGATE])[: sums.shape[1]]
         near, half = euler_gap(sums, count), np.abs(best - euler_mean(sums, count // 2))
         return best[0], np.tensordot(weights, near, 1), np.tensordot(weights, half, 1)

@@ -334,7 +334,7 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
         ages = self.ages(end, self.slopes(points, np.zeros(len(points))), pace)
         if present := problem.present:
             ages = merged(ages, present.kinks(end, _FEW_DEPARTURES))
-            if not present.has_atoms:  # their transform turns as they leave
+            if not present.is_steep:  # their transform turns as they leave
                 turns = np.minimum(-points.reach * np.diff(present.expected(ages)), _MOST_TURNS)
                 ages = subdivide(ages, np.maximum(np.ceil(turns / _TURN), 1).astype(int))
         return self.edges_from(ages)

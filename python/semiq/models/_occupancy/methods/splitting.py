@@ -43,6 +43,7 @@ _LOOSER = 2  # the gap is the error of the extrapolation before the last
 _MOST_KINKS, _PARTS = 50_000, 4  # of G, that its means are exact at; and else its values to a cell
 # With more of those present whose fate turns on the path, an inversion in time takes too long.
 _CROWD, _CROWD_BY_AGE = 40, 200
+_AROUND = 2 / 3  # of t
 _OF_GAP = 2  # a rough law's error falls unevenly
 _BEYOND = np.array([4, -6, 4, -1.0])  # a cubic's next value, from the nearest four
 _ROUNDING = 1e-12
@@ -96,6 +97,15 @@ def _richardson(values: Array, order: int) -> Array:
     return values[1:] + np.diff(values, axis=0) / (2**order - 1)
 
 
+def _extrapolated(latest: Array, steps: int) -> Estimate:
+    """From three or four values at halved steps, by the `_ORDERS` that have settled best."""
+    possible = (orders for orders in _ORDERS if len(orders) < len(latest) - 1)
+    trials = [functools.reduce(_richardson, orders, latest)[-2:] for orders in possible]
+    coarse, fine = min(trials, key=lambda two: np.abs(two[1] - two[0]).max())
+    rounding = EPSILON * steps * np.abs(fine).max(axis=1, keepdims=True)
+    return Estimate(fine, _OF_GAP * np.abs(fine - coarse) + rounding)
+
+
 class Splitting(TimedRoute):
     """The nodes of work lie evenly between the least and the most that can still be done."""
 
@@ -110,7 +120,7 @@ class Splitting(TimedRoute):
         )
         self._cells = next(whole, _CUBIC_CELLS)
         self._shifts = self._cells * gains
-        self._is_rough = bool(problem.present and problem.present.has_atoms)
+        self._is_rough = bool(problem.present and problem.present.is_steep)
 
     def radius(self, order: int) -> float:
         return _MOST_GROWTH / self.problem.bounds[1] if self.problem.bounds[1] else math.inf
@@ -127,10 +137,8 @@ class Splitting(TimedRoute):
             return np.ones((len(works), len(theta)), complex)
         if not self._is_rough:
             return present.transform(theta, works).T
-        kinks, even = (
-            present.kinks(works[-1], _MOST_KINKS),
-            np.linspace(works[0], works[-1], _PARTS * (len(works) - 1) + 1),
-        )
+        kinks = present.kinks(works[-1], _MOST_KINKS)
+        even = np.linspace(works[0], works[-1], _PARTS * (len(works) - 1) + 1)
         cuts = merged(even, kinks[kinks > works[0]])
         middles, widths = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
         cell, part = np.divmod((middles - works[0]) / (works[1] - works[0]), 1)
@@ -180,17 +188,14 @@ class Splitting(TimedRoute):
         """`joint`, before any extrapolation."""
         low, high = self.problem.works
         works, parts = np.linspace(low, high, self._cells * steps + 1), []
-        whole, steady = (
-            self._stepping(steps),
-            self._stepping(steps, True) if self._is_rough else None,
-        )
+        whole = self._stepping(steps)
+        steady = self._stepping(steps, keeps_speed=True) if self._is_rough else None
         for part in points.chunks(len(whole.state) * len(works) / 2):
             stayers = self._stayers(part.theta[:, 0], works)
             found = self._stepped(part, whole, stayers, steps)
             if steady:  # at one speed the work is known, and G must not be averaged
-                found += self._steady(part, steady, steps) - self._stepped(
-                    part, steady, stayers, steps
-                )
+                found -= self._stepped(part, steady, stayers, steps)
+                found += self._steady(part, steady, steps)
             parts.append(found.T)
         return np.concatenate(parts)
 
@@ -201,31 +206,17 @@ class Splitting(TimedRoute):
         return float(rows @ np.arange(steps, 0, -1)) * self._cells * (1 + self._is_rough)
 
     def joint(self, points: Points) -> Estimate:
-        """By ever more steps, and the extrapolation that has settled best."""
         plain: list[Array] = []
 
         def extrapolated(steps: int) -> Estimate | None:
             plain.append(self._with_steps(points, steps))
-            if len(plain) < 3:
-                return None
-            latest = np.array(plain[-4:])
-            trials = [
-                functools.reduce(_richardson, orders, latest)
-                for orders in _ORDERS
-                if len(orders) < len(latest) - 1
-            ]
-            coarse, fine = min(
-                (own[-2:] for own in trials), key=lambda two: np.abs(two[1] - two[0]).max()
-            )
-            rounding = EPSILON * steps * np.abs(fine).max(axis=1, keepdims=True)
-            return Estimate(fine, _OF_GAP * np.abs(fine - coarse) + rounding)
+            return _extrapolated(np.array(plain[-4:]), steps) if len(plain) > 2 else None
 
         def error(found: Estimate | None) -> float | None:
             if found is None:
                 return None
-            return float(
-                (found.error / np.maximum(np.abs(found.value).max(), points.unit or 1e-300)).max()
-            )
+            size = max(np.abs(found.value).max(), points.unit or 1e-300)
+            return float(found.error.max() / size)
 
         def halved(found: Estimate | None, history: History[int]) -> int | Stop:
             steps = 2 * history.meshes[-1]
@@ -253,10 +244,15 @@ def _cost(problem: OccupancyProblem) -> Cost:
     """An inversion in time is the more accurate, as long as it converges."""
     if problem.is_long_run or problem.one_speed:
         return Cost.PROHIBITIVE
-    is_hard = len(problem.profile.kinks) > FEW_KINKS
+    # It is slowed by what happens around t or after it, at the least speed that serves.
+    work = np.array(
+        [problem.speed[problem.speed > 0].min() * problem.t * _AROUND, problem.works[1]]
+    )
+    is_hard = np.count_nonzero(problem.profile.kinks > work[0]) > FEW_KINKS
     if problem.present:
+        earlier, fewest = problem.present.expected(work)
         crowd = _CROWD if _has_few_phases(problem) else _CROWD_BY_AGE
-        is_hard = is_hard or problem.present.has_atoms or np.ptp(problem.staying) > crowd
+        is_hard |= earlier - fewest > crowd or (problem.present.is_steep and earlier > 0)
     return Cost.LEAST if is_hard else Cost.PROHIBITIVE
 
 
