@@ -151,7 +151,7 @@ def test_the_report_has_the_peak_the_week_and_any_doubt_in_its_headline():
 def test_the_week_of_a_report_holds_the_mean_number_present(monkeypatch):
     mondays = pd.date_range("2024-03-18 09:30", periods=4, freq="7D").tz_localize("Europe/Paris")
     log, drawn = sq.EventLog(mondays, [3600] * 4), []
-    monkeypatch.setattr(_charts, "_svg", drawn.append)
+    monkeypatch.setattr(_charts, "svg", drawn.append)
     _charts.week(log)
     means = drawn[0].axes[0].collections[0].get_array().reshape(7, 24)
     assert means[0, 9:11].tolist() == pytest.approx([0.5, 0.5]) and means.sum() == pytest.approx(1)
