@@ -155,13 +155,16 @@ def test_a_fixed_service_that_ends_just_at_t_at_one_of_the_speeds():
         assert busy.support()[0] <= 2
 
 
-@pytest.mark.slow
 def test_an_inversion_in_time_knows_when_it_is_at_a_jump():
+    """The customer leaves just at t, unless the speed has fallen by then."""
     env = sq.Environment([[0.9, 0.1], [0, 1]], sq.Exponential(mean=0.5))
-    queue = sq.InfiniteServerQueue(env, 0, sq.Deterministic(5), [1, 2])
-    busy = queue.occupancy(t=2, start=0, present=[3], method="product-integral")
+    queue = sq.InfiniteServerQueue(env, 0, sq.Deterministic(5), [2, 1])
+    inverted = queue.occupancy(t=2, start=0, present=[1], method="product-integral")
     with pytest.warns(sq.AccuracyWarning):
-        assert busy.pmf(1) <= busy.error
+        assert abs(inverted.pmf(0) - np.exp(-0.4)) <= inverted.error
+    assert queue.occupancy(t=2, start=0, present=[1]).pmf(0) == pytest.approx(
+        np.exp(-0.4), abs=1e-8
+    )
 
 
 @pytest.mark.parametrize(
@@ -282,3 +285,17 @@ def test_once_a_measured_law_is_outlasted_the_inversion_in_time_is_chosen():
     )
     methods = [queue.occupancy(t=t, start=0, present=AGES).method for t in (2, 10)]
     assert methods == ["splitting", "product-integral"]
+
+
+def test_a_far_tail_allows_for_a_first_sojourn_that_has_almost_surely_ended():
+    """Only a burst that lasts nearly to t fills the tail, and there is no second one."""
+    env = sq.Environment([[0, 1, 0], [0, 0, 1], [0, 0, 1]], sq.Erlang(2, rate=4))
+    queue = sq.InfiniteServerQueue(env, [40, 0, 0], UNIT)
+    rest = sq.Mixture([0.8, 0.2], [sq.Exponential(rate=4), sq.Erlang(2, rate=4)])
+    fresh = queue.replace(environment=sq.Environment(env.transitions, [rest, *[env.sojourn] * 2]))
+    resumed, exact = queue.occupancy(t=9, start=0, elapsed=1), fresh.occupancy(t=9, start=0)
+    counts = np.array([2, 20, 40])
+    assert (
+        np.abs(resumed.sf(counts) - exact.sf(counts))
+        <= resumed.error_of("sf", counts) + exact.error_of("sf", counts)
+    ).all()

@@ -64,10 +64,19 @@ class Pooled(TabulatedCount):
         table, shares = self._parts.table, self._shares
         error = np.broadcast_to(table.error, len(shares)) @ shares + self._doubts.sum(axis=0) / 2
         entry_errors = None if table.entry_errors is None else table.entry_errors @ shares
-        return replace(table, pmf=table.pmf @ shares, error=error, entry_errors=entry_errors)
+        pooled = replace(table, pmf=table.pmf @ shares, error=error, entry_errors=entry_errors)
+        return self._with_hidden(pooled)
 
     def sharpened(self, mix: Array) -> CountTable | None:
-        return self._parts.sharpened(self._shares @ mix)
+        table = self._parts.sharpened(self._shares @ mix)
+        return None if table is None else self._with_hidden(table)
+
+    def _with_hidden(self, table: CountTable) -> CountTable:
+        """A first sojourn that is too unlikely to last for a column may still fill a far tail."""
+        if not self.hides_states:
+            return table
+        hidden = self._doubts[self._parts.weights == 0].sum(axis=0).max()
+        return replace(table, floor=table.floor + float(hidden))
 
     def support(self) -> Estimate:
         ends, has = self._parts.support(), self._shares > 0

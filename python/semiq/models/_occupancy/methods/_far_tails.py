@@ -37,7 +37,11 @@ class _Circles:
         log_total += math.log(2)  # what is known is about half the tilted law
         circle = Circle(route, self._direction, (low, high), _TOL, math.exp(tilt), -log_total)
         first, last = count_range(low * math.exp(tilt), high * math.exp(tilt), _WINDOW_DEPTH)
-        table = fold(circle, first, last - first + 1, circle.values(np.zeros(1), _TOL).value[0])
+        # Given a very rare state, the tilted law may lie beyond the range of doubles.
+        with np.errstate(over="ignore", invalid="ignore"):
+            table = fold(circle, first, last - first + 1, circle.values(np.zeros(1), _TOL).value[0])
+        if not np.isfinite(table.pmf).all():
+            return None
         error = _ENTRY * float(np.sum(table.error * self._mix))
         return untilted(replace(table, pmf=table.pmf @ self._mix, error=error), tilt, log_total)
 
