@@ -6,8 +6,9 @@ namespace semiq::binding::for_simulate_claims {
 
 py::tuple run(const Reals& start, const Reals& chain, const py::list& sojourns,
               const Integers& sojourn_of, const Integers& kind_of, const Reals& sizes,
-              const py::list& delays, const Integers& delay_of, double discount, bool by_event,
-              double first, double spacing, Index per_run, Index runs, std::uint64_t seed) {
+              const py::list& size_laws, const Integers& size_of, const py::list& delays,
+              const Integers& delay_of, double discount, bool by_event, double first,
+              double spacing, Index per_run, Index runs, std::uint64_t seed) {
   require_shape(start, {any}, "start");
   require_shape(sizes, {any, any}, "sizes");
   const Index states = start.shape(0), kinds = sizes.shape(0), lines = sizes.shape(1);
@@ -16,6 +17,8 @@ py::tuple run(const Reals& start, const Reals& chain, const py::list& sojourns,
   require_shape(chain, {states, states}, "chain");
   require_shape(sojourn_of, {states, states}, "sojourn_of");
   require_shape(kind_of, {states, states}, "kind_of");
+  require_shape(size_of, {kinds, lines}, "size_of");
+  require_indices(size_of, size_laws.size(), "size_of");
   require_shape(delay_of, {kinds, lines}, "delay_of");
   require_indices(sojourn_of, sojourns.size(), "sojourn_of");
   require_indices(kind_of, kinds, "kind_of");
@@ -29,10 +32,12 @@ py::tuple run(const Reals& start, const Reals& chain, const py::list& sojourns,
                            start.data(),
                            chain.data(),
                            to_samplers(sojourns),
+                           to_samplers(size_laws),
                            to_samplers(delays),
                            sojourn_of.data(),
                            kind_of.data(),
                            sizes.data(),
+                           size_of.data(),
                            delay_of.data(),
                            discount};
   const Observations plan{
@@ -46,8 +51,8 @@ py::tuple run(const Reals& start, const Reals& chain, const py::list& sojourns,
 
 const Registration registration([](py::module_& module) {
   module.def("simulate_claims", run, "start"_a, "chain"_a, "sojourns"_a, "sojourn_of"_a,
-             "kind_of"_a, "sizes"_a, "delays"_a, "delay_of"_a, "discount"_a, "by_event"_a,
-             "first"_a, "spacing"_a, "per_run"_a, "runs"_a, "seed"_a);
+             "kind_of"_a, "sizes"_a, "size_laws"_a, "size_of"_a, "delays"_a, "delay_of"_a,
+             "discount"_a, "by_event"_a, "first"_a, "spacing"_a, "per_run"_a, "runs"_a, "seed"_a);
 });
 
 }  // namespace semiq::binding::for_simulate_claims

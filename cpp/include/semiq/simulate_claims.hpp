@@ -1,6 +1,6 @@
 // Outstanding claims by their definition. Each jump of a semi-Markov process is an event, which
-// brings a claim with its own delay in each line; an observation adds up what those not yet paid
-// are worth.
+// brings a claim with its own size and delay in each line; an observation adds up what those not
+// yet paid are worth.
 #pragma once
 
 #include <cstdint>
@@ -14,10 +14,11 @@ struct ClaimSource {
   Index states, lines;
   const double* start;  // (states): cumulative probabilities
   const double* chain;  // (states, states): cumulative rows
-  std::vector<Sampler> sojourns, delays;
+  std::vector<Sampler> sojourns, size_laws, delays;
   const std::int64_t* sojourn_of;  // (states, states)
   const std::int64_t* kind_of;     // (states, states)
-  const double* sizes;             // (kinds, lines)
+  const double* sizes;             // (kinds, lines): a size, or the factor on a random one
+  const std::int64_t* size_of;     // (kinds, lines): an index of size_laws, or 0 for a fixed size
   const std::int64_t* delay_of;    // (kinds, lines)
   double discount;
 };
@@ -81,7 +82,10 @@ class ClaimRun {
     for (Index k = kind * source_.lines; k < (kind + 1) * source_.lines; ++k) {
       if (source_.sizes[k] == 0) continue;
       const double paid = (time + source_.delays[source_.delay_of[k]](random)) * (1 - 2 * tie);
-      if (plan_.by_event || paid > now) open_.push_back({paid, source_.sizes[k], 0});
+      if (!plan_.by_event && paid <= now) continue;
+      const Index law = source_.size_of[k];
+      const double size = source_.sizes[k] * (law ? source_.size_laws[law](random) : 1);
+      if (size > 0) open_.push_back({paid, size, 0});
     }
   }
 

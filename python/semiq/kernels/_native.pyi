@@ -125,6 +125,8 @@ def simulate_claims(
     sojourn_of: Array,
     kind_of: Array,
     sizes: Array,
+    size_laws: list[Sampler],
+    size_of: Array,
     delays: list[Sampler],
     delay_of: Array,
     discount: float,

@@ -33,6 +33,8 @@ from semiq.laws._hooks import NOTHING, LawHooks
 # Tail probabilities between which 16 Gauss nodes integrate a density to rounding.
 _LADDER = np.concatenate([[0.3, 0.1, 1e-2, 1e-4], 10.0 ** -np.arange(7, 40, 5)])
 _LADDER = np.concatenate([_LADDER, 10.0 ** -np.arange(44, 301, 8)])
+_FAR_TAILS = np.array([1e-100, 1e-200, 1e-300])
+_STEADY = 0.99
 
 
 class Law(Frozen, LawHooks):
@@ -153,6 +155,17 @@ class Law(Frozen, LawHooks):
         with np.errstate(over="ignore"):
             x = first_reaching(reached, np.full(len(tail), low), np.full(len(tail), top))
         return np.where(upper & (tail == 0), high, x)
+
+    def _growth_limit(self) -> float:
+        if self._support()[1] < math.inf:
+            return math.inf
+        if known := self._decay_rate():
+            return known
+        # The hazard far out, unless it is still falling there.
+        x = self._isf(_FAR_TAILS)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            earlier, later = -np.diff(np.log(_FAR_TAILS)) / np.diff(x)
+        return float(later) if later > _STEADY * earlier else 0.0
 
     def _checked_lst(self, s: Array) -> Array:
         lowest = s.real.min()

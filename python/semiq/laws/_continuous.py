@@ -169,6 +169,9 @@ class LogNormal(Law):
     def _log_moments(self, n: Array) -> Array:
         return n * self.mu + (n * self.sigma) ** 2 / 2
 
+    def _growth_limit(self) -> float:
+        return 0.0
+
     def _scaled(self, factor: float) -> Law:
         if "cv" in self._given:
             return LogNormal(mean=self.mean() * factor, cv=self._given["cv"])
@@ -260,6 +263,9 @@ class Weibull(_ByHazard):
 
     def _log_moments(self, n: Array) -> Array:
         return n * math.log(self.scale) + special.gammaln(1 + n / self.shape)
+
+    def _growth_limit(self) -> float:
+        return 0.0 if self.shape < 1 else 1 / self.scale if self.shape == 1 else math.inf
 
     def _phase_type(self) -> tuple[Array, Array] | None:
         return (np.ones(1), np.array([[-1 / self.scale]])) if self.shape == 1 else None

@@ -77,6 +77,10 @@ class LawHooks(ABC):
         return 0.0
 
     @abstractmethod
+    def _growth_limit(self) -> float:
+        """E exp(βX) is finite for β below this, and taken to be infinite from it on."""
+
+    @abstractmethod
     def _lst(self, s: Array) -> Array:
         """E exp(-sX), for real or complex s."""
 

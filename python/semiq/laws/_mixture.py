@@ -141,6 +141,9 @@ class Mixture(Law):
     def _decay_rate(self) -> float:
         return min(law._decay_rate() for _, law in self._parts)
 
+    def _growth_limit(self) -> float:
+        return min(law._growth_limit() for _, law in self._parts)
+
     def _phase_type(self) -> tuple[Array, Array] | None:
         # Erlang laws of one rate share a line of phases, which each enters at its own point.
         lines: dict[float, list[tuple[float, int]]] = {}

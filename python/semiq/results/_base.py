@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from semiq._basics import limits
 from semiq._basics.checks import choice, numbers, shown
-from semiq._basics.errors import ModelError
+from semiq._basics.errors import ModelError, warn
 from semiq._basics.lazy import Lazy, cached_property
 from semiq._basics.states import state_index
 from semiq._basics.types import Array, Values
@@ -132,7 +132,13 @@ class Distribution(Lazy, Generic[SolutionType]):
 
     def mean(self) -> float:
         """The mean."""
-        return float(self._answer("the mean", lambda of: of.moments(np.array([1])))[0])
+        mean = self._answer("the mean", lambda of: of.moments(np.array([1])))
+        return float(self._explained("the mean", mean)[0])
+
+    def _explained(self, what: str, values: Array) -> Array:
+        if math.inf in values and not self._gives_errors and (why := self._solution.why_infinite):
+            warn(f"{what} of the {self._solution.quantity} is infinite, as {why}", RuntimeWarning)
+        return values
 
     def var(self) -> float:
         """The variance."""
@@ -242,7 +248,8 @@ class Distribution(Lazy, Generic[SolutionType]):
 
     def tvar(self, q: ArrayLike) -> Values:
         """The tail value at risk: the mean of the quantiles above q."""
-        return on_levels(self._asking("the tail value at risk", Quantities.tvar), q)
+        what = "the tail value at risk"
+        return on_levels(lambda q: self._explained(what, self._asking(what, Quantities.tvar)(q)), q)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Values:
         """Random values; `random_state` is a seed or a NumPy generator."""

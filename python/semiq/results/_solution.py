@@ -64,6 +64,11 @@ class Solution(ABC):
         """Whether a state that can occur is too rare to have a column."""
         return False
 
+    @property
+    def why_infinite(self) -> str:
+        """The cause of an infinite mean, where a user would not expect one; or nothing."""
+        return ""
+
     def negligible(self, orders: Array | int) -> Any:
         """Moments this small are made of tails too faint to have digits of their own."""
         return 0.0

@@ -261,7 +261,7 @@ def test_transient_states_have_no_weight_in_the_long_run():
     ("call", "message"),
     [
         (lambda: claims(size=[[1, 0], [2, -1], [4, 3]]), r"size\[1\]\[1\]"),
-        (lambda: claims(discount=-0.1), "discount"),
+        (lambda: claims(discount=float("nan")), "discount"),
         (lambda: claims(size=SIZE[:2]), "3 states"),
         (lambda: claims(size=[1, 2, 3]), "2 lines"),
         (lambda: claims(delay=[]), "empty"),

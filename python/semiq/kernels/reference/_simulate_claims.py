@@ -28,6 +28,8 @@ def simulate_claims(
     sojourn_of: Array,
     kind_of: Array,
     sizes: Array,
+    size_laws: list[Sampler],
+    size_of: Array,
     delays: list[Sampler],
     delay_of: Array,
     discount: float,
@@ -68,13 +70,16 @@ def simulate_claims(
             run, event = np.nonzero((sizes[kinds, line] > 0) & (seen < per_run))
             kind, k = kinds[run, event], seen[run, event]
             paid = times[run, event] + sample_each(delays, delay_of[kind, line], rng)
+            size, law = sizes[kind, line], size_of[kind, line]
+            if law.any():
+                size[law > 0] *= sample_each(size_laws, law[law > 0], rng)
             while len(k):
                 wait = paid - now[run, k]
                 still = wait > 2 * _TIE * paid
-                worth = sizes[kind[still], line] * np.exp(-discount * wait[still])
+                worth = size[still] * np.exp(-discount * wait[still])
                 np.add.at(values, (run[still], k[still]), worth)
                 still &= k + 1 < per_run
-                run, kind, k, paid = run[still], kind[still], k[still] + 1, paid[still]
+                run, size, k, paid = run[still], size[still], k[still] + 1, paid[still]
         return values.ravel(), path[rows[:, None], happened].ravel(), times.shape[1]
 
     found, count = [], 1

@@ -22,6 +22,7 @@ from semiq._basics.types import Array
 from semiq._numerics.estimate import Stop
 from semiq.models._claims._events import Events
 from semiq.models._claims._worth import Worth
+from semiq.models._engine.compound.sizes import UNIT, Size
 
 MOST_COUPLINGS = 6_000  # order 108 in one line, or 10 in each of two
 TINY = 1e-200
@@ -106,43 +107,91 @@ class Marks(ABC):
 
 
 class Transform(Marks):
-    """E exp⟨s, Z⟩ for each row s of `parameters`."""
+    """E exp⟨s, Z⟩ for each row s of `parameters`; with a `sharpness`, of blurred claims."""
 
-    def __init__(self, events: Events, s: Array, relative: bool = False):
-        self.events, self.least = events, TINY if relative else 1
+    def __init__(
+        self, events: Events, s: Array, relative: bool = False, sharpness: int | None = None
+    ):
+        self.events, self.least, self.sharpness = events, TINY if relative else 1, sharpness
         self.parameters = np.broadcast_to(s.reshape(len(s), -1), (len(s), events.sizes.shape[1]))
 
     def __call__(self, ages: Array) -> Array:
-        s, sizes = self.parameters, self.events.sizes
-        marks = np.zeros((len(s), len(sizes), len(ages)), s.dtype)
+        s, factors = self.parameters, self.events.factors
+        marks = np.zeros((len(s), len(factors), len(ages)), s.dtype)
         for earlier, line in enumerate(np.flatnonzero(s.any(axis=0)).tolist()):
-            for worth, kinds in self.events.claims(line):
-                distinct, where = np.unique(sizes[kinds, line], return_inverse=True)
-                own = worth.transform(np.outer(s[:, line], distinct).ravel(), ages)
+            for worth, size, kinds in self.events.alike(line):
+                distinct, where = np.unique(factors[kinds, line], return_inverse=True)
+                z = np.outer(s[:, line], distinct).ravel()
+                if size is UNIT and not self.sharpness:
+                    own = worth.transform(z, ages)
+                else:
+                    own = worth.transform_of(size, z, ages, self.sharpness)
                 own = own.reshape(len(s), -1, len(ages))
-                for kind, size in zip(kinds, where, strict=True):
-                    mark = own[:, size]
+                for kind, factor in zip(kinds, where, strict=True):
+                    mark = own[:, factor]
                     marks[:, kind] += mark * (1 + marks[:, kind]) if earlier else mark
         return marks[:, None]
 
     def work(self, ages: int) -> float:
         events, total = self.events, super().work(ages)
         for line, s in enumerate(np.abs(self.parameters).max(axis=0)):
-            for worth, kinds in events.claims(line):
+            for worth, size, kinds in events.alike(line):
                 sizes = np.unique(events.sizes[kinds, line])
-                total += len(sizes) * worth.work(s * sizes[-1], ages)
+                total += len(sizes) * (
+                    worth.work_of(size, ages, self.sharpness)
+                    if self.sharpness
+                    else worth.work(s * sizes[-1], ages)
+                )
         return total
 
     def beyond(self, ages: Array) -> Array:
         events, total = self.events, np.zeros(len(ages))
         for line, s in enumerate(self.parameters.T):
-            for worth, kinds in events.claims(line):
-                size = events.sizes[kinds, line].max()
-                growth = math.exp(min(max(s.real.max(), 0) * size, 600))
-                slope = np.abs(s).max() * size
-                tail = np.minimum(2 * worth.law._stop_loss(ages), slope * _area(worth, ages))
+            for worth, size, kinds in events.alike(line):
+                factor = events.factors[kinds, line].max()
+                tail, slope = 2 * worth.law._stop_loss(ages), np.abs(s).max() * factor
+                if worth.discount >= 0 and size.law.mean() < math.inf:
+                    tail = np.minimum(tail, slope * size.law.mean() * worth.area_beyond(ages))
+                growth = _growth(worth, size, max(s.real.max(), 0) * factor)
                 total += events.rates[kinds].sum() * growth * tail
         return total
+
+
+def _growth(worth: Worth, size: Size, s: float) -> float:
+    """A bound on E exp(sXU), for s ≥ 0."""
+    if s and worth.discount < 0:
+        s *= math.exp(min(-worth.discount * worth.law._support()[1], 600))
+    if size is UNIT or not s:
+        return math.exp(min(s, 600))
+    return float(size.law._lst(np.array([-s]))[0].real)
+
+
+class Counted(Marks):
+    """E Π z^(the number outstanding), for z of shape (points, kinds, lines) in the unit disc."""
+
+    least = 1
+
+    def __init__(self, events: Events, z: Array):
+        self.events, self.parameters = events, z
+
+    def __call__(self, ages: Array) -> Array:
+        marks = np.zeros((len(self), len(self.events.sizes), len(ages)), self.parameters.dtype)
+        for line in range(self.events.sizes.shape[1]):
+            for worth, kinds in self.events.claims(line):
+                own = (self.parameters[:, kinds, line, None] - 1) * worth.law._sf(ages)
+                marks[:, kinds] += own * (1 + marks[:, kinds])
+        return marks[:, None]
+
+    def beyond(self, ages: Array) -> Array:
+        events = self.events
+        return sum(
+            (
+                2 * events.rates[kinds].sum() * worth.law._stop_loss(ages)
+                for line in range(events.sizes.shape[1])
+                for worth, kinds in events.claims(line)
+            ),
+            np.zeros(len(ages)),
+        )
 
 
 class Modulus(Marks):
@@ -231,9 +280,21 @@ class Moments(Marks):
         return total
 
     def size_powers(self, line: int, highest: int) -> Array:
-        """(highest, kinds): the powers from 1 of each size."""
-        drops = np.arange(highest)[:, None] * self.falling
-        return np.cumprod(np.maximum(self.events.sizes[:, line] - drops, 0) / self.unit, axis=0)
+        """(highest, kinds): the mean powers from 1 of each size."""
+        events, orders = self.events, np.arange(1, highest + 1)
+
+        def powers(sizes: Array) -> Array:
+            drops = (orders[:, None] - 1) * self.falling
+            return np.cumprod(np.maximum(sizes - drops, 0) / self.unit, axis=0)
+
+        table = powers(events.sizes[:, line])
+        for _, size, kinds in events.alike(line) if events.has_laws else ():
+            if size is not UNIT and self.falling:
+                table[:, kinds] = (powers(size.law._atoms()[0]) @ size.law._atoms()[1])[:, None]
+            elif size is not UNIT:
+                logs = orders[:, None] * np.log(events.factors[kinds, line] / self.unit)
+                table[:, kinds] = np.exp(logs + size.log_moments(highest)[:, None])
+        return table
 
     def combine(self, powers: Callable[[int, int], Sequence[Any]]) -> list[Any]:
         """The marks, from `powers(line, n)`: a line's moments of orders 1 to n.
@@ -271,8 +332,16 @@ class Moments(Marks):
         return np.array(self.combine(powers))[None]
 
     def beyond(self, ages: Array) -> Array:
-        shares = (_area(worth, ages) / worth.area for worth in self.events.used)
-        return sum(self.orders) * sum(shares, np.zeros(len(ages)))
+        total = np.zeros(len(ages))
+        if self.events.discount >= 0:
+            shares = (worth.area_beyond(ages) / worth.area for worth in self.events.used)
+            return sum(self.orders) * sum(shares, total)
+        for line in range(self.events.sizes.shape[1]):
+            order = self.orders[line % len(self.orders)]
+            for worth, _ in self.events.claims(line) if order else ():
+                areas = worth.area_beyond(np.append(0, ages), order)
+                total += sum(self.orders) * areas[1:] / areas[0]
+        return total
 
 
 class Workload(Marks):
@@ -307,9 +376,3 @@ class Workload(Marks):
         for law in (worth.law for worth in self.events.used):
             total += np.cumsum((ages * law._stop_loss(ages))[::-1])[::-1] * 2 / law.moment(2)
         return total
-
-
-def _area(worth: Worth, ages: Array) -> Array:
-    """A bound on the integral of E U beyond each age."""
-    waiting = worth.law._stop_loss(ages)
-    return np.minimum(waiting, worth.law._sf(ages) / worth.discount) if worth.discount else waiting

@@ -69,6 +69,8 @@ def at_once(view: View, order: int, tol: float) -> dict[tuple[int, ...], Array]:
     lines = view.events.sizes.shape[1]
     if math.comb(order + 2 * lines, order) > MOST_COUPLINGS or not _is_dense(view):
         return {}
+    if view.events.infinite(order).any():
+        return {}
     marks = Moments.up_to(view.events, order, view.moments([1]).unit)
     if (blocks := _dense.matrices(marks, view.t, tol)) is None:
         return {}
@@ -84,6 +86,8 @@ def by_separation(
     events: Events, lines: Sequence[int], t: float, tol: float, shared: dict[Any, Any]
 ) -> Array | None:
     """A first or second moment matrix of a large model, or None if `Separated` does not suit."""
+    if events.may_be_heavy:
+        return None
     latest = shared.get("separated", (None, None))
     if latest[0] != (t, tol):
         latest = shared["separated"] = (t, tol), Separated.of(events, t, tol)
@@ -115,6 +119,7 @@ def covariance(view: View, tol: float) -> Array:
 def laplace(problem: ClaimsProblem, orders: Sequence[int], h: complex, forcing: bool) -> Estimate:
     """A moment matrix's Laplace transform in t, or that of its forcing."""
     events = problem.events
+    events.require_finite(orders)
     marks = Moments(events, orders, events.largest or 1.0)
     if marks.blocks == 1 or closed_form.applies(marks):
         found = Estimate.rounded(closed_form.laplace(marks, h))

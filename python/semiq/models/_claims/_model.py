@@ -27,6 +27,7 @@ from semiq.models._claims._marks import Workload
 from semiq.models._claims._plot import draw_build_up, settling_time
 from semiq.models._claims._problem import ClaimsProblem
 from semiq.models._claims._simulation import simulate
+from semiq.models._claims._sizes import SizeTable, size_table
 from semiq.models._claims._solution import distribution
 from semiq.models._claims._view import View
 from semiq.models._claims.methods import METHODS
@@ -35,6 +36,8 @@ from semiq.models._engine.sojourns import checked_environment
 from semiq.results import Distribution
 
 Lines = int | Sequence[int] | None
+
+_MOST_GROWTH = 300  # the logarithm of what a negative discount may multiply by
 
 
 class ClaimsProcess(Model):
@@ -46,9 +49,10 @@ class ClaimsProcess(Model):
     queue with batch arrivals. The model is that of Rabehasaina and Woo (2020), with any
     semi-Markov environment.
 
-    `size` is one number, one for each state, or a table of states by lines. `delay` is one law or
-    one for each line. For a single line, `transition_delay` may take its place: a table of laws by
-    transition, or a list by the state entered. Delays are independent across lines and events.
+    `size` is one number or law, one for each state, or a table of states by lines. `delay` is one
+    law or one for each line. For a single line, `transition_delay` may take its place: a table of
+    laws by transition, or a list by the state entered. Sizes and delays are independent across
+    lines and events, and of each other. A negative `discount` is inflation above interest.
 
     The solving methods share these arguments:
 
@@ -64,7 +68,7 @@ class ClaimsProcess(Model):
     _main = "outstanding"
 
     environment: Environment
-    size: Array
+    size: SizeTable
     delay: tuple[Law, ...] | None
     discount: float
     _by_transition: LawTable | None
@@ -72,7 +76,7 @@ class ClaimsProcess(Model):
     def __init__(
         self,
         environment: Environment,
-        size: ArrayLike = 1,
+        size: Any = 1,
         delay: Any = None,
         transition_delay: Any = None,
         discount: float = 0,
@@ -87,16 +91,16 @@ class ClaimsProcess(Model):
             laws = tuple(
                 as_law(law, f"delay[{k}]", finite_mean=False) for k, law in enumerate(delay)
             )
-        sizes = _size_table(size, len(environment), None if laws is None else len(laws))
+        sizes = size_table(size, len(environment), None if laws is None else len(laws))
         if table is None:
-            laws = laws or (as_law(delay, "delay", finite_mean=False),) * sizes.shape[1]
-        elif sizes.shape[1] > 1:
+            laws = laws or (as_law(delay, "delay", finite_mean=False),) * len(sizes[0])
+        elif len(sizes[0]) > 1:
             raise ModelError(
-                f"transition_delay takes one line, but size has {sizes.shape[1]}; give one size "
+                f"transition_delay takes one line, but size has {len(sizes[0])}; give one size "
                 "for each state, or use delay"
             )
         self._set(environment=environment, size=sizes, delay=laws, _by_transition=table)
-        self._set(discount=checks.number(discount, "discount"))
+        self._set(discount=checks.number(discount, "discount", low=-math.inf))
 
     @property
     def transition_delay(self) -> Any:
@@ -106,7 +110,7 @@ class ClaimsProcess(Model):
     @property
     def lines(self) -> int:
         """The number of lines."""
-        return self.size.shape[1]
+        return len(self.size[0])
 
     def _arguments(self) -> dict[str, Any]:
         delays = (
@@ -114,6 +118,9 @@ class ClaimsProcess(Model):
         )
         sizes = {"environment": self.environment, "size": self.size}
         return {**sizes, **delays, "discount": self.discount}
+
+    def _format(self) -> int:
+        return 1 if isinstance(self.size, np.ndarray) and self.discount >= 0 else 2
 
     def _state_names(self) -> tuple[str, ...]:
         return self.environment.states
@@ -231,6 +238,7 @@ class ClaimsProcess(Model):
                     f"the mean workload of line {line} is infinite, as the delay {law!r} has an "
                     f"infinite {what}; use {remedy}"
                 )
+        view.events.undiscounted(view.events.sizes).require_finite([1])
         marks = Workload(view.events)
         answer = view.solve(marks, tol)
         return marks.unit * _matrices.checked("the workload", _matrices.joint(view, answer), tol)[0]
@@ -302,7 +310,8 @@ class ClaimsProcess(Model):
         elif layout == "transition":
             sojourn = [[sojourn[j][k] for k in current] for j in current]
         names = [f"{i}>{j}" for i in environment.states for j in environment.states]
-        changes = {"environment": Environment(chain, sojourn, names), "size": self.size[current]}
+        sizes = [self.size[j] for j in current]
+        changes = {"environment": Environment(chain, sojourn, names), "size": sizes}
         if table := self._by_transition:
             changes["transition_delay"] = [
                 table[pair] for pair in zip(previous, current, strict=True)
@@ -382,8 +391,11 @@ class ClaimsProcess(Model):
             return 1.0
         if t == math.inf:
             raise ModelError(
-                "discount_to='start' needs a finite t, as the long run is worth 0 then"
+                "discount_to='start' needs a finite t, as the long run is worth "
+                f"{'0' if self.discount > 0 else 'infinitely much'} then"
             )
+        if -self.discount * t > _MOST_GROWTH:
+            raise ModelError(f"the discount {self.discount:g} overflows over t = {t:g}")
         return math.exp(-self.discount * t)
 
     def _pose(
@@ -395,20 +407,3 @@ class ClaimsProcess(Model):
 
     def _from_each_state(self, question: Question, lines: Sequence[int], discount_to: str) -> View:
         return View(self._pose(question, lines, discount_to, each_start=True))
-
-
-def _size_table(size: ArrayLike, states: int, lines: int | None) -> Array:
-    """(states, lines); `lines` is the number of delays, if they were listed."""
-    if lines == 0:
-        raise ModelError("delay is an empty list; give one law, or one for each line")
-    sizes = checks.array(size, "size")
-    if sizes.ndim == 0:
-        return checks.frozen(np.full((states, lines or 1), sizes))
-    table = sizes[:, None] if sizes.ndim == 1 else sizes
-    if table.shape != (states, lines or table.shape[-1]):
-        delays = f" and delay lists {lines} lines" if lines else ""
-        raise ModelError(
-            f"size has shape {sizes.shape}, but there are {states} states{delays}; give a row for "
-            "each state and a column for each line"
-        )
-    return table

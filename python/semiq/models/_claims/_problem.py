@@ -30,11 +30,16 @@ class ClaimsProblem(Problem):
     def of(cls, question: Question, events: Events, from_each_state: bool) -> ClaimsProblem:
         starts = np.eye(len(question.start)) if from_each_state else question.start[None]
         seen = events.recurrent if question.is_long_run else events
-        for worth in seen.used if question.is_long_run and not events.discount else ():
-            if worth.law.mean() == math.inf:
+        for worth in seen.used if question.is_long_run else ():
+            if worth.law.mean() == math.inf and events.discount <= 0:
                 raise ModelError(
                     f"the long-run amount is infinite, as the delay {worth.law!r} has an infinite "
-                    "mean; give a finite t or a discount"
+                    f"mean; give a finite t or a {'positive ' * bool(events.discount)}discount"
+                )
+            if worth.law.mean() == math.inf and seen.infinite(1).any():
+                raise ModelError(
+                    f"the long run is out of reach, as {seen.why_infinite(1)} and so has the delay "
+                    f"{worth.law!r}; give a finite t"
                 )
         return cls(question, events.sojourns, seen, starts)
 
@@ -47,7 +52,7 @@ class ClaimsProblem(Problem):
     def distance(self) -> float:
         """For a finite t: the share by which it may differ from the long run, after any start."""
         laws = [worth.law for worth in self.events.used]
-        if any(law.mean() == math.inf for law in laws):
+        if self.events.discount < 0 or any(law.mean() == math.inf for law in laws):
             return math.inf
         rate = self.whole.environment.jump_rate * self.events.sizes.shape[1]
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from semiq._basics.errors import ModelError
 from semiq._basics.vectorised import kernel_seed
 from semiq.kernels._backend import active
 from semiq.models._claims._events import Events
 from semiq.models._claims._problem import ClaimsProblem
-from semiq.models._claims._solution import QUANTITY, is_count
+from semiq.models._claims._solution import QUANTITY
 from semiq.models._engine.simulation import (
     Packed,
     Plan,
@@ -40,10 +41,8 @@ def _warm_up(events: Events, n: int) -> float:
     times = _TRIAL_TIMES * max(worth.span(math.inf) for worth in events.used)
     lacking = np.zeros(len(times))
     for worth in events.used:
-        area = worth.law._stop_loss(times)
-        if events.discount:
-            area = np.minimum(area, worth.law._sf(times) / events.discount)
-        lacking = np.maximum(lacking, area / worth.area)
+        own = worth if events.discount > 0 else worth.undiscounted
+        lacking = np.maximum(lacking, own.area_beyond(times) / own.area)
     longest = max(n / BATCHES, _LIVES * number, _CHEAP_EVENTS) / rate
     plan = Plan.of(time_to_forget(times, lacking, n), longest)
     if plan.is_cut_short and (missed := np.interp(longest, times, lacking)) > _NOTICED / math.sqrt(
@@ -83,7 +82,9 @@ def simulate(problem: ClaimsProblem, n: Any, seed: Any) -> Distribution[Any]:
         cumulative(start),
         *Packed.of(events.sojourns),
         events.kind,
-        events.sizes,
+        events.factors,
+        [size.law._sampler() for size in events.size_laws],
+        events.size_of,
         [worth.law._sampler() for worth in events.worths],
         events.delay_of,
         events.discount,
@@ -93,8 +94,16 @@ def simulate(problem: ClaimsProblem, n: Any, seed: Any) -> Distribution[Any]:
     )
     if problem.is_long_run:
         visited = among_all_states(visited, whole)
-    if is_count(events.sizes, events.discount):
+    if not np.isfinite(values).all():
+        raise ModelError(
+            "a simulated amount overflows; use a lighter tail, or a discount nearer to 0"
+        )
+    if events.is_whole:
         return simulated_whole_values(values, visited, states, QUANTITY)
     # A discount leaves atoms only where ages and delays have them too.
     has_atoms = not events.discount or any(len(worth.law._atoms()[0]) for worth in events.used)
-    return simulated_values(values, visited, states, QUANTITY, [events.sizes.ravel()] * has_atoms)
+    fixed = events.sizes[events.size_of == 0]
+    atoms = np.concatenate([fixed, *(law._atoms()[0] for law in events.random_sizes)])
+    return simulated_values(
+        values, visited, states, QUANTITY, [atoms] * bool(has_atoms and atoms.any())
+    )

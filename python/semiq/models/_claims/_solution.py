@@ -15,19 +15,18 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate, Stop, is_within
-from semiq._numerics.piecewise import Piecewise
 from semiq._numerics.tolerances import MOMENT
 from semiq.models._claims._support import support
 from semiq.models._claims._view import View
-from semiq.models._claims.inversion._curve import Curve
 from semiq.models._claims.inversion._far_tails import with_far_tails
 from semiq.models._claims.inversion._fourier import invert, sketch
 from semiq.models._claims.inversion._paths import listed_law
+from semiq.models._claims.inversion._random_sizes import random_law
 from semiq.models._claims.inversion._spectrum import Spectrum
 from semiq.models._claims.inversion._undiscounted import exact_law, lattice_step
 from semiq.models._engine.atoms import TIE, Atoms
+from semiq.models._engine.curve import Curve, LawSolution
 from semiq.results import ContinuousDistribution, CountDistribution, Distribution
-from semiq.results._curve_reader import ContinuousSolution
 from semiq.results._curves import cancellation
 from semiq.results._solution import Mix, Reader, variance_from
 from semiq.results._tables import CountSolution, TableReader, from_logarithms
@@ -37,7 +36,7 @@ _WORTH_THE_LAW = 1e4  # the `cancellation` from which a variance needs it; it ma
 _EVERY_PATH = 1e-290  # a tolerance at which no path is too unlikely to be listed
 
 
-class Amount(ContinuousSolution, CountSolution):
+class Amount(LawSolution, CountSolution):
     """Moments and transforms come straight from the equations; the law is computed if asked for.
 
     The hooks of a count serve where the sizes are whole.
@@ -48,7 +47,6 @@ class Amount(ContinuousSolution, CountSolution):
     def __init__(self, view: View, tol: float):
         self._view, self.tol = view, tol
         self.states, self.chances = view.environment.states, view.chances
-        self._is_whole = is_count(view.events.sizes, view.events.discount)
         self._known: dict[tuple[int, bool], tuple[Estimate, float]] = {}
 
     @property
@@ -67,12 +65,16 @@ class Amount(ContinuousSolution, CountSolution):
             return nothing, "no claims", view
         number, remedy = view.events.numbers(view.t).sum(), "ask for moments alone"
         limits.within_limit("the mean number of claims outstanding", number, limits.LOAD, remedy)
-        if view.events.discount == 0 and (law := exact_law(view, self.tol)):
+        is_count = view.events.discount == 0 and not view.events.has_laws
+        if is_count and (law := exact_law(view, self.tol)):
             return law, f"{view.method} and inversion of the generating function", view
         if self._listed:
             return self._listed, "enumeration of paths", view
-        curve = invert(Spectrum(view, self.tol / 30), self.tol)
-        return curve, f"{view.method} and Fourier inversion", view
+        if view.events.may_be_heavy:
+            found = random_law(view, self.tol)
+        else:
+            found = invert(Spectrum(view, self.tol / 30), self.tol)
+        return found, f"{view.method} and Fourier inversion", view
 
     @cached_property
     def _listed(self) -> Atoms | Curve | None:
@@ -89,11 +91,24 @@ class Amount(ContinuousSolution, CountSolution):
     def _is_zero(self) -> bool:
         if self._view.events.largest == 0:
             return True
-        return not self._view.is_long_run and not self._scaled_moments(2)[0].value[1].any()
+        if self._view.is_long_run:
+            return False
+        if self._view.events.may_be_heavy:
+            return not self._can_hold(self._view.events.sizes > 0).any()
+        return not self._scaled_moments(2)[0].value[1].any()
+
+    def _can_hold(self, claims: Array) -> Array:
+        """By column, whether any of the claims that the mask (kinds, lines) marks can be there."""
+        view = self._view.fresh()
+        view = view.of(view.events.counted(claims))
+        mean = view.given_state(view.solve(view.moments([1]), self.tol))
+        return mean.value[0, 1] > mean.errors[0, 1]
 
     def sketched_quantile(self, level: float) -> float:
         if self._is_zero():
             return 0.0
+        if self._view.events.may_be_heavy:
+            return float(self.reader(Mix(self.chances, None)).invert(np.array([level]))[0])
         return sketch(Spectrum(self._view.fresh(), self.tol / 30), level)
 
     def reader(self, mix: Mix) -> Reader:
@@ -105,43 +120,23 @@ class Amount(ContinuousSolution, CountSolution):
 
     def sf(self, x: Array) -> Array:
         """A law on the whole numbers that had to be smoothed is read between them."""
-        is_smoothed = self._is_whole and isinstance(self._law, Curve)
+        is_smoothed = self._view.events.is_whole and isinstance(self._law, Curve)
         return self._law.sf(np.floor(x) + 0.5 if is_smoothed else x)
-
-    def accuracy(self) -> Estimate:
-        return Estimate(0.0, self._law.error, self._law.stop)
-
-    @property
-    def locates_its_miss(self) -> bool:
-        return isinstance(self._law, Curve) and self._law.spared is not None
-
-    def sf_errors(self, x: Array, tails: Array) -> Array | float:
-        return self._law.errors(x) if isinstance(self._law, Curve) else self._law.error
-
-    def edges(self) -> Array:
-        return self._law.edges()
-
-    def atoms(self) -> Array:
-        return self._law.atoms
-
-    @property
-    def steps(self) -> Array | None:
-        return self._law.atoms if isinstance(self._law, Atoms) else None
 
     @property
     def is_discrete(self) -> bool:
-        return self._view.events.discount == 0 or super().is_discrete
+        events = self._view.events
+        return (events.discount == 0 and events.has_discrete_sizes) or super().is_discrete
 
     @property
-    def ripples(self) -> bool:
-        return isinstance(self._law, Curve)
-
-    @property
-    def survival(self) -> Piecewise:
-        return self._law.survival
+    def why_infinite(self) -> str:
+        events = self._view.events
+        return events.why_infinite(1) if events.infinite(1).any() else ""
 
     def beyond(self, order: int, start: Array) -> Estimate:
-        """The range was widened until it held the mean."""
+        """For fixed sizes, the range was widened until it held the mean."""
+        if self._view.events.may_be_heavy and not self._is_zero():
+            return super().beyond(order, start)
         return Estimate(np.zeros((len(start), len(self._law.error))), 0.0)
 
     @cached_property
@@ -156,13 +151,38 @@ class Amount(ContinuousSolution, CountSolution):
     def _scaled_moments(self, order: int, falling: bool = False) -> tuple[Estimate, float]:
         """Moments 0 to at least `order`, and the unit that they are in."""
         if (key := (max(order, 2), falling)) not in self._known:
-            view = self._view.fresh()
-            marks = view.moments([key[0]], falling)
-            # The variance is a difference, which loses about this factor.
-            tol = self.tol / (10 + 10 * view.events.numbers(view.t).sum())
-            found = view.given_state(view.solve(marks, max(tol, 1e-12)))
-            self._known[key] = found.mapped(lambda values: np.maximum(values[0], 0)), marks.unit
+            self._known[key] = self._solved_moments(*key)
         return self._known[key]
+
+    def _solved_moments(self, order: int, falling: bool) -> tuple[Estimate, float]:
+        """A state in which a claim with an infinite moment can be there has one too."""
+        view = self._view.fresh()
+        events, number = view.events, view.events.numbers(view.t).sum()
+        if (heavy := events.infinite(order)).any():
+            light = Amount(view.of(replace(events, sizes=events.sizes * ~heavy)), self.tol)
+            last, unit = light._solved_moments(order, falling)
+            last = last.mapped(lambda rows: rows[-1:])
+            last = last.replaced(self._can_hold(heavy)[None], Estimate(math.inf, 0.0))
+            if order == 1:
+                return Estimate.joined(
+                    [Estimate(np.ones_like(last.value), 0.0), last], np.vstack
+                ), unit
+            lower, own = self._solved_moments(order - 1, falling)
+            last = last.mapped(
+                lambda row: np.where(row < math.inf, row * (unit / own) ** order, row)
+            )
+            return Estimate.joined([lower, last], np.vstack), own
+        marks = view.moments([order], falling)
+        # The variance is a difference, which loses about this factor.
+        found = view.given_state(view.solve(marks, max(self.tol / (10 + 10 * number), 1e-12)))
+        found = found.mapped(lambda values: np.maximum(values[0], 0))
+        if events.has_laws:
+            orders = np.arange(order + 1)
+            shares = np.append(
+                0, np.max([law._moment_errors(orders[1:]) for law in events.random_sizes], axis=0)
+            )
+            found = found.widened(found.value * shares.cumsum()[:, None], Stop.FAINT_TAIL)
+        return found, marks.unit
 
     def _log_moments(self, orders: Array, falling: bool) -> Estimate:
         found, unit = self._scaled_moments(int(orders.max()), falling)
@@ -185,7 +205,10 @@ class Amount(ContinuousSolution, CountSolution):
             mean.mapped(lambda row: row * unit),
             variance.mapped(lambda v: v * unit * unit),
         )
-        is_narrow = cancellation(mean.value, variance.value) > _WORTH_THE_LAW
+        is_narrow = (
+            np.isfinite(variance.value).all()
+            and cancellation(mean.value, variance.value) > _WORTH_THE_LAW
+        )
         if is_narrow and not is_within(variance, MOMENT * self.tol * variance.value):
             with suppress(ModelError):  # too many claims for the law
                 return self.centred(mean, variance, *self._range())
@@ -231,12 +254,7 @@ class _LatticeLaw:
         return with_far_tails(self._view.fresh(), self._table, mix)
 
 
-def is_count(sizes: Array, discount: float) -> bool:
-    """Beyond 2⁵³ every double is whole, whatever was meant."""
-    return discount == 0 and bool((sizes == np.rint(sizes)).all()) and sizes.max() < 2**53
-
-
 def distribution(view: View) -> Distribution[Any]:
     """Of the sum of the view's lines."""
-    whole = is_count(view.events.sizes, view.events.discount)
-    return (CountDistribution if whole else ContinuousDistribution)(Amount(view, view.problem.tol))
+    kind = CountDistribution if view.events.is_whole else ContinuousDistribution
+    return kind(Amount(view, view.problem.tol))

@@ -36,14 +36,19 @@ def _pieces(law: Law) -> Array:
 
 def _most_worth(discount: float, age: float, delay: Array) -> float:
     """Of a unit claim, whose delay has these pieces."""
-    waits = np.maximum(delay[delay[:, 1] > age * (1 + _TIE), 0] - age, 0)
-    return math.exp(-discount * waits.min()) if len(waits) else 0.0
+    waits = np.maximum(delay[delay[:, 1] > age * (1 + _TIE)] - age, 0)
+    if not len(waits):
+        return 0.0
+    with np.errstate(over="ignore"):
+        return float(np.exp(-discount * (waits.max() if discount < 0 else waits.min())))
 
 
 def _least_worth(discount: float, wait_from: float, age: float, delay: Array) -> float:
     is_atom = delay[:, 0] == delay[:, 1]
     if (delay[:, 0] < age * (1 - _TIE)).any() or (delay[is_atom, 0] <= age * (1 + _TIE)).any():
         return 0.0
+    if discount < 0:
+        return math.exp(min(-discount * (delay.min() - age), 700))
     return math.exp(-discount * (delay[:, 1].max() - wait_from)) if discount else 1.0
 
 
@@ -75,10 +80,18 @@ class _Paths:
     def _times_from(self, states: Array, lengths: Array) -> Array:
         return shortest_paths(np.where(states, 0, np.inf), self.left, self.entered, lengths)
 
-    def _amounts(self, worth: Callable[[Array], float]) -> Array:
+    def _amounts(self, sizes: Array, worth: Callable[[Array], float]) -> Array:
         """By transition, from the worth of a unit claim with each delay."""
-        units = np.array([worth(delay) for delay in self.delays])
-        return (self.events.sizes * units[self.events.delay_of]).sum(axis=1)[self.kinds]
+        units = np.array([worth(delay) for delay in self.delays])[self.events.delay_of]
+        is_brought = (sizes > 0) & (units > 0)  # either may be infinite
+        return (np.where(is_brought, sizes, 0) * np.where(is_brought, units, 0)).sum(axis=1)[
+            self.kinds
+        ]
+
+    def _sizes(self, end: int) -> Array:
+        """The least for 0, and the greatest for 1."""
+        ends = self.events.of_sizes(lambda size: size.law._support()[end])
+        return self.events.factors * np.where(self.events.sizes > 0, ends, 0)
 
     def _spent(self) -> bool:
         self.visits += 1
@@ -101,7 +114,8 @@ class _Paths:
 
     def greatest(self, state: int, discount: float) -> float:
         """Back from this state, with every event as young as it can be; NaN if out of time."""
-        amounts = cache(lambda age: self._amounts(partial(_most_worth, discount, age)))
+        sizes = self._sizes(1)
+        amounts = cache(lambda age: self._amounts(sizes, partial(_most_worth, discount, age)))
         best, frontier = np.full(self.size, -np.inf), [(0.0, -0.0, state)]
         while frontier:
             age, loss, here = heapq.heappop(frontier)
@@ -109,6 +123,8 @@ class _Paths:
                 continue
             if self._spent():
                 return math.nan
+            if loss == -math.inf:
+                return math.inf
             best[here] = -loss
             fits = self.soonest[self.left] + self.shortest + age <= self.t * (1 + _TIE)
             for k in np.flatnonzero((self.entered == here) & fits & (age < self.lives.max())):
@@ -119,7 +135,7 @@ class _Paths:
 
     def _least_amounts(self, is_bound: bool, age: float) -> Array:
         return self._amounts(
-            partial(_least_worth, self.events.discount, 0 if is_bound else age, age)
+            self._sizes(0), partial(_least_worth, self.events.discount, 0 if is_bound else age, age)
         )
 
     def least_in_long_run(self, state: int, is_bound: bool) -> float:
@@ -181,12 +197,16 @@ def support(view: View) -> Estimate:
     high, reached_high = np.full((2, len(states)), np.inf)
     for column, state in enumerate(states):
         if not unbounded[state]:
-            high[column] = paths.greatest(state, 0.0)
-            reached_high[column] = paths.greatest(state, discount) if discount else high[column]
-            if not view.is_long_run and np.isfinite(paths.longest).any():
+            high[column] = paths.greatest(state, min(discount, 0))
+            reached_high[column] = paths.greatest(state, discount) if discount > 0 else high[column]
+            if (
+                not view.is_long_run
+                and np.isfinite(paths.longest).any()
+                and reached_high[column] != math.inf
+            ):
                 reached_high[column] = 0  # the time before those events may not be long enough
     ends = np.array([low, np.nan_to_num(high, nan=np.inf, posinf=np.inf)])
     with np.errstate(invalid="ignore"):
         gaps = np.nan_to_num([reached_low - low, high - reached_high], nan=np.inf, posinf=np.inf)
-    gaps[1, unbounded[states]] = 0
+    gaps[1, unbounded[states] | np.isinf(reached_high)] = 0
     return Estimate.rounded(ends, 64 * EPSILON).widened(gaps, Stop.SEARCH)

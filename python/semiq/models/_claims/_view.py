@@ -128,6 +128,9 @@ class View:
 
     def transform(self, s: Array, tol: float) -> Answer:
         """`solve` for E exp⟨s, Z⟩, right in proportion however small it is."""
+        self._check_growth(
+            np.broadcast_to(s.real.reshape(len(s), -1).max(axis=0), self.events.sizes.shape[1])
+        )
         values, error, work, stop = self.solve(Transform(self.events, s), tol)
         # Batches can make it infinite, where the equations go on to give a finite number below 1.
         grows = ((s.imag == 0) & (s.real >= 0)).reshape(len(s), -1).all(axis=1)
@@ -141,6 +144,31 @@ class View:
             better = doubt[:, 0] < error[small, 0]
             values[small[better]], error[small[better]] = again[better], doubt[better]
         return Answer(values, error, work, stop)
+
+    def _check_growth(self, highest: Array) -> None:
+        """For the largest Re s in each line."""
+        events = self.events
+        for line in np.flatnonzero(highest > 0).tolist():
+            for worth, size, kinds in events.alike(line):
+                log_growth = (
+                    -events.discount * worth.law._support()[1] if events.discount < 0 else 0
+                )
+                s = (
+                    highest[line]
+                    * events.factors[kinds, line].max()
+                    * math.exp(min(log_growth, 600))
+                )
+                if log_growth == math.inf:
+                    raise ModelError(
+                        "the transform is infinite for Re s above 0, as a negative discount and "
+                        f"the delay {worth.law!r} let a claim grow without bound"
+                    )
+                if s >= size.law._decay_rate():
+                    state = "infinite" if s >= size.law._growth_limit() else "not available"
+                    raise ModelError(
+                        f"the transform is {state} at this s, for the size {size.law!r}; use a "
+                        "smaller one"
+                    )
 
     def given_state(self, answer: Answer) -> Estimate:
         """Of shape (points, blocks, states of positive weight)."""
@@ -164,6 +192,7 @@ class View:
     def moments(self, orders: Sequence[int], falling: bool = False) -> Moments:
         """Marks in a unit that keeps high powers from overflowing."""
         events = self.events
+        events.require_finite(orders)
         number = events.numbers(self.t).sum()
         return Moments(events, orders, (events.largest or 1) * max(number, 1), falling)
 

@@ -13,7 +13,6 @@ from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes
 from semiq._numerics.refinement import History, Policy, refine
-from semiq.models._claims.inversion._curve import Curve
 from semiq.models._claims.inversion._kinks import KinkTerms, Places
 from semiq.models._claims.inversion._locality import errors_onward, fading
 from semiq.models._claims.inversion._screening import FIRST_BAND, Screen, reason
@@ -23,6 +22,7 @@ from semiq.models._claims.inversion._spectrum import (
     Spectrum,
     blurred_density,
 )
+from semiq.models._engine.curve import Curve
 
 _MARGIN = 0.04  # of the window, at each end; it must come out empty
 _SECONDS = 8.0  # of estimated work, after which a warning is better than more terms

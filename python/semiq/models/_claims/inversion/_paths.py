@@ -13,9 +13,9 @@ from semiq._numerics.edges import geometric, merged
 from semiq._numerics.estimate import Stop
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.models._claims._view import View
-from semiq.models._claims.inversion._curve import Curve
 from semiq.models._claims.methods.lattice import offsets, snapped
 from semiq.models._engine.atoms import Atoms
+from semiq.models._engine.curve import Curve
 
 _MOST_AT_ONCE = 3_000_000
 _MOST_IN_ALL = 30_000_000
@@ -148,9 +148,9 @@ class _Lister:
         return Atoms.gathered(paths[:, VALUE], pmf, lost + 1e-14, stop)
 
     def time_average(self, step: float) -> Curve:
-        """Between events and payments the amount only grows with the discount, which spreads each
+        """Between events and payments the amount only moves with the discount, which spreads each
         atom evenly in its logarithm."""
-        sojourns, discount = self.events.sojourns, self.events.discount
+        sojourns, discount = self.events.sojourns, abs(self.events.discount)
         longest = max(law._support()[1] for law in sojourns.laws)
         if longest > 1e4 * step:
             raise _TooManyError
@@ -186,6 +186,8 @@ class _Lister:
 def listed_law(view: View, tol: float) -> Atoms | Curve | None:
     """The law, or None if the paths cannot be listed."""
     sojourns = view.events.sojourns
+    if view.events.has_laws:
+        return None
     if not all(law._is_discrete() for law in [*sojourns.laws, *(w.law for w in view.events.used)]):
         return None
     try:

@@ -134,7 +134,7 @@ class Spectrum:
         numbers = events.numbers(self.view.t)
         for line in range(events.sizes.shape[1]):
             for worth, kinds in events.claims(line):
-                each = events.sizes[kinds, line] * worth.spread(self.view.t)
+                each = events.sizes[kinds, line] * worth.among_outstanding(self.view.t)[1]
                 variance += numbers[kinds, line] @ each**2
                 least = min(least, each.min())
         return math.sqrt(variance), least

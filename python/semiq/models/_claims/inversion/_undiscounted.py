@@ -171,7 +171,7 @@ def _joint(view: View, families: list[tuple[float, Array]], tol: float) -> Atoms
 def lattice_step(view: View) -> float | None:
     """The unit in which every size is a small whole number, if there is one and no discount."""
     sizes = view.events.sizes
-    if view.events.discount or not sizes.any():
+    if view.events.discount or view.events.has_laws or not sizes.any():
         return None
     return _step(np.unique(sizes[sizes > 0]), _LARGEST_DENSE_SIZE)
 
