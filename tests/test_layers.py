@@ -30,6 +30,7 @@ LAYERS = [
     "logs.predicting",
     "logs.fitting._fit",
     "logs.predicting.forecasting",
+    "logs.predicting.coming",
     "logs.fitting",
     "logs",
     "_files._read",

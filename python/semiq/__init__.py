@@ -44,7 +44,17 @@ from semiq.results import ContinuousDistribution, CountDistribution, Distributio
 
 if TYPE_CHECKING:
     from semiq._sweep import sweep
-    from semiq.logs import Backtest, EventLog, Fit, backtest, fit, read_log, write_report
+    from semiq.logs import (
+        Backtest,
+        EventLog,
+        Fit,
+        Nowcast,
+        backtest,
+        fit,
+        nowcast,
+        read_log,
+        write_report,
+    )
 
 __version__ = "0.1.0"
 
@@ -77,6 +87,7 @@ __all__ = [
     "Mixture",
     "Model",
     "ModelError",
+    "Nowcast",
     "PhaseType",
     "Proportional",
     "Rational",
@@ -93,6 +104,7 @@ __all__ = [
     "get_threads",
     "kernels",
     "load",
+    "nowcast",
     "read_log",
     "set_threads",
     "show_config",

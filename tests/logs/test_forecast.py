@@ -11,7 +11,7 @@ from scipy import stats
 
 import semiq as sq
 from made_logs import arrivals, regime_log
-from semiq.logs.predicting.forecasting._outlook import Outlook
+from semiq.logs.predicting.coming._outlook import Outlook
 
 COUNTS = np.arange(200)
 STAY = sq.Gamma(2, mean=4)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import semiq
-from semiq._cli import _fit, _forecast, _simulate, _solve, _sweep
+from semiq._cli import _fit, _forecast, _nowcast, _simulate, _solve, _sweep
 from semiq._numerics.estimate import summarised
 from semiq.kernels._backend import fallback_reason
 
@@ -21,6 +21,7 @@ _COMMANDS = [
     _sweep,
     _fit,
     _forecast,
+    _nowcast,
 ]
 
 

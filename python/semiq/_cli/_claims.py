@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from semiq._basics.formatting import figure, percent
-from semiq._cli._report import Report, summary
+from semiq._cli._report import Report, summary, tvars
 from semiq.models import ClaimsProcess
 
 LEVELS = (0.995,)
@@ -31,14 +32,12 @@ def report(model: ClaimsProcess, options: dict[str, Any], levels: Sequence[float
         tails = np.column_stack([result.ppf(levels), result.tvar(levels)]).ravel()
         answer.table.append([label, *map(figure, [result.mean(), result.std(), *tails])])
 
-    def tvars(result: Any) -> dict[str, float]:
-        return dict(zip(map(repr, levels), result.tvar(levels).tolist(), strict=True))
-
-    answer.data["tvar"] = tvars(total)
+    answer.data["tvar"] = tvars(total, levels)
     answer.data["lines"] = [
-        {**summary(line, levels), "tvar": tvars(line), "error": line.error} for line in lines
+        {**summary(line, levels), "tvar": tvars(line, levels), "error": line.error}
+        for line in lines
     ]
-    answer.data["covariance"] = model.covariance(**options)
+    answer.data["covariance"] = model.covariance(**options) if total.var() < math.inf else None
     if model.discount:
         date = "the moment seen" if t is None else f"t = {t:g}"
         answer.notes.append(f"Claims are discounted to {date}, at the rate {model.discount:g}.")

@@ -29,17 +29,23 @@ class TakesSome(argparse.Action):
         given.log = [*(given.log or []), *values[count:]]
 
 
-def add_reading(parser: argparse.ArgumentParser) -> None:
+def add_logs(parser: argparse.ArgumentParser, advice: str = "") -> Any:
+    """Returns the group for the options that say how to read them."""
     about = "text, JSON, xlsx, Parquet or zip files, or - for standard input"
     parser.add_argument(
         "log", metavar="LOG", nargs="+", action="extend", help=about
     ).required = False
     parser.set_defaults(to_save_memory="give fewer files, or keep fewer rows with --where")
-    group = parser.add_argument_group(
+    return parser.add_argument_group(
         "reading the log",
-        "A known format needs no option. Else name two of --start, --end and --duration. COL is a "
-        "name, a number from 1, a dotted key in JSON, or date+time to join two columns.",
+        f"{advice}COL is a name, a number from 1, a dotted key in JSON, or date+time to join two "
+        "columns.",
     )
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    advice = "A known format needs no option. Else name two of --start, --end and --duration. "
+    group = add_logs(parser, advice)
     group.add_argument(
         "--format", metavar="NAME", help=f"{', '.join(FORMATS)} (default: by content)"
     )
@@ -47,6 +53,10 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--end", metavar="COL", help="the departure times")
     group.add_argument("--duration", metavar="COL", help="how long each arrival stayed")
     group.add_argument("--unit", help="of the durations, such as ms, min or 50ms (default s)")
+    add_conventions(group, now="when the log was taken, or latest; stays with no end are open")
+
+
+def add_conventions(group: Any, now: str) -> None:
     group.add_argument(
         "--where",
         nargs="+",
@@ -54,11 +64,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=PATTERN",
         help="keep the rows that match a shell pattern, or with != drop them",
     )
-    group.add_argument(
-        "--now",
-        metavar="TIME",
-        help="when the log was taken, or latest; stays with no end are open",
-    )
+    group.add_argument("--now", metavar="TIME", help=now)
     group.add_argument(
         "--time-format", metavar="F", help="a pattern such as '%%y%%m%%d %%H:%%M:%%S'"
     )
@@ -85,8 +91,9 @@ def inputs(arguments: argparse.Namespace) -> dict[Any, str]:
     return {path or 0: "the log" for path in log_paths(arguments.log or [])}
 
 
-def read(arguments: argparse.Namespace) -> EventLog:
-    return read_log(arguments.log, **{name: getattr(arguments, name) for name in _OPTIONS.split()})
+def read(arguments: argparse.Namespace, amount: str | None = None) -> EventLog:
+    options = {name: getattr(arguments, name) for name in _OPTIONS.split()}
+    return read_log(arguments.log, amount=amount, **options)
 
 
 def log_summary(log: EventLog) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semiq._basics.formatting import LEVELS, figure, percent
+from semiq.laws import Law
 from semiq.models._occupancy._arrival import for_customers, for_time
 from semiq.results import CountDistribution, Distribution
 
@@ -30,7 +31,11 @@ class Report:
     draw: Callable[[Any], None] | None = None
 
 
-def summary(result: Distribution[Any], levels: Sequence[float]) -> dict[str, Any]:
+def tvars(result: Distribution[Any], levels: Sequence[float]) -> dict[str, float]:
+    return dict(zip(map(repr, levels), result.tvar(levels).tolist(), strict=True))
+
+
+def summary(result: Distribution[Any] | Law, levels: Sequence[float]) -> dict[str, Any]:
     """The mean, the variance and quantiles, for JSON."""
     quantiles = np.atleast_1d(result.ppf(levels)).tolist()
     if hasattr(result, "pmf"):

@@ -27,6 +27,7 @@ from semiq._files._spellings import (
 CHUNK = 8192  # cells, which stay in the cache between the passes over them
 _EXAMPLES, _SAMPLE = 20, 200
 _LAST_DIGITS = re.compile(r"\d+$")
+_CURRENCY = re.compile(r"[A-Z]{0,2}[$£¥\u20a0-\u20c0]|[A-Z]{3}")
 _SURE_POINT = re.compile(r"\.(?!\d{3}\b)|\b0\.|\d{4}\.")  # a point that cannot mark thousands
 
 
@@ -225,6 +226,25 @@ class BareColumn(Column):
 
     def _number(self, cell: str) -> tuple[float, float]:
         return read_bare_number(cell)
+
+
+class MoneyColumn(BareColumn):
+    """Amounts, which may carry the sign or the code of their currency."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.currencies: set[str] = set()
+
+    def add_values(self, values: Any) -> None:
+        if getattr(values.dtype, "kind", "") in ("M", "m"):
+            raise ModelError(f"{self.name} holds times, and not amounts")
+        super().add_values(values)
+
+    def _number(self, cell: str) -> tuple[float, float]:
+        readings = read_bare_number(_CURRENCY.sub("", cell))
+        if not np.isnan(readings).all():
+            self.currencies.update(_CURRENCY.findall(cell))
+        return readings
 
 
 def cell_texts(series: Any) -> list[str]:

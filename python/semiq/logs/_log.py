@@ -6,7 +6,7 @@ import datetime as dt
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
 from semiq._basics.formatting import counted
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._files._columns import Column
+from semiq._files._columns import Column, MoneyColumn
 from semiq._files._units import SECONDS_IN, spell
 from semiq._numerics.estimate import EPSILON
 from semiq.logs._censoring import completed
@@ -27,6 +27,7 @@ from semiq.logs.reading._events import Columns, ParsedEvents, to_events
 from semiq.results import CountDistribution
 from semiq.results._simulated import simulated_counts
 
+_Column = TypeVar("_Column", bound=Column)
 _SILENCE = 2  # times the longest gap between arrivals, which a log that goes on would not show
 
 
@@ -47,11 +48,13 @@ class EventLog:
     `start` holds numbers or clock times, in any order. Give `duration` or `end`. With clock times
     a number in `duration` is seconds, and `timezone` is the zone of times that state none. `now` is
     the last time known, or "latest"; with it, a missing duration or end is a stay still open.
+    `amount` is for `nowcast`, where a row is a claim and its duration the delay of its report.
 
     Attributes:
         start: The arrival times in order: the numbers given, or seconds after `origin`.
         duration: How long each arrival stayed, or NaN if it is still there.
         now: The last time known, in the terms of `start`, or None.
+        amount: The amount of each row, with NaN for a blank, or None.
         origin: The clock time at which `start` is 0, or None for a log of numbers.
         resolution: The step of coarse time stamps, such as 60 for whole minutes, or else 0.
         window: The time that the log covers, from its first arrival to its last or to `now`.
@@ -61,6 +64,7 @@ class EventLog:
     start: Array
     duration: Array
     now: float | None = None
+    amount: Array | None = None
     origin: Any
     resolution: float
     window: tuple[float, float]
@@ -75,30 +79,38 @@ class EventLog:
         start: ArrayLike,
         duration: ArrayLike | None = None,
         now: Any = None,
+        amount: ArrayLike | None = None,
         *,
         end: ArrayLike | None = None,
         timezone: str | dt.tzinfo | None = None,
     ) -> None:
         if (duration is None) == (end is None):
             raise ModelError("give either duration or end")
-        starts = _column("start", start)
-        others = _column("duration", duration) if end is None else _column("end", end, starts)
-        if starts.size != others.size:
-            raise ModelError(
-                f"start has {starts.size} entries, but {others.name} has {others.size}"
-            )
+        starts = _filled(Column("start", is_time=True), start)
+        if end is None:
+            others = _filled(Column("duration", is_time=False), duration)
+        else:
+            others = _filled(Column("end", is_time=True, beside=starts), end)
+        amounts = None if amount is None else _filled(MoneyColumn("amount"), amount)
+        for other in (others, amounts):
+            if other and other.size != starts.size:
+                raise ModelError(
+                    f"start has {starts.size} entries, but {other.name} has {other.size}"
+                )
         conventions = Conventions(zone=time_zone(timezone), from_file=False, now=now)
-        events = to_events(Columns(starts, others), conventions)
+        events = to_events(Columns(starts, others, amounts=amounts), conventions)
         self.__dict__.update(vars(self._of(events, Provenance())))
 
     @classmethod
     def _of(cls, events: ParsedEvents, provenance: Provenance) -> EventLog:
-        start, duration = events.start, events.duration
+        start, duration, amount = events.start, events.duration, events.amount
         if (start[1:] < start[:-1]).any():
             order = start.argsort(kind="stable")
             start, duration = start[order], duration[order]
+            amount = None if amount is None else amount[order]
         end_step = 0.0 if events.ends is None else step_of(np.sort(events.ends))
         log = cls.__new__(cls)._with(
+            amount=None if amount is None else frozen(amount),
             origin=events.origin,
             skipped=events.skipped,
             _carried=np.empty(0),
@@ -134,10 +146,14 @@ class EventLog:
         return self._with(
             start=frozen(start),
             duration=frozen(duration),
+            amount=self._amount_of(slice(len(start))),
             now=now,
             resolution=resolution,
             window=(float(start[0]), max(end, float(start[-1])) + step),
         )
+
+    def _amount_of(self, rows: slice | Array) -> Array | None:
+        return None if self.amount is None else self.amount[rows]
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("EventLog is immutable; build a new one")
@@ -213,16 +229,18 @@ class EventLog:
 
         `time` is a clock time, or a number in the terms of `start`.
         """
-        if isinstance(time, Real):
-            now: float | None = number(time, "time", low=-math.inf)
-        else:
-            now = seconds_after(self.origin, time, "time")
-        if now is None:
-            raise ModelError(f"time must be a number or a clock time, but is {shown(time)}")
+        now = self._time_of(time, "time")
         if self.now is not None and now > self.now:
             raise ModelError(f"the log knows nothing after {self._moment(self.now)}, its now")
         log = self._known_at(self.start, self.duration, now, now <= self.window[1])
         return log._with(window=(self.window[0], log.window[1]), _is_earlier_part=False)
+
+    def _time_of(self, time: Any, name: str) -> float:
+        if isinstance(time, Real):
+            return number(time, name, low=-math.inf)
+        if (seconds := seconds_after(self.origin, time, name)) is None:
+            raise ModelError(f"{name} must be a number or a clock time, but is {shown(time)}")
+        return seconds
 
     def split(self, fraction: float = 0.5) -> tuple[EventLog, EventLog]:
         """The log before and after this fraction of its window.
@@ -247,6 +265,7 @@ class EventLog:
         return self._with(
             start=self.start[rows],
             duration=self.duration[rows],
+            amount=self._amount_of(rows),
             window=window,
             _carried=carried,
             _is_earlier_part=self._is_earlier_part or window[1] < self.window[1],
@@ -295,6 +314,12 @@ class EventLog:
     def _is_coarse(self) -> bool:
         return is_coarse(self._step, self.duration[~np.isnan(self.duration)], len(self), self.span)
 
+    @property
+    def _stamp_slack(self) -> float:
+        """By which a stamp of a day or a month may fall after its place on an even grid."""
+        is_calendar = self.origin is not None and self.resolution > 0.9 * SECONDS_IN["day"]
+        return self.resolution / 10 * (is_calendar and not self._is_coarse)
+
     def _spread(self) -> Array:
         """The starts, each at a random place within the step of its stamp."""
         return self.start + self._step * np.random.default_rng(0).random(len(self))
@@ -318,7 +343,8 @@ class EventLog:
         if not (self._is_coarse and self._end_step > self.resolution):
             return self._with(duration=durations)
         order = (start := np.minimum(self._spread(), self.window[1])).argsort()
-        return self._with(start=start[order], duration=durations[order], resolution=0.0)
+        rows = {"start": start[order], "duration": durations[order]}
+        return self._with(**rows, amount=self._amount_of(order), resolution=0.0)
 
     def _clock(self, seconds: Array) -> Array:
         """What a clock on the wall read at these times, as NumPy's datetimes."""
@@ -377,11 +403,12 @@ def as_log(log: object, needs_span: bool = True) -> EventLog:
     return log
 
 
-def _column(name: str, values: Any, beside: Column | None = None) -> Column:
+def _filled(column: _Column, values: Any) -> _Column:
     if isinstance(values, range) or not hasattr(values, "dtype"):
         values = np.array(values, dtype=object)
     if getattr(values, "ndim", 0) != 1 or len(values) == 0:
-        raise ModelError(f"{name} must list one value for each arrival, but is {shown(values)}")
-    column = Column(name, is_time=name != "duration", beside=beside)
+        raise ModelError(
+            f"{column.name} must list one value for each arrival, but is {shown(values)}"
+        )
     column.add_values(values)
     return column

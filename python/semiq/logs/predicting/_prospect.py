@@ -15,7 +15,7 @@ from semiq._basics.types import Array
 from semiq._files._units import DAY
 from semiq.logs._log import EventLog
 from semiq.logs.fitting._fit import Fit
-from semiq.logs.predicting._record import INTERVALS, Record
+from semiq.logs.predicting._record import INTERVALS, Record, is_too_low
 from semiq.logs.predicting.forecasting._asked import quietly
 from semiq.logs.predicting.forecasting._doubts import doubts
 from semiq.results import CountDistribution
@@ -23,7 +23,6 @@ from semiq.results import CountDistribution
 LEVELS = (0.05, 0.5, 0.95, 0.99)
 _ROWS, _FEW_STEPS = 4, 10  # up to a single horizon; so few steps of the stamps each get a row
 _TOL = 1e-6
-_DEVIATIONS = 2.5  # by which a cover must fall short, before it is called too low
 
 
 def _round_step(log: EventLog) -> float:
@@ -82,9 +81,7 @@ class Prospect:
     def _too_narrow(self) -> Iterator[str]:
         level = INTERVALS[-1]
         for record in self.records:
-            if record.covers[-1] < level - _DEVIATIONS * math.sqrt(
-                level * (1 - level) / record.independent
-            ):
+            if is_too_low(record.covers[-1], record.independent):
                 yield (
                     f"at past dates only {record.covers[-1]:.0%} of the counts "
                     f"{self.log._spell(record.horizon)} later fell in the {percent(level)} "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ INTERVALS = (0.5, 0.9)
 _FITS_AT = (0.5, 0.75, 1)  # shares of the log; each fit serves until the next
 _DATES = 50  # for each fit
 _TOL = 1e-4
+_DEVIATIONS = 2.5  # by which a cover must fall short, before it is called too low
 
 
 class Record(NamedTuple):
@@ -51,16 +53,14 @@ def track_record(
                 progress.advance()
                 due = [horizon for horizon in tried if date + horizon <= last]
                 laws = quietly(forecaster, due, log.until(date), _TOL)
-                then, *outcomes = presence.at(date + np.array([0, *due]))
+                then, *outcomes = presence.at(date + np.array([0, *due]) + log._stamp_slack)
                 for horizon, law, outcome in zip(due, laws, outcomes, strict=True):
                     misses = abs(law.median() - outcome), abs(then - outcome)
-                    tried[horizon].append(
-                        [date, *misses, *_covers(law.cdf([outcome - 1, outcome]))]
-                    )
+                    tried[horizon].append([date, *misses, *covers(law.cdf([outcome - 1, outcome]))])
     return [_summed_up(horizon, np.array(rows)) for horizon, rows in tried.items() if rows]
 
 
-def _covers(levels: Array) -> Array:
+def covers(levels: Array) -> Array:
     """An outcome spans these levels of the forecast, and counts as far as they are within each
     interval. Counting it whole would make small counts always seem covered."""
     tails = (1 - np.array(INTERVALS)) / 2
@@ -68,7 +68,13 @@ def _covers(levels: Array) -> Array:
     return np.maximum(np.minimum(high, 1 - tails) - np.maximum(low, tails), 0) / (high - low)
 
 
+def is_too_low(cover: float, independent: int) -> bool:
+    """For the last of the intervals, beyond chance."""
+    level = INTERVALS[-1]
+    return cover < level - _DEVIATIONS * math.sqrt(level * (1 - level) / independent)
+
+
 def _summed_up(horizon: float, rows: Array) -> Record:
     independent = min(len(rows), int(np.ptp(rows[:, 0]) / horizon) + 1)
-    miss, unchanged, *covers = rows[:, 1:].mean(axis=0).tolist()
-    return Record(horizon, len(rows), independent, covers, miss, unchanged)
+    miss, unchanged, *shares = rows[:, 1:].mean(axis=0).tolist()
+    return Record(horizon, len(rows), independent, shares, miss, unchanged)

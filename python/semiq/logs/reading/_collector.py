@@ -1,4 +1,4 @@
-"""Gather the two columns of a log from its files or its data frame."""
+"""Gather the columns of a log from its files or its data frame."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from semiq._basics.errors import ModelError
 from semiq._basics.types import Array
-from semiq._files._columns import Column, Rows, cell_texts
+from semiq._files._columns import Column, MoneyColumn, Rows, cell_texts
 from semiq._files._headers import field_places, listed_columns
 from semiq._files._lines import check_line_count
 from semiq._files._spellings import is_blank
@@ -60,6 +60,7 @@ class Collector:
     header: Sequence[str]
     pair: ColumnPair
     _share_a_date: bool
+    _amounts: MoneyColumn | None = None
 
     def __init__(self, request: Request):
         self.request, self.left_out = request, Counter[str]()
@@ -83,7 +84,7 @@ class Collector:
             if source.is_parquet:
                 frame, header = parquet_frame(source.file, selection.names)
             else:
-                header = (table := kind.table(selection.roles, selection.where)).header
+                header = (table := kind.table(selection.columns, selection.where)).header
             places = selection.places(header)
         except ModelError as error:
             raise NoLogError(str(error)) from None
@@ -125,6 +126,8 @@ class Collector:
             for column, own in zip((self.pair.stamps, self.pair.other), places, strict=True):
                 joined = own[1:] and _joined(parts(own, kept), self._share_a_date)
                 column.add_values(joined or series(own[0]).iloc[kept])
+            if self._amounts:
+                self._amounts.add_values(series(selection.amount_place(header)[0]).iloc[kept])
             self.parts.append((name, Rows("row", kept), len(kept)))
 
     def _add_table(
@@ -140,6 +143,7 @@ class Collector:
         tested = [field_places(table.header, own.key) for own in selection.where]
         tests = [RowTest(p, own.accepts) for p, own in zip(tested, selection.where, strict=True)]
         marks = [[table.header.index(title)] if title else [] for title in kind.marks]
+        marks.append(selection.amount_place(table.header))
         # A row that is not wanted still tells which others lie within it.
         groups, tests = (
             ([*places, *marks, *tested], []) if kind.parent else ([*places, *marks], tests)
@@ -147,7 +151,7 @@ class Collector:
         first, numbers = self.size, [np.empty(0, int)]
         for cells, lines in table.chunks([place for group in groups for place in group], tests):
             check_line_count(self.size + len(lines))
-            stamps, others, names, parents, ages, *keys = (
+            stamps, others, names, parents, ages, amounts, *keys = (
                 [cells.pop(0) for _ in g] for g in groups
             )
             self.pair.stamps.add_text(_joined(stamps))
@@ -159,6 +163,8 @@ class Collector:
                 self._identities.add_places(parents[0], *verdicts)
             if ages:
                 self._ages.add_text(*ages)
+            if self._amounts:
+                self._amounts.add_text(*amounts)
             numbers.append(np.fromiter(lines, int, len(lines)))
             on_progress()
         if len(signed := np.concatenate(numbers)):
@@ -180,6 +186,8 @@ class Collector:
             self.selection, self.header, self.has_header = selection, header, True
             self.pair = ColumnPair(self.request, titles, "duration" not in selection.roles)
             self._share_a_date = self.pair.other.is_time and places[0][0] == places[1][0]
+            for place in selection.amount_place(header):
+                self._amounts = MoneyColumn(header[place].strip())
         first = self.selection
         if selection.format != first.format or selection.roles.keys() != first.roles.keys():
             raise ModelError(
@@ -223,6 +231,7 @@ class Collector:
             flaws=flaws,
             ignored=ignored,
             ages=self._ages.reading(0) if self._ages.size else None,
+            amounts=self._amounts,
         )
         given = replace(
             self.request.conventions,

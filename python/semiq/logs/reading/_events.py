@@ -11,12 +11,13 @@ import numpy as np
 from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
 from semiq._basics.formatting import counted
 from semiq._basics.types import Array
-from semiq._files._columns import Column, Rows, settle
+from semiq._files._columns import Column, MoneyColumn, Rows, settle
 from semiq._files._units import DAY
 from semiq.logs.reading._clocks import Conventions, from_clock, from_numbers, stated_now
 from semiq.logs.reading._faults import Faults, unlike_the_rest
 
 LATEST = "latest"
+_READING_OF = {None: None, ".": 0, ",": 1}  # by the decimal mark
 _SET_BACK = 3600  # seconds, by which clocks are
 TIME_OF_DAY = re.compile(
     r"\s*([01]?\d|2[0-4]):[0-5]\d(:[0-6]\d([.,]\d+)?)? ?([AaPp]\.?[Mm]\.?)?\s*"
@@ -35,6 +36,7 @@ class Columns:
     flaws: dict[str, Array] = field(default_factory=dict)  # the few rows that could not be split
     ignored: Array | None = None
     ages: Array | None = None  # of the stays that the format marks as open, and else NaN
+    amounts: MoneyColumn | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class ParsedEvents:
     ends: Array | None = None  # where those were the stamps
     doubts: tuple[str, ...] = ()
     kept: Array | slice = field(default_factory=lambda: slice(None))  # of the rows read
+    amount: Array | None = None  # NaN for a blank
 
 
 def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
@@ -72,6 +75,7 @@ def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
         begins, seconds, timeline = from_numbers(stamps, other, begins, seconds, given, faults)
     seconds[is_open] = np.nan
     seconds = _not_negative(seconds, columns, given, faults)
+    amounts = None if columns.amounts is None else _amounts(columns.amounts, given, rows, faults)
 
     skipped = faults.told(rows, given.skip_bad_rows, _remedy(columns, given, faults))
     events = ParsedEvents(begins, seconds, timeline.origin, skipped)
@@ -82,6 +86,8 @@ def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
         events = replace(events, doubts=(doubt,) if doubt else ())
     if not (good := faults.good).all():
         events = replace(events, start=begins[good], duration=seconds[good], kept=good)
+    if amounts is not None:
+        events = replace(events, amount=amounts[good])
     if given.now is not None and str(given.now).lower() != LATEST:
         events = replace(events, now=stated_now(given, stamps, timeline))
     elif given.now is not None or is_open[good].any():
@@ -103,8 +109,7 @@ def _values(
         problem = "is not a date and time"
         problem += f" as time_format has it, {column.time_format}" * bool(column.time_format)
     else:
-        marks = {None: None, ".": 0, ",": 1}
-        which = settle(alike, marks[given.decimal], given.point_is_decimal, rows)
+        which = settle(alike, _READING_OF[given.decimal], given.point_is_decimal, rows)
         problem = "is not a time or a finite number" if column.is_time else "is not a finite number"
         unread = column.examples.values()
         if not column.is_time and any(text.count(":") == 1 for text in unread):
@@ -115,6 +120,19 @@ def _values(
             problem += "; for another spelling, give time_format (--time-format)"
     values = column.reading(which)
     faults.add(column.missing(values), column, problem)
+    return values
+
+
+def _amounts(column: MoneyColumn, given: Conventions, rows: Rows, faults: Faults) -> Array:
+    which = settle([column], _READING_OF[given.decimal], given.point_is_decimal, rows)
+    values = column.reading(which)
+    faults.add(column.missing(values) & ~column.blank(), column, "is not a finite number")
+    faults.add(values < 0, column, "is negative")
+    if len(column.currencies) > 1:
+        raise ModelError(
+            f"{column.name} is in several currencies ({', '.join(sorted(column.currencies))}); "
+            "convert them to one"
+        )
     return values
 
 

@@ -34,6 +34,7 @@ def read_log(
     duration: str | int | None = None,
     unit: str | float | None = None,
     *,
+    amount: str | int | None = None,
     format: str | None = None,
     where: str | Iterable[str] | Mapping[str, object] | None = None,
     now: Any = None,
@@ -59,6 +60,7 @@ def read_log(
         duration: The column of times spent in the system.
         unit: What 1 in `duration` stands for, such as "ms" or "50ms". By default it is the unit
             that the format or the header states, or else "s".
+        amount: The column of the amounts of claims, for `nowcast`. A cell may be blank.
         format: "jmeter", "k6", "sacct", "nginx", "apache", "alb", "iis", "jaeger" or "otel", or
             "table" for none of them. By default it is recognised.
         where: "KEY=PATTERN" keeps the rows that match a shell pattern, and "KEY!=PATTERN" drops
@@ -92,7 +94,9 @@ def read_log(
     )
     format = None if format is None else choice(str(format).lower(), "format", FORMATS)
     collector = Collector(
-        Request(roles, conditions(where), format, unit, start_unit, time_format, conventions)
+        Request(
+            roles, conditions(where), format, unit, start_unit, time_format, conventions, amount
+        )
     )
     if isinstance(path, import_extra("pandas", "logs").DataFrame):
         collector.add_frame(path)
@@ -162,6 +166,8 @@ def _in_words(collector: Collector, columns: Columns, has_clock: bool) -> str:
     if second == "duration" and not columns.other.has_own_units and (unit or has_clock):
         seconds = columns.other.unit
         text += f", in {_UNIT_WORDS.get(seconds) or 'units of ' + spell(seconds)}"
+    if columns.amounts:
+        text += f", with amounts in {columns.amounts.name}"
     if selection.where:
         text += f", where {' and '.join(map(str, selection.where))}"
     left_out = ", ".join(f"{what} ({count:,})" for what, count in collector.left_out.items())

@@ -23,19 +23,33 @@ class Selection:
     title: str
     roles: Roles  # two of them, in the order of `ROLES`
     where: list[Condition]
+    amount: object
+
+    @property
+    def columns(self) -> Roles:
+        return self.roles if self.amount is None else {**self.roles, "amount": self.amount}
 
     @property
     def names(self) -> list[object]:
-        return [*self.roles.values(), *(condition.key for condition in self.where)]
+        return [*self.columns.values(), *(condition.key for condition in self.where)]
 
     def places(self, header: Sequence[str]) -> list[list[int]]:
         """Of the columns that each role joins. Those of `where` must be there too."""
-        first, second, *_ = (field_places(header, name) for name in self.names)
+        first, second, *others = (field_places(header, name) for name in self.names)
+        if self.amount is not None and others[0] in (first, second):
+            raise ModelError(f"{shown(self.amount)} holds the times; name another for amount")
         if first == second:
             raise ModelError(
                 f"{shown(self.names[0])} is given for both columns; name two different ones"
             )
         return [first, second]
+
+    def amount_place(self, header: Sequence[str]) -> list[int]:
+        """None or one."""
+        places = [] if self.amount is None else field_places(header, self.amount)
+        if len(places) > 1:
+            raise ModelError(f"amount is {shown(self.amount)}, but must be a single column")
+        return places
 
 
 @dataclass(frozen=True)
@@ -47,6 +61,7 @@ class Request:
     start_unit: object
     time_format: str | None
     conventions: Conventions
+    amount: object = None
 
     def selection(self, kind: Format | None, columns: Callable[[], list[str]]) -> Selection:
         """A column that the user names gives up its other role, and a key its other condition."""
@@ -63,7 +78,7 @@ class Request:
         keys = {name_key(condition.key) for condition in self.where if condition.keeps}
         usual = [own for own in conditions(known.where) if name_key(own.key) not in keys]
         roles = {role: roles[role] for role in ROLES if role in roles}
-        return Selection(known.name, known.title, roles, [*usual, *self.where])
+        return Selection(known.name, known.title, roles, [*usual, *self.where], self.amount)
 
     def _lack_of_roles(self, title: str, advice: str, columns: list[str]) -> str:
         listing = f". Its columns are {', '.join(columns)}" * bool(columns)

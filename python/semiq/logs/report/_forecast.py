@@ -24,8 +24,7 @@ def draw_fan(figure: Any, prospect: Prospect) -> None:
     past = now - np.array([*reversed(on_the_way(log, behind, _BEHIND)), 0])
     ahead = np.union1d([0, *prospect.rows], on_the_way(log, horizon, _AHEAD))
     laws = prospect.at(ahead.tolist())
-    # A stamp of a day or a month may fall a little after its place on an even grid.
-    seen = log._presence().at(past + log.resolution / 10 * (not log._is_coarse))
+    seen = log._presence().at(past + log._stamp_slack)
     seen[-1] = laws[0].median()
     x, later = (t if log.origin is None else log._clock(t) for t in (past, now + ahead))
     ax = figure.subplots()

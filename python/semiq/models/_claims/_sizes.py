@@ -75,7 +75,7 @@ def scales_and_laws(table: SizeTable) -> tuple[Array, Array, tuple[Size, ...]]:
     laws, index = numbered([UNIT.law, *(v if isinstance(v, Law) else UNIT.law for v in flat)])
     sizes, index = (UNIT, *map(Size, laws[1:])), index[1:]
     scales = [sizes[k].scale if k else value for k, value in zip(index, flat, strict=True)]
-    return np.reshape(scales, (len(table), -1)), index.reshape(len(table), -1), sizes
+    return np.array(scales).reshape(len(table), -1), index.reshape(len(table), -1), sizes
 
 
 def _fixed(entry: float | Law) -> float | Law:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import gammaln, softmax
 
 from semiq._basics.types import Array
-from semiq.logs.predicting.forecasting._outlook import Outlook
+from semiq.logs.predicting.coming._outlook import Outlook
 
 _DISPERSIONS = np.append(0, np.geomspace(0.08, 200, 20))
 _SHARES = np.linspace(0, 1, 21)

@@ -8,7 +8,7 @@ import numpy as np
 
 from semiq._basics.types import Array
 from semiq.kernels._backend import active
-from semiq.logs.predicting.forecasting._outlook import Outlook
+from semiq.logs.predicting.coming._outlook import Outlook
 
 RECENT_BINS, ALL_BINS = 256, 3000  # that a forecast looks at, and that choose the settings
 LEADS = 48  # bins, beyond which the rate and its doubt stay as they are

@@ -12,12 +12,12 @@ from semiq._basics.types import Array
 from semiq.laws import Law
 from semiq.logs._log import EventLog
 from semiq.logs.fitting._regimes import Regimes
+from semiq.logs.predicting.coming._newcomers import Newcomers
+from semiq.logs.predicting.coming._outlook import Outlook
 from semiq.logs.predicting.forecasting._calendar import Calendar
 from semiq.logs.predicting.forecasting._hindsight import Hindsight, Lessons
 from semiq.logs.predicting.forecasting._known import Known
 from semiq.logs.predicting.forecasting._memories import Factors, Memories
-from semiq.logs.predicting.forecasting._newcomers import Newcomers
-from semiq.logs.predicting.forecasting._outlook import Outlook
 from semiq.logs.predicting.forecasting._parts import ForecastParts
 from semiq.logs.predicting.forecasting._regimes import WINDOWS
 from semiq.logs.predicting.forecasting._staying import Blurred

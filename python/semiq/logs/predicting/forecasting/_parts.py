@@ -14,11 +14,11 @@ from semiq.laws import Law
 from semiq.logs._censoring import even_levels
 from semiq.logs._log import EventLog
 from semiq.logs.fitting._regimes import Regimes
+from semiq.logs.predicting.coming._outlook import Outlook
 from semiq.logs.predicting.forecasting._drift import LEADS, RECENT_BINS, Drift
 from semiq.logs.predicting.forecasting._durations import Durations
 from semiq.logs.predicting.forecasting._known import Known
 from semiq.logs.predicting.forecasting._memories import Factors
-from semiq.logs.predicting.forecasting._outlook import Outlook
 from semiq.logs.predicting.forecasting._pattern import Pattern
 from semiq.logs.predicting.forecasting._regimes import Course, Switching
 

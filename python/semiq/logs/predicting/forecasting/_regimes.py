@@ -12,7 +12,7 @@ from semiq._numerics.chains import stationary
 from semiq.logs._stamps import whole_steps_of
 from semiq.logs.fitting._hmm import Chain, Counts, filtered
 from semiq.logs.fitting._regimes import Regimes
-from semiq.logs.predicting.forecasting._outlook import Outlook
+from semiq.logs.predicting.coming._outlook import Outlook
 from semiq.models._engine.sojourns import Sojourns
 
 _FEWEST_BINS, _MOST_BINS, _SOJOURNS = 64, 2048, 8  # of the past that tell the regime

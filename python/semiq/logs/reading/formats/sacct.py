@@ -124,7 +124,7 @@ class Sacct(Format):
         """With the identity and the age after each row. A running job has no end or duration."""
         if len(roles) < 2:  # only the header is wanted
             return
-        first, second = (field_places(self._names, column)[-1] for column in roles.values())
+        first, second, *_ = (field_places(self._names, column)[-1] for column in roles.values())
         job, start, end, state = (self._place(*n) for n in (_IDS, ["Start"], ["End"], ["State"]))
         elapsed = self._place(*_TIMES["duration"])
         for number, cells in rows:

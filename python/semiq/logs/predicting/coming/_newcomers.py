@@ -11,7 +11,7 @@ from semiq._basics.errors import ModelError
 from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate, Stop
-from semiq.logs.predicting.forecasting._outlook import Outlook
+from semiq.logs.predicting.coming._outlook import Outlook
 from semiq.models._occupancy._problem import QUANTITY
 from semiq.results._tables import TabulatedCount, rounded_logarithms
 
@@ -27,7 +27,7 @@ class Newcomers(TabulatedCount):
         self._mixture, self.tol = mixture, tol
 
     def with_tol(self, tol: float) -> Newcomers:
-        return Newcomers(self._mixture, tol)
+        return type(self)(self._mixture, tol)
 
     def tabulate(self) -> CountTable:
         if not self.mean().value[0]:

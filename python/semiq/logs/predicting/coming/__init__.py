@@ -1,0 +1,1 @@
+"""The law of a count that is still to come, for forecasts and nowcasts alike."""
