@@ -11,8 +11,8 @@ from semiq._basics.types import Array
 from semiq.logs.predicting.coming._outlook import Outlook
 from semiq.logs.predicting.nowcasting._cycle import lengths_to_try, rhythm_of
 from semiq.logs.predicting.nowcasting._development import Development
-from semiq.logs.predicting.nowcasting._noise import correlations, in_steps, sampling_variation
-from semiq.logs.predicting.nowcasting._periods import Periods
+from semiq.logs.predicting.nowcasting._noise import correlations, sampling_variation
+from semiq.logs.predicting.nowcasting._periods import Periods, in_steps
 from semiq.logs.predicting.nowcasting._rate import STEPS, HiddenRate, Steps
 
 _IN_A_DELAY = 5  # about the most steps in the median delay

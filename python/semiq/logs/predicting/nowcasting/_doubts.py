@@ -56,7 +56,7 @@ def about_amounts(amounts: Array) -> Iterator[str]:
             yield (
                 f"the largest amounts fall like a power of index {1 / spread:.2f}, for which the "
                 "mean reserve and its TVaR would be infinite; the figures hold only if no claim "
-                f"exceeds the largest seen, {paid[-1]:,.6g}"
+                f"much exceeds the largest seen, {paid[-1]:,.6g}"
             )
 
 

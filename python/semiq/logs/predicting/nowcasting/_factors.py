@@ -60,7 +60,10 @@ def drifting_factors(seen: Array, due: Array, edges: Array) -> Factors:
 
     mixed = np.tensordot(trust, by_last, 1)
     by_period = np.vstack([np.ones(len(classes)), mixed[:-1]])
-    alone = pending(((seen - by_period * due) ** 2).cumsum(axis=0)).sum(axis=1)
+    # What each period's own misses, from some class on, would add up to if they were independent.
+    own = ((seen - by_period * due)[:, ::-1].cumsum(axis=1) ** 2)[:, ::-1]
+    own[:, :-1] -= own[:, 1:].copy()
+    alone = pending(own.cumsum(axis=0)).sum(axis=1)
     shown = max(float(((trust @ misses) ** 2 - alone) @ (weights / sizes) / (weights @ sizes)), 0)
     # A test lasts until what was pending at its date has come in.
     tests = weights.sum() / max(all_seen[-1] @ lags**2 / (all_seen[-1] @ lags + _TINY), 1)

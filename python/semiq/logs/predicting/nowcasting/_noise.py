@@ -7,14 +7,10 @@ import numpy as np
 from semiq._basics.types import Array
 from semiq._numerics.estimate import EPSILON
 from semiq.logs.predicting.nowcasting._development import Development
+from semiq.logs.predicting.nowcasting._periods import in_steps
 
 _MOST_CORRELATION = 0.8
 _RECENT = 100  # steps: the half-life of a step's weight
-
-
-def in_steps(values: Array, stride: int) -> Array:
-    """Sums over so many periods, of which the last ends at now. A few of the oldest are left."""
-    return values[len(values) % stride :].reshape(-1, stride, *values.shape[1:]).sum(axis=1)
 
 
 def correlations(development: Development, stride: int, ages: Array) -> Array:

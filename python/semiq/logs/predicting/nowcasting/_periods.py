@@ -14,6 +14,7 @@ from semiq.logs._log import EventLog
 from semiq.logs._stamps import step_of
 
 _FEWEST_ROWS, _FEWEST_PERIODS, _MOST_PERIODS = 10, 3, 10_000
+_NEEDED_ROWS = 2000  # of the latest, that the periods must reach back to
 _WEEK = 7 * DAY
 _ROUND_SECONDS = (1, 5, 15, 60, 300, 900, 3600, DAY, _WEEK)
 _SHORTEST_MONTH = 27.9 * DAY
@@ -31,12 +32,19 @@ class Axis:
             gaps = gaps[gaps > 0]
             least = gaps.min(initial=math.inf)
             self.is_monthly = bool(least > _SHORTEST_MONTH and (np.rint(gaps / DAY) % 7).any())
+            first = log._clock(stamps[:1])[0]
+            self._into_month = first - first.astype("M8[M]")
+            if (first + np.timedelta64(1, "D")).astype("M8[M]") > first:  # the last day of each
+                self._into_month = first - (first.astype("M8[M]") + 1)
             is_daily = least > 0.9 * DAY or median_delay >= _IN_A_DELAY * DAY
             self._is_by_wall = is_daily and log.origin.tz is not None
 
     def place(self, times: Array) -> Array:
         if self.is_monthly:
-            return self._log._clock(times).astype("M8[M]").astype(float)
+            clock = self._log._clock(times) - self._into_month
+            months = clock.astype("M8[M]")
+            begins, ends = months.astype(clock.dtype), (months + 1).astype(clock.dtype)
+            return months.astype(float) + (clock - begins) / (ends - begins)
         if not self._is_by_wall:
             return times
         return (self._log._clock(times) - self._log._clock(np.zeros(1))) / np.timedelta64(1, "s")
@@ -44,7 +52,8 @@ class Axis:
     def label(self, places: Array) -> Array:
         """Numbers, or what a clock on the wall read."""
         if self.is_monthly:
-            return np.rint(places).astype(np.int64).astype("M8[M]")
+            months = np.rint(places).astype(np.int64).astype("M8[M]")
+            return months - int(self._into_month < np.timedelta64(0))
         if self._is_by_wall:
             return self._log._clock(np.zeros(1)) + (places * 1e6).round().astype("m8[us]")
         return places if self._log.origin is None else self._log._clock(places)
@@ -92,7 +101,8 @@ class Periods:
         # A file may hold what was reported from some date on, and so only late ones of before it.
         first = max(begins[0], _first_report(ends) - short)
         self._report_step = _step(np.sort(ends))
-        self.width = self._width(median, min(self.now - first, 2 * long))
+        needed = max(2 * long, self.now - begins[-min(_NEEDED_ROWS, len(rows))])
+        self.width = self._width(median, min(self.now - first, needed))
         self.count = min(int(self._ages(first)) + 1, _MOST_PERIODS)
         if self.count < _FEWEST_PERIODS:
             raise ModelError(
@@ -161,6 +171,11 @@ class Periods:
             place = self._first_stamp + self.step * whole
         edge = self.count - (self._last_edge - place) / self.width
         return float(np.clip(round(edge, 6), 0, self.count))
+
+
+def in_steps(values: Array, stride: int) -> Array:
+    """Sums over so many periods, of which the last ends at now. A few of the oldest are left."""
+    return values[len(values) % stride :].reshape(-1, stride, *values.shape[1:]).sum(axis=1)
 
 
 def _step(stamps: Array) -> float:

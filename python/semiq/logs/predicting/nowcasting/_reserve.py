@@ -64,7 +64,7 @@ class Reserve(LawSolution):
 
     @property
     def is_discrete(self) -> bool:
-        return True
+        return self._is_zero or self._worth._is_discrete()
 
     def support(self) -> Estimate:
         return Estimate(np.array([[0], [0 if self._is_zero else math.inf]]), 0.0)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from semiq._basics.types import Array
-from semiq.laws import Discrete
+from semiq.laws import Deterministic, Discrete, Law, LogNormal, Mixture
 from semiq.logs.predicting.nowcasting._factors import fading_sums
 
 _IN_A_GROUP = 100  # the fewest amounts, if the log has four times as many
@@ -15,6 +17,8 @@ _NODES = 4  # values of the discount factor in each group
 _BLOCKS, _IN_A_BLOCK = 40, 50  # of claims in the order of their reports
 _HALF_LIVES = (1, 2, 4, 8)  # blocks
 _CAP = 0.995  # the quantile at which amounts are cut, to follow their level
+_COMMON, _FEWEST_TIES = 0.02, 5  # the share and the number of claims from which an amount is common
+_NARROWEST, _WIDEST = 0.02, 0.25  # of the spread about an amount, in its logarithm
 _EVIDENCE = 3  # the log odds from which the level is taken to drift
 
 
@@ -27,7 +31,7 @@ class Claims(NamedTuple):
 
 
 class Worths(NamedTuple):
-    law: Discrete
+    law: Law
     variation: float  # the squared relative error of its mean
 
 
@@ -73,6 +77,32 @@ def _nodes(factors: Array, weights: Array) -> Array:
     return np.diff(np.interp(cuts, mass, area)) * _NODES / (mass[-1] or 1)
 
 
+def _bumps(values: Array, probs: Array, sigma: float) -> Iterator[tuple[float, Law]]:
+    """Lognormal laws of this spread and their weights, which keep the mean of the values."""
+    rungs = np.unique(np.floor(np.log(values) / sigma), return_inverse=True)[1]
+    sums = zip(np.bincount(rungs, probs), np.bincount(rungs, probs * values), strict=True)
+    for held, total in sums:
+        yield held, LogNormal(mean=total / held, cv=math.sqrt(math.expm1(sigma**2)))
+
+
+def _smoothed(values: Array, probs: Array, is_common: Array) -> Law:
+    """Each value stands for others near it; a common one, such as a limit, only for the nearest."""
+    is_paid = (values > 0) & (probs > 0)
+    single, common = is_paid & ~is_common, is_paid & is_common
+    parts = [
+        (probs[~is_paid].sum(), Deterministic(0)),
+        *_bumps(values[common], probs[common], _NARROWEST),
+    ]
+    if single.any():
+        # Silverman's (1986) rule, for the logarithms.
+        shares = probs[single] / probs[single].sum()
+        spread = math.sqrt(np.cov(np.log(values[single]), aweights=shares, ddof=0))
+        sigma = np.clip(0.9 * spread * (shares @ shares) ** 0.2, _NARROWEST, _WIDEST)
+        parts += _bumps(values[single], probs[single], sigma)
+    weights, laws = zip(*(part for part in parts if part[0]), strict=True)
+    return Mixture(weights, laws)
+
+
 def worths(claims: Claims, pending: Array, factors: Array | None) -> Worths:
     """The two are (periods, classes): how many are to come, and their mean discount factor."""
     of_class = _groups(np.bincount(claims.classes, minlength=pending.shape[1]))
@@ -87,5 +117,9 @@ def worths(claims: Claims, pending: Array, factors: Array | None) -> Worths:
     means = values.mean(axis=1)
     gaps = means - (np.bincount(groups, means) / np.bincount(groups))[groups]
     variation += float(weights**2 @ (gaps / (weights @ means or 1)) ** 2)
-    probs = weights.repeat(values.shape[1])
-    return Worths(Discrete(values.ravel(), probs / probs.sum()), variation)
+    _, where, ties = np.unique(claims.amounts, return_inverse=True, return_counts=True)
+    is_common = ties[where] >= max(_COMMON * len(where), _FEWEST_TIES)
+    if factors is None and is_common.all():  # a tariff
+        return Worths(Discrete(values.ravel(), weights), variation)
+    probs, is_common = (part.repeat(values.shape[1]) for part in (weights, is_common))
+    return Worths(_smoothed(values.ravel(), probs / probs.sum(), is_common), variation)
