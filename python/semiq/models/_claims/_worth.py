@@ -13,32 +13,22 @@ import numpy as np
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property, with_latest
 from semiq._basics.types import Array
-from semiq._basics.vectorised import chunks
-from semiq._numerics.blur import TURN
 from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.exponentials import expm1
 from semiq._numerics.piecewise import (
     ORDER,
-    analysis,
-    fit,
-    gauss_legendre,
     gauss_nodes,
-    legendre_at_nodes,
 )
 from semiq.kernels._backend import active
 from semiq.laws import Law
 from semiq.models._claims._coarse import coarsened
+from semiq.models._claims._waits import MOST_GROWTH, TOO_FAST, Waits
 from semiq.models._engine.compound.sizes import Size
 
 _FEW_ATOMS = 24
-_MOST_PARTS = 4000  # of a panel of the wait; only a negative discount asks for more
 _A_SIZE_VALUE = 8e-8  # seconds
 _OVERFLOW = 709  # the logarithm of the largest double
 _COARSE_KEPT = 6  # a fine and a rough law, for one point and for many, by two methods
-_TURN = 5.0  # of exp(zU) over a panel, within which a polynomial matches it to 1e-12
-_FASTEST = 1e10  # the largest |z| that the range of U is chosen for
-_MOST_GROWTH = 200  # the logarithm of the largest U that is followed
-_SMALLEST_PANEL = 1e-11  # the probability of waits on which a size's transform need not be followed
 _MOST_BAND = 8192  # turns for each unit of log U, that a transform with no blur is tried with
 
 
@@ -48,10 +38,7 @@ class Worth:
     def __init__(self, law: Law, discount: float):
         self.law, self.discount = law, discount
         self.rate = law._exponential_rate() if law._phase_type() is not None else None
-        self.is_smooth = len(law._breakpoints()) == 0
-        self._projections: dict[tuple[bytes, bytes], Array] = {}
         self._newest: dict[tuple[Size, bytes, int | None], Array] = {}
-        self._by_band: dict[float, Array] = {}
         self._coarse: dict[tuple[int, float | None], Worth] = {}
 
     @cached_property
@@ -101,7 +88,7 @@ class Worth:
         """How long a claim is on average worth more than is followed, as far as counts by `t`."""
         if self.discount >= 0:
             return 0.0
-        wait = np.array([_MOST_GROWTH / -self.discount])
+        wait = np.array([MOST_GROWTH / -self.discount])
         return float(min(self.law._stop_loss(wait)[0], min(t, 1e300) * self.law._sf(wait)[0]))
 
     @cached_property
@@ -189,8 +176,8 @@ class Worth:
             return self.transform(z, np.zeros(1)) * np.exp(-self.rate * ages)
         if self._has_few_atoms:
             return self._over_atoms(expm1, z, ages)
-        edges = self._wait_panels(float(np.abs(z).max()))
-        moments, top = self._projection(edges, ages), np.exp(-self.discount * edges[:-1])
+        edges = self._waits.for_exponential(z)
+        moments, top = self._waits.projection(edges, ages), np.exp(-self.discount * edges[:-1])
         width = -top * np.expm1(-self.discount * np.diff(edges))
         parts = np.array_split(z, min(1 + len(z) * len(top) // 4000, len(z)))
         # Real and imaginary parts go through one real product.
@@ -213,23 +200,21 @@ class Worth:
         if self._has_few_atoms:
             return self._over_atoms(function, z, ages)
         if blurred:
-            edges = self._panels_for(blurred.band)
-            return self._over_waits(function, z, ages, edges, blurred.highest)
+            edges = self._waits.for_band(blurred.band)
+            return self._waits.expected(function, z, ages, edges, blurred.highest)
         values, probs = size.law._atoms()
         if size.law._is_discrete() and len(values) <= _FEW_ATOMS:
             terms = zip(values, probs, strict=True)
             return np.asarray(sum(p * self.transform(z * x, ages) for x, p in terms))
-        band, rough = 4, self._over_waits(function, z, np.zeros(1), self._panels_for(4))
+        band, rough = 4, self._waits.expected(function, z, np.zeros(1), self._waits.for_band(4))
         while (band := 2 * band) <= _MOST_BAND:
-            edges = self._panels_for(band)
-            fine = self._over_waits(function, z, np.zeros(1), edges)
-            is_finer = len(edges) > len(self._panels_for(band / 2)) or band == _MOST_BAND
+            edges = self._waits.for_band(band)
+            fine = self._waits.expected(function, z, np.zeros(1), edges)
+            is_finer = len(edges) > len(self._waits.for_band(band / 2)) or band == _MOST_BAND
             if is_finer and (np.abs(fine - rough) <= 1e-12 * (1 + np.abs(fine))).all():
-                return self._over_waits(function, z, ages, edges)
+                return self._waits.expected(function, z, ages, edges)
             rough = fine
-        raise ModelError(
-            "the transform turns too fast with the discount at this s; use a smaller one"
-        )
+        raise ModelError(TOO_FAST)
 
     @cached_property
     def _has_few_atoms(self) -> bool:
@@ -240,46 +225,9 @@ class Worth:
         total = np.zeros((len(z), len(ages)), z.dtype)
         for delay, probability in zip(*self.law._atoms(), strict=True):
             if len(young := np.flatnonzero(ages < delay)):
-                logs = np.minimum(-self.discount * (delay - ages[young]), _MOST_GROWTH)
+                logs = np.minimum(-self.discount * (delay - ages[young]), MOST_GROWTH)
                 total[:, young] += probability * function(z[:, None] * np.exp(logs))
         return total
-
-    def _over_waits(
-        self,
-        function: Callable[[Array], Array],
-        z: Array,
-        ages: Array,
-        edges: Array,
-        highest: float = math.inf,
-    ) -> Array:
-        """The same, from the function's polynomials in U on these panels of the wait. It is
-        constant beyond the modulus `highest`."""
-        falls = np.expm1(-self.discount * np.diff(edges))[:, None]
-        worths = np.exp(-self.discount * edges[:-1, None]) * (1 + falls * gauss_legendre()[0][::-1])
-        moments, parts = self._projection(edges, ages), []
-        masses = moments[::ORDER]
-        for part in chunks(z, max(worths.size, 2**14)):
-            is_constant = worths[:, 0] * np.abs(part).min() > highest
-            first, stop = int(is_constant.argmin()), len(worths) - int(is_constant[::-1].argmin())
-            values = function(worths[first:stop, :, None] * part).view(float)
-            series = (analysis(ORDER).T @ values).reshape(-1, values.shape[-1])
-            own = (moments[first * ORDER : stop * ORDER].T @ series).view(z.dtype)
-            if stop - first < len(worths):
-                others = masses[:first].sum(axis=0) + masses[stop:].sum(axis=0)
-                own += others[:, None] * function(np.array([2j * highest]))
-            parts.append(own)
-        return np.hstack(parts).T
-
-    def _panels_for(self, band: float) -> Array:
-        """Of the wait, for a function that turns at most so fast in log U."""
-        if (found := self._by_band.get(band)) is None:
-            waits = self._waits
-            weights = np.maximum(self.law._sf(waits[:-1]) * (1 + waits[:-1] / self.old_age), 1e-300)
-            turns = TURN * np.maximum(weights, _SMALLEST_PANEL) ** (-1 / ORDER)
-            parts = band * abs(self.discount) * np.diff(waits) / turns * (weights > _SMALLEST_PANEL)
-            found = subdivide(waits, 1 + parts.astype(int))
-            self._by_band = with_latest(self._by_band, band, found, _COARSE_KEPT)
-        return found
 
     def work_of(self, size: Size, ages: int, sharpness: int) -> float:
         """About how many seconds `transform_of` takes for one z."""
@@ -287,7 +235,7 @@ class Worth:
             return _A_SIZE_VALUE
         if self._has_few_atoms:
             return _A_SIZE_VALUE * ages * len(self.law._atoms()[0])
-        nodes = ORDER * len(self._panels_for(size.blurred(sharpness).band))
+        nodes = ORDER * len(self._waits.for_band(size.blurred(sharpness).band))
         return nodes * (_A_SIZE_VALUE + 2e-10 * (1 if self.rate else ages))
 
     def work(self, z: float, ages: int) -> float:
@@ -296,104 +244,15 @@ class Worth:
             return 0.0
         if self._has_few_atoms:
             return 4e-8 * ages * len(self.law._atoms()[0])
-        return len(self._wait_panels(z)) * (
-            6e-7 + (3e-9 if self.is_smooth else 8e-9) * (1 if self.rate else ages)
+        return len(self._waits.for_modulus(z)) * (
+            6e-7 + (3e-9 if self._waits.is_smooth else 8e-9) * (1 if self.rate else ages)
         )
 
-    @cached_property
+    @property
     def reach(self) -> float:
         """The largest |z| at which `transform` is cheap and can be followed along the ages."""
-        if self.discount == 0 or self.is_smooth:
-            return _FASTEST
-        return (1000 if len(self.law._breakpoints()) < 3 else 300) / abs(
-            math.expm1(min(-self.discount * self.panels[-1], _MOST_GROWTH))
-        )
+        return self._waits.reach
 
     @cached_property
-    def _waits(self) -> Array:
-        """Panels of the wait L - r on which its density is smooth whatever the age r is."""
-        law, known = self.law, self.panels[[0, -1]]
-        if self.is_smooth:
-            known = fit(law._pdf, self.panels, area=1e-14, relative=1e-12, most=1000).edges
-        allowed = np.minimum.accumulate(np.diff(known)[::-1])[::-1]
-        edges, pace = [0.0], abs(self.discount)
-        end = (math.log(_FASTEST * 1e14) if self.discount > 0 else _MOST_GROWTH) / pace
-        while edges[-1] < min(known[-1], end):
-            # The density of U has a singularity at 0, which a panel may come the nearer to the less
-            # it holds: polynomials converge like tanh(α width / 4)ⁿ.
-            weight = float(law._sf(np.array(edges[-1:]))[0]) * (1 + edges[-1] / self.old_age)
-            if weight < 1e-15:
-                break
-            longest = 4 * math.atanh(min((1e-13 / weight) ** (1 / ORDER), 0.6)) / pace
-            width = allowed[np.searchsorted(known, edges[-1], "right") - 1]
-            edges.append(edges[-1] + min(max(width, edges[-1] / 500), longest))
-        return np.array(edges)
-
-    def _wait_panels(self, fastest: float) -> Array:
-        """The transform is exact for any z if the density is smooth on each panel. If it is not,
-        the panels must be narrow enough for exp(zU)."""
-        if self.is_smooth:
-            return self._waits
-        fastest = 2 ** math.ceil(math.log2(min(max(fastest, 1), 4 * self.reach)))
-        falls = np.abs(np.diff(np.exp(-self.discount * self._waits)))
-        parts = np.minimum(1.3 * fastest * falls / _TURN, _MOST_PARTS)
-        return subdivide(self._waits, 1 + parts.astype(int))
-
-    def _projection(self, edges: Array, ages: Array) -> Array:
-        """E[P_n(s); panel] as (panels · ORDER, ages), where s runs over [-1, 1] in step with U."""
-        key = (edges.tobytes(), ages.tobytes())
-        if (found := self._projections.get(key)) is None:
-            project = self._project_density if self.is_smooth else self._project
-            pieces = 1 + len(ages) * (len(edges) + len(self.law._atoms()[0])) // 50_000
-            parts = np.array_split(ages, min(pieces, len(ages)))
-            found = np.hstack([project(edges, part) for part in parts])
-            held = sum(moments.size for moments in list(self._projections.values()))
-            self._projections = {**(self._projections if held < 1e7 else {}), key: found}
-        return found
-
-    def _pdf(self, delays: Array) -> Array:
-        """From its polynomials, which are several times as quick as most laws' own formulas."""
-        density = self.law._density
-        values = density(delays.ravel()).reshape(delays.shape)
-        return np.where((delays < density.edges[0]) | (delays > density.edges[-1]), 0.0, values)
-
-    def _project_density(self, edges: Array, ages: Array) -> Array:
-        nodes, weights = gauss_legendre()
-        falls = -np.expm1(-self.discount * np.diff(edges))[:, None]
-        waits = edges[:-1, None] - np.log1p(-falls * nodes) / self.discount
-        widths = weights * falls / (1 - falls * nodes) / self.discount
-        density = self._pdf(waits[..., None] + ages)
-        basis = legendre_at_nodes(ORDER, ORDER)[::-1].T
-        return (basis @ (widths[..., None] * density)).reshape(-1, len(ages))
-
-    def _project(self, edges: Array, ages: Array) -> Array:
-        """The same for a law with atoms or kinks, which cut each panel at its own places."""
-        values, probs = self.law._atoms()
-        age, atom = np.nonzero(values > ages[:, None])
-        waits, masses = (values[atom] - ages[age])[:, None], probs[atom, None]
-        moments = self._gather(edges, age, waits, masses, len(ages))
-        if self.law._is_discrete():
-            return moments
-        own = (self.law._density.edges - ages[:, None]).clip(0, edges[-1])
-        cuts = np.sort(np.hstack([np.tile(edges, (len(ages), 1)), own]))
-        whole = np.isin(cuts[:, :-1], edges) & np.isin(cuts[:, 1:], edges)
-        age, k = np.nonzero(~whole & (np.diff(cuts) > 0))
-        waits, widths = gauss_nodes(cuts[age, k], cuts[age, k + 1])
-        masses = widths * self._pdf(waits + ages[age, None])
-        uncut = self._project_density(edges, ages).reshape(-1, ORDER, len(ages))
-        uncut[np.searchsorted(edges, cuts[age, k], "right") - 1, :, age] = 0
-        return (
-            moments
-            + uncut.reshape(moments.shape)
-            + self._gather(edges, age, waits, masses, len(ages))
-        )
-
-    def _gather(self, edges: Array, age: Array, waits: Array, masses: Array, count: int) -> Array:
-        """Add up rows of point masses, each of which lies within one panel."""
-        panel = np.searchsorted(edges, waits[:, waits.shape[1] // 2]).clip(1, len(edges) - 1) - 1
-        falls = np.expm1(-self.discount * np.diff(edges))[panel, None]
-        s = 1 - 2 * (np.expm1(-self.discount * (waits - edges[panel, None])) / falls).clip(0, 1)
-        moments = active().legendre_moments(
-            s, masses, panel * count + age, (len(edges) - 1) * count, ORDER
-        )
-        return moments.reshape(-1, count, ORDER).swapaxes(1, 2).reshape(-1, count)
+    def _waits(self) -> Waits:
+        return Waits(self.law, self.discount, self.panels, self.old_age)
