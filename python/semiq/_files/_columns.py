@@ -241,7 +241,9 @@ class MoneyColumn(BareColumn):
         super().add_values(values)
 
     def _number(self, cell: str) -> tuple[float, float]:
-        readings = read_bare_number(_CURRENCY.sub("", cell))
+        bare = _CURRENCY.sub("", cell)
+        is_nought = bare != cell and bare.strip() == "-"  # as accountants write it
+        readings = (0.0, 0.0) if is_nought else read_bare_number(bare)
         if not np.isnan(readings).all():
             self.currencies.update(_CURRENCY.findall(cell))
         return readings

@@ -48,6 +48,7 @@ _TIME_OF_DAY = re.compile(
     r" ?(?:([ap])\.?m\.?)? ?([a-z]{1,4})? ?(?:([-+])(\d\d?):?(\d\d)?)?( \d{4})?$"
 )
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t _]?(\d\d)(\d\d)(\d\d)?(z|[-+]\d{4})?)?")
+_MONTH_OR_QUARTER = re.compile(r"(\d{4})(?:[-/](\d\d)|[- ]?q([1-4]))")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 
 
@@ -146,8 +147,10 @@ def read_clock(text: str) -> tuple[int, int, int | None]:
 
 @lru_cache(maxsize=4096)
 def _days(text: str) -> tuple[int | None, int | None]:
-    """The days since 1970 of a date, read month first and day first."""
+    """The days since 1970 of a date, read month first and day first; of a month, its first."""
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", _WEEKDAY.sub("", text))
+    if month := _MONTH_OR_QUARTER.fullmatch(text):
+        text = f"{month[1]}-{month[2] or 3 * int(month[3]) - 2}-1"
     parts = re.findall(r"[^-/., 年月日]+", text)
     numbers = [part for part in parts if part.isdecimal() and len(part) <= 4]
     named = [_MONTHS[part] for part in parts if part in _MONTHS]

@@ -37,10 +37,8 @@ class Account:
     def recent(self) -> dict[str | float, Stretch]:
         """By when each begins."""
         labels = self.nowcast._periods.labels(self._edges[:-1])
-        if labels.dtype.kind == "M" and (labels == labels.astype("M8[D]")).all():
-            labels = labels.astype("M8[M]" if self.nowcast._periods.axis.is_monthly else "M8[D]")
-        elif labels.dtype.kind == "M":
-            labels = labels.astype("M8[s]")
+        if labels.dtype.kind == "M" and labels.dtype != "M8[M]":
+            labels = labels.astype("M8[D]" if (labels == labels.astype("M8[D]")).all() else "M8[s]")
         names = labels.astype(str) if labels.dtype.kind == "M" else labels
         return dict(zip(names.tolist(), self.nowcast._stretches(self._edges), strict=True))
 
@@ -75,7 +73,8 @@ class Account:
 
     def standing(self) -> str:
         nowcast, log, backlog = self.nowcast, self.nowcast.log, self.nowcast._backlog
-        when = log._moment(nowcast.now).removesuffix(" 00:00:00")
+        when = log._moment(nowcast.now)
+        when = when.split()[0] if nowcast._periods.axis.is_by_day else when
         median, long = (log._spell(float(nowcast.delay.ppf(q)), True) for q in (0.5, 0.9))
         sentences = [
             f"{counted(self.total.reported, 'report')} by {when}.",
@@ -85,9 +84,9 @@ class Account:
             cycle = log._spell(len(backlog.reporting.factors) * nowcast.period, True)
             sentences.append(f"Reporting follows a cycle of {cycle}.")
         left_out = {
-            "not reported by then": log.open,
-            "from before the first reports, whose quick ones are missing": nowcast._periods.earlier,
-            "bad": len(log.skipped),
+            "with no report by then": log.open,
+            "from before the first reports": nowcast._periods.earlier,
+            "that cannot be read": len(log.skipped),
         }
         if told := [f"{counted(count, 'row')} {why}" for why, count in left_out.items() if count]:
             sentences.append(f"Not used: {'; '.join(told)}.")
@@ -113,7 +112,8 @@ class Account:
     def reserve_cells(self, reserve: ContinuousDistribution) -> list[list[str]]:
         risks = (f"{name} {percent(level)}" for level in self.levels for name in ("VaR", "TVaR"))
         tails = np.column_stack([reserve.ppf(self.levels), reserve.tvar(self.levels)]).ravel()
-        name = f"discounted at {self.discount:g}" if self.discount else "not discounted"
+        per = "per unit of time" if self.nowcast.log.origin is None else "a year"
+        name = f"discounted at {self.discount:g} {per}" if self.discount else "not discounted"
         figures = map(figure, [reserve.mean(), reserve.std(), *tails])
         return [["reserve", "mean", "std", *risks], [name, *figures]]
 
@@ -121,7 +121,7 @@ class Account:
         law = self.total.unreported
         low, high = law.interval(CONFIDENCE)
         words = (
-            f"Expect {law.median():,.0f} more reports of what has occurred, and with "
+            f"Expect {law.mean():,.0f} more reports of what has occurred, and with "
             f"{percent(CONFIDENCE)} probability from {low:,.0f} to {high:,.0f}."
         )
         if self.reserve is None:

@@ -16,6 +16,7 @@ from semiq._files._spellings import NO_TIME, read_clock
 from semiq._files._units import DAY
 from semiq.logs.reading._faults import Faults
 
+NANOSECONDS_A_DAY = int(DAY) * 10**9
 _SPREADSHEET_1970 = 25_569  # spreadsheets count days from the end of 1899
 
 
@@ -178,11 +179,17 @@ def from_clock(
     return (begins - first) / 1e9, seconds, Timeline(origin)
 
 
+def are_dates(times: Array) -> bool:
+    """Whether clock times in nanoseconds have no time of day."""
+    return not any((own[own != NO_TIME] % NANOSECONDS_A_DAY).any() for own in (times[:100], times))
+
+
 def _instants(column: Column, times: Array, zone: dt.tzinfo, faults: Faults) -> tuple[Array, Array]:
     """The earliest and the latest moment in UTC that each time can mean."""
     local = import_extra("pandas", "logs").DatetimeIndex(times.view("M8[ns]"))
+    skipped = "shift_forward" if are_dates(times) else "NaT"  # some zones skip a midnight
     summer, winter = (
-        local.tz_localize(zone, ambiguous=np.full(len(times), dst), nonexistent="NaT").asi8
+        local.tz_localize(zone, ambiguous=np.full(len(times), dst), nonexistent=skipped).asi8
         for dst in (True, False)
     )
     zoned = column.zoned()

@@ -12,12 +12,22 @@ from semiq._basics.errors import LogWarning, ModelError, import_extra, warn
 from semiq._basics.formatting import counted
 from semiq._basics.types import Array
 from semiq._files._columns import Column, MoneyColumn, Rows, settle
+from semiq._files._spellings import NO_TIME
 from semiq._files._units import DAY
-from semiq.logs.reading._clocks import Conventions, from_clock, from_numbers, stated_now
+from semiq.logs.reading._clocks import (
+    NANOSECONDS_A_DAY,
+    Conventions,
+    are_dates,
+    from_clock,
+    from_numbers,
+    stated_now,
+)
 from semiq.logs.reading._faults import Faults, unlike_the_rest
 
 LATEST = "latest"
 _READING_OF = {None: None, ".": 0, ",": 1}  # by the decimal mark
+_INSTANT = 1e-3  # seconds
+_FEWEST_DATES = 5  # that are not all at midnight by chance
 _SET_BACK = 3600  # seconds, by which clocks are
 TIME_OF_DAY = re.compile(
     r"\s*([01]?\d|2[0-4]):[0-5]\d(:[0-6]\d([.,]\d+)?)? ?([AaPp]\.?[Mm]\.?)?\s*"
@@ -67,6 +77,9 @@ def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
     begins, seconds = (_values(c, (stamps, other), given, rows, faults) for c in (stamps, other))
     _check_kinds(stamps, other, faults)
     as_read = begins, seconds
+    ends_are_dates = (
+        stamps.is_clock and other.is_clock and _only_ends_are_dates(begins, seconds, faults)
+    )
     if is_open.any():
         seconds = np.where(is_open, begins if other.is_time else 0, seconds)
     if stamps.is_clock:
@@ -74,6 +87,8 @@ def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
     else:
         begins, seconds, timeline = from_numbers(stamps, other, begins, seconds, given, faults)
     seconds[is_open] = np.nan
+    if ends_are_dates:
+        seconds = _on_the_same_day(seconds, as_read, other.name, faults)
     seconds = _not_negative(seconds, columns, given, faults)
     amounts = None if columns.amounts is None else _amounts(columns.amounts, given, rows, faults)
 
@@ -89,7 +104,9 @@ def to_events(columns: Columns, given: Conventions) -> ParsedEvents:
     if amounts is not None:
         events = replace(events, amount=amounts[good])
     if given.now is not None and str(given.now).lower() != LATEST:
-        events = replace(events, now=stated_now(given, stamps, timeline))
+        is_whole_day = ends_are_dates and ":" not in str(given.now).removesuffix("00:00:00")
+        now = stated_now(given, stamps, timeline) + is_whole_day * (DAY - _INSTANT)
+        events = replace(events, now=now)
     elif given.now is not None or is_open[good].any():
         lasted = events.duration
         if columns.ages is not None and timeline.origin is not None:  # ages are in seconds
@@ -124,7 +141,8 @@ def _values(
 
 
 def _amounts(column: MoneyColumn, given: Conventions, rows: Rows, faults: Faults) -> Array:
-    which = settle([column], _READING_OF[given.decimal], given.point_is_decimal, rows)
+    # Money seldom has three decimals, so 1.250 is in doubt in any file.
+    which = settle([column], _READING_OF[given.decimal], False, rows)
     values = column.reading(which)
     faults.add(column.missing(values) & ~column.blank(), column, "is not a finite number")
     faults.add(values < 0, column, "is negative")
@@ -148,6 +166,29 @@ def _check_kinds(start: Column, other: Column, faults: Faults) -> None:
             f"{clock.name} holds clock times but {plain.name} holds numbers; if those are lengths "
             f"of time, give them as duration{dated * any(map(TIME_OF_DAY.fullmatch, plain.sample))}"
         )
+
+
+def _only_ends_are_dates(begins: Array, ends: Array, faults: Faults) -> bool:
+    known = ends[faults.good & (ends != NO_TIME)]
+    return len(known) >= _FEWEST_DATES and are_dates(known) and not are_dates(begins)
+
+
+def _on_the_same_day(
+    seconds: Array, as_read: tuple[Array, Array], name: str, faults: Faults
+) -> Array:
+    """A date does not come before a time on that day."""
+    begins, ends = as_read
+    is_same = (
+        faults.good & (seconds < 0) & (begins // NANOSECONDS_A_DAY == ends // NANOSECONDS_A_DAY)
+    )
+    if is_same.any():
+        rows = counted(int(is_same.sum()), "row")
+        warn(
+            f"{name} has no time of day, so it is taken to follow at once in {rows} that began on "
+            "its date",
+            LogWarning,
+        )
+    return np.where(is_same, 0, seconds)
 
 
 def _not_negative(seconds: Array, columns: Columns, given: Conventions, faults: Faults) -> Array:

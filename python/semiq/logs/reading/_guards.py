@@ -86,7 +86,7 @@ def _without_a_date(columns: Columns, events: ParsedEvents, header: Sequence[str
     )
     times = events.start if events.ends is None else events.ends
     if stamps.time_format is not None:
-        is_dateless = not re.search("%[djcxaAwu]", stamps.time_format)
+        is_dateless = not re.search("%[djcxaAwuYymbBG]", stamps.time_format)
     else:
         is_dateless = bool(stamps.sample) and all(map(TIME_OF_DAY.fullmatch, stamps.sample))
     if is_dateless and (stamps.is_clock or times.max() <= DAY):

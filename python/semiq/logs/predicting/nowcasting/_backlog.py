@@ -25,14 +25,16 @@ _NEARBY = 20  # reports, over which the rate of an old period is averaged
 class Backlog:
     """Arrays are by period. The rate keeps its level over a step of `stride` periods."""
 
-    def __init__(self, periods: Periods, has_clock: bool):
+    def __init__(self, periods: Periods, elapsed: float):
         count, reported = periods.count, periods.reported
-        lengths = lengths_to_try(periods, has_clock)
+        lengths = lengths_to_try(periods)
         reports = np.bincount(periods.occurred + periods.lags, minlength=count)
         self.reporting = rhythm_of(reports, np.ones(count), lengths)
         self.development = Development(periods, self.reporting)
         self.shares = due = self.development.shares.due.sum(axis=1)
         pending = self.development.shares.pending.sum(axis=1)
+        # What has not occurred yet is not pending; what has is no more complete than older ones.
+        pending[-1] = max(pending[-1] - (1 - elapsed), min(elapsed * pending[-2], pending[-1]))
         occurring = rhythm_of(reported, due, lengths)
         self.usual = usual = occurring.at(np.arange(count))
         self.turn = max(len(occurring.factors), len(self.reporting.factors))  # of the calendar

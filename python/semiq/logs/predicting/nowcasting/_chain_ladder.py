@@ -18,5 +18,8 @@ def chain_ladder(periods: Periods, within: int | None = None) -> Array:
     too_young = np.append(0, periods.reported[:0:-1].cumsum())
     so_far = at_lag.cumsum() - too_young  # up to each lag, in the periods that have reached it
     shares = np.append((1 - at_lag / np.maximum(so_far, 1))[:0:-1].cumprod()[::-1], 1)
-    then = 1 if within is None else shares[np.minimum(ages + within, count - 1)]
+    if within is None:
+        then = np.append(np.ones(count - 1), max(periods.elapsed, shares[0]))
+    else:
+        then = shares[np.minimum(ages + within, count - 1)]
     return periods.reported * (then / np.where(shares[ages] > 0, shares[ages], np.nan) - 1)

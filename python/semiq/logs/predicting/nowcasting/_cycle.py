@@ -15,6 +15,7 @@ from semiq.logs.predicting.nowcasting._periods import Periods, in_steps
 _USUAL = (5, 7, 24, 168)  # working days, days and hours, for times that are plain numbers
 _LONGEST = 168
 _FEWEST_TURNS, _MOST_TURNS = 2.5, 60
+_UNEVEN = 0.02  # periods, by which a change of clocks may seem to lengthen a turn
 _RECENT_TURNS = 15  # the half-life of a turn's weight
 _RARE = math.log(1e-5)  # a pattern is believed if chance would make it less often
 _TELLING = 0.5  # the share reported, from which a period's count is tested
@@ -29,12 +30,12 @@ class Rhythm(NamedTuple):
         return self.factors[periods % len(self.factors)]
 
 
-def lengths_to_try(periods: Periods, has_clock: bool) -> list[int]:
+def lengths_to_try(periods: Periods) -> list[int]:
     if periods.axis.is_monthly:
         lengths = [12 / periods.width]
     else:
-        lengths = [DAY / periods.width, 7 * DAY / periods.width] if has_clock else [*_USUAL]
-    return [int(n) for n in lengths if n % 1 == 0 and 1 < n <= _LONGEST]
+        lengths = [DAY / periods.width, 7 * DAY / periods.width] if periods.has_clock else [*_USUAL]
+    return [round(n) for n in lengths if abs(n - round(n)) < _UNEVEN and 1 < round(n) <= _LONGEST]
 
 
 def rhythm_of(counts: Array, shares: Array, lengths: list[int]) -> Rhythm:

@@ -13,6 +13,7 @@ drift this is chain ladder.
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from semiq.logs.predicting.nowcasting._factors import Factors, drifting_factors
 from semiq.logs.predicting.nowcasting._periods import Periods
 
 _SINGLE_LAGS, _GROWTH = 8, 1.25  # so many classes hold one lag each; the others grow by this
+_CROWDED, _FINER, _EDGE = 0.15, 0.05, 0.002  # shares of all reports
 _UNSEEN = 0.5  # reports, which are added to the last class and to the first
 _ROUNDS = 3
 _FAINT, _TINY = 1e-3, 1e-12
@@ -45,6 +47,13 @@ def _class_edges(periods: Periods) -> Array:
     longest, edges = int(periods.lags.max()), [0]
     while edges[-1] <= longest + 1:
         edges.append(edges[-1] + 1 if edges[-1] < _SINGLE_LAGS else math.ceil(_GROWTH * edges[-1]))
+    # A class that holds many is cut finer, as the density may leap in it after a least delay.
+    upto = np.append(0, np.bincount(periods.lags, minlength=edges[-1]).cumsum()) / len(periods.lags)
+    for low, high in pairwise(upto[edges]):
+        if high - low > _CROWDED:
+            shares = np.linspace(low + _EDGE, high - _EDGE, math.ceil((high - low) / _FINER) + 1)
+            cuts = upto.searchsorted(shares)
+            edges += [*(cuts[:-1] - 1), cuts[-1]]
     return np.unique(np.minimum(edges, periods.count))
 
 

@@ -11,33 +11,92 @@ from semiq._basics.formatting import counted
 from semiq._basics.types import Array
 from semiq.laws import Law
 from semiq.logs._log import EventLog
+from semiq.logs.predicting.nowcasting._backlog import Backlog
 from semiq.logs.predicting.nowcasting._periods import Periods
 
 _LATE = 0.05  # the share of delays that may exceed half of the log
 _FEW = 100  # reports
-_SILENCE = 2  # times the longest gap between reports
+_OF_UNREPORTED = 0.2  # the share of the unreported that they may make
+_SOME = 10  # reports, that are no chance
+_FEWEST_STAMPS = 10
+_FAR_BELOW = 20
+_STRAYS = 10  # the most dates with reports in a silence
+_USUAL_PERIODS, _USUAL_DATES = 7, 100  # that show the pace of reports, and the gaps between them
+_QUIETER = 20  # times
+_STEEPEST = 10  # the logarithm of the discount over the whole log
 _FEWEST_LARGEST = 15  # amounts, that the tail's index is read from
 _TAIL = 0.05  # the share of the delays that shows how their tail falls
 
 
-def about_reports(log: EventLog, periods: Periods, shares: Array) -> Iterator[str]:
-    """`shares` of each period are due by now."""
+def refuse_packed_dates(log: EventLog) -> None:
+    """Such as 202412, which 202501 follows."""
+    if log.origin is not None or not 190_000 < log.start[0] <= log.start[-1] < 21_900_000:
+        return
+    stamps = np.unique(np.append(log.start, (log.start + log.duration)[~np.isnan(log.duration)]))
+    whole, part = np.divmod(stamps, 100)
+    is_packed = ((part % 1 == 0) & (part >= 1) & (part <= 53)).all() and np.ptp(whole) > 0
+    if is_packed and len(stamps) >= _FEWEST_STAMPS:
+        raise ModelError(
+            f"the times are plain numbers such as {stamps[-1]:.0f}, which look like dates with "
+            "their parts joined; give them as dates, or read them with time_format (--time-format)"
+        )
+
+
+def about_reports(log: EventLog, periods: Periods, backlog: Backlog) -> Iterator[str]:
     span, count = periods.count * periods.length, len(periods.rows)
-    if (late := 1 - shares[periods.count // 2 - 1]) > _LATE:
+    delays, pending = log.duration[~np.isnan(log.duration)], 1 - backlog.shares
+    late = pending[periods.count // 2 - 1]
+    unreported = backlog.unreported.sum()
+    is_felt = late * periods.count / 2 > _OF_UNREPORTED * pending.sum() and late * count > _SOME
+    # In a steady flow, each report of the span stands for its delay over the span still pending.
+    beyond = delays[delays > span]
+    if late > _LATE or is_felt:
         yield (
-            f"the log is too short to show the delays: {late:.0%} of them exceed half of its "
-            f"{log._spell(span, True)}, and longer ones cannot be seen at all, so the nowcast is "
-            "too low; give a longer log"
+            f"the log is too short to show the delays: {late:.1%} of them exceed half of its "
+            f"{log._spell(span, True)}, and longer ones cannot be seen, so the nowcast is too low; "
+            "give a longer log"
+        )
+    elif len(beyond) >= _SOME and beyond.sum() / span > _LATE * unreported:
+        yield (
+            f"{len(beyond):,} delays exceed the {log._spell(span, True)} that the reports span. "
+            f"The nowcast leaves out such late ones, about {beyond.sum() / span:,.0f} to come; "
+            "give the earlier reports too"
         )
     elif count < _FEW:
         yield f"the delays are read from only {count} reports, which may miss the long ones"
-    dates = np.flatnonzero(np.bincount(periods.occurred + periods.lags))
-    silence = periods.count - 1 - dates[-1]
-    if count >= _FEW and silence > _SILENCE * np.diff(dates).max(initial=periods.count):
+    if log.origin is not None and 0 < _FAR_BELOW * delays.max() < log.resolution:
         yield (
-            f"nothing was reported in the last {log._spell(silence * periods.length, True)}, "
-            "which is taken to be real; if the log was cut off before now, give its end (--now)"
+            f"the longest delay is {log._spell(delays.max(), True)}, beside occurrences "
+            f"{log._spell(log.resolution, True)} apart; a number in duration is seconds"
         )
+    yield from _about_silence(log, periods)
+
+
+def _about_silence(log: EventLog, periods: Periods) -> Iterator[str]:
+    """A last stretch with hardly a report, as when now is too late or a date is mistyped."""
+    reports = np.bincount(periods.occurred + periods.lags)
+    dates, upto = np.flatnonzero(reports), reports.cumsum()
+    for k in range(1, len(dates))[::-1][:_STRAYS]:
+        last, since = dates[k], upto[-1] - upto[dates[k]]
+        silence = periods.count - 1 - last
+        before = max(silence, _USUAL_PERIODS)
+        usual = reports[max(last + 1 - before, 0) : last + 1].sum() * silence / before
+        longest = np.diff(dates[max(k - _USUAL_DATES, 0) : k + 1]).max() - 1
+        if silence > longest and usual > _QUIETER * (since + 0.5):
+            few = f"only {counted(since, 'report')} came" if since else "no report came"
+            yield (
+                f"{few} in the {log._spell(silence * periods.length, True)} up to "
+                f"{log._moment(periods.time)}, which lowers the nowcast; if a date is mistyped or "
+                "the log ends earlier, give its end (--now)"
+            )
+            return
+
+
+def about_discount(discount: float, span: float, has_clock: bool) -> Iterator[str]:
+    """`span` is that of the log, in the discount's unit of time."""
+    if abs(discount) * span > _STEEPEST or (has_clock and abs(discount) >= 1):
+        per = "a year" if has_clock else "for each unit of the log's times"
+        yield f"the discount is {discount:.0%} {per}; check its unit"
 
 
 def about_amounts(amounts: Array) -> Iterator[str]:
@@ -46,7 +105,8 @@ def about_amounts(amounts: Array) -> Iterator[str]:
     if blank:
         yield (
             f"{blank:,} of {counted(len(amounts), 'amount')} are blank; those claims are counted, "
-            "and taken to be as large as the others. If a blank stands for 0, write 0"
+            "and taken to be as large as the others. If a blank is a claim that was closed with no "
+            "payment, write 0"
         )
     # Hill's (1975) estimate, from about √n of the largest.
     paid = np.sort(amounts[amounts > 0])

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,6 +34,8 @@ from semiq.results import ContinuousDistribution, CountDistribution
 RESERVE_TOL = 1e-6
 _ROUGH_TOL = 1e-6  # for the intervals of a table
 _PLOTTED = 60  # the most bars
+_YEAR_OR_DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?)?")
+_WHOLE = re.compile(r"\d{4}(-\d\d(-\d\d)?|-?[Qq][1-4])?")  # a year, a month, a day or a quarter
 _MOST_GROWTH = 200  # the logarithm of a claim's
 
 
@@ -48,11 +53,13 @@ class Nowcast(Lazy):
         warnings: Signs that the log cannot tell enough.
     """
 
-    def __init__(self, log: EventLog):
+    def __init__(self, log: EventLog, *, _by_stamp: bool = False):
+        # `_by_stamp` counts all that is stamped up to now, as a test on past dates must.
+        _doubts.refuse_packed_dates(log)
         self.log, self._periods = log, Periods(log)
         self.now, self.period = self._periods.time, self._periods.length
-        self._backlog = Backlog(self._periods, log.origin is not None)
-        self.warnings = tuple(_doubts.about_reports(log, self._periods, self._backlog.shares))
+        self._backlog = Backlog(self._periods, 1 if _by_stamp else self._periods.elapsed)
+        self.warnings = tuple(_doubts.about_reports(log, self._periods, self._backlog))
 
     def __repr__(self) -> str:
         reports, mean = counted(len(self._periods.rows), "report"), self._backlog.unreported.sum()
@@ -63,7 +70,8 @@ class Nowcast(Lazy):
     ) -> CountDistribution:
         """The number not yet reported, of what occurred from `since` to `until`, both included.
 
-        Each is a clock time, or a number in the terms of `log.start`.
+        Each is a clock time, or a number in the terms of `log.start`. A date, a month such as
+        "2024-03", a quarter or a year stands for all of it.
         """
         return self._count(self._parts(since, until), checks.tolerance(tol))
 
@@ -129,8 +137,8 @@ class Nowcast(Lazy):
 
     def _parts(self, since: Any, until: Any) -> Array:
         periods = self._periods
-        first = None if since is None else self.log._time_of(since, "since")
-        last = None if until is None else self.log._time_of(until, "until")
+        first = None if since is None else _span_of(self.log, since, "since")[0]
+        last = None if until is None else _span_of(self.log, until, "until")[1]
         if first is not None and first > self.now + 1e-9 * self.period:
             raise ModelError(
                 f"since is after now, {self.log._moment(self.now)}; a nowcast counts only what has "
@@ -172,6 +180,8 @@ class Nowcast(Lazy):
 
     def _doubts_about_reserve(self, discount: float) -> Iterable[str]:
         doubts, per = [*_doubts.about_amounts(self._amounts)], self._unit_of_rates
+        span = self._periods.count * self.period / per
+        doubts += _doubts.about_discount(discount, span, self.log.origin is not None)
         if discount < 0:
             doubts += _doubts.about_growth(self.delay, -discount / per, per)
         return doubts
@@ -193,6 +203,24 @@ class Nowcast(Lazy):
         worth, variation = worths(claims, pending, factors)
         # Doubt about the mean size scales the whole sum, as doubt about the rate does.
         return ContinuousDistribution(Reserve(backlog.outlook(parts, variation), worth, tol))
+
+
+def _span_of(log: EventLog, time: Any, name: str) -> tuple[float, float]:
+    """A date, a month, a quarter or a year stands for all of it."""
+    if log.origin is not None:
+        if isinstance(time, int) and _YEAR_OR_DATE.fullmatch(str(time)):
+            raise ModelError(f"{name} is the number {time}; write a year or a date as text")
+        pd = import_extra("pandas", "logs")
+        is_whole = isinstance(time, str | np.datetime64) and _WHOLE.fullmatch(str(time).strip())
+        if isinstance(time, pd.Period) or is_whole:
+            with suppress(ValueError):
+                span = pd.Period(str(time)) if is_whole else time
+                return log._time_of(span.start_time, name), log._time_of(
+                    span.end_time.floor("ms"), name
+                )
+    first = log._time_of(time, name)
+    is_date = not isinstance(time, Real) and ":" not in str(time)
+    return first, first + is_date * (SECONDS_IN["day"] - 1e-3)
 
 
 def nowcast(log: EventLog) -> Nowcast:

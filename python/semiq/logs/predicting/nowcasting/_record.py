@@ -38,7 +38,7 @@ def track_record(latest: Nowcast) -> NowcastRecord | None:
             progress.advance()
             date = latest._periods.before_now(age)
             try:
-                then = Nowcast(log.until(date))
+                then = Nowcast(log.until(date), _by_stamp=True)
             except ModelError:  # too little was reported by then
                 continue
             within = int((latest.now - date) / then.period + 0.5)
