@@ -13,10 +13,13 @@ from semiq.laws import Law
 from semiq.logs._log import EventLog
 from semiq.logs.predicting.nowcasting._backlog import Backlog
 from semiq.logs.predicting.nowcasting._periods import Periods
+from semiq.logs.predicting.nowcasting._sizes import Sample
 
 _LATE = 0.05  # the share of delays that may exceed half of the log
 _FEW = 100  # reports
 _OF_UNREPORTED = 0.2  # the share of the unreported that they may make
+_CHANGED = 0.9  # a probability
+_FAR_LEVEL = 1.5
 _SOME = 10  # reports, that are no chance
 _FEWEST_STAMPS = 10
 _FAR_BELOW = 20
@@ -69,7 +72,13 @@ def about_reports(log: EventLog, periods: Periods, backlog: Backlog) -> Iterator
             f"the longest delay is {log._spell(delays.max(), True)}, beside occurrences "
             f"{log._spell(log.resolution, True)} apart; a number in duration is seconds"
         )
-    yield from _about_silence(log, periods)
+    if silence := [*_about_silence(log, periods)]:
+        yield from silence
+    elif backlog.development.factors.change > _CHANGED:
+        yield (
+            "the delays have lately changed far more than is usual; the nowcast follows a change "
+            "late, and its intervals may be too narrow"
+        )
 
 
 def _about_silence(log: EventLog, periods: Periods) -> Iterator[str]:
@@ -118,6 +127,14 @@ def about_amounts(amounts: Array) -> Iterator[str]:
                 "mean reserve and its TVaR would be infinite; the figures hold only if no claim "
                 f"much exceeds the largest seen, {paid[-1]:,.6g}"
             )
+
+
+def about_sample(sample: Sample) -> Iterator[str]:
+    if not 1 / _FAR_LEVEL < sample.level < _FAR_LEVEL:
+        yield (
+            f"the latest amounts are {sample.level:.0%} of what the earlier ones suggest, and the "
+            "reserve follows them; if they are not settled yet, leave them blank"
+        )
 
 
 def about_growth(delay: Law, growth: float, per: float) -> Iterator[str]:

@@ -12,10 +12,13 @@ from semiq._basics.types import Array
 _HALF_LIVES = (1 / 3, 1, 3, 9)  # times the mean lag; all the past is tried too
 _CREDIBLE = 3  # reports, from which recent ones outweigh all the past
 _LESSONS = 60  # mean lags: the half-life of a past date's weight
+_SUDDEN = 2.5  # times the usual miss, at which a change is as likely as not
+_UNSEEN_CHANGE = 3  # times the square of the part that shows, as late classes have not felt it yet
 _WARM_UP = 4  # mean lags, before which no date is a fair test
 _A_TEST = 2  # mean lags between dates that tell memories apart independently
 # The relative error that is assumed until the past shows another, and how many tests it is worth.
 _PRIOR_ERROR, _PRIOR_TESTS = 0.2, 4
+_LEAST_MISS = 0.1  # of the root of what is pending, for delays that never varied
 _TINY = 1e-9
 
 
@@ -23,6 +26,7 @@ class Factors(NamedTuple):
     latest: Array  # (classes,)
     by_period: Array  # (periods, classes): from those before it alone
     variation: float  # the squared relative error that all periods share
+    change: float  # the probability that the delays have just changed
 
 
 def fading_sums(values: Array, half_life: float) -> Array:
@@ -57,6 +61,10 @@ def drifting_factors(seen: Array, due: Array, edges: Array) -> Factors:
     losses = np.abs(misses) @ (weights / np.sqrt(sizes)) + _TINY
     trust = (losses.min() / losses) ** (weights.sum() / mean_lag / _A_TEST)
     trust /= trust.sum()
+    # After a sudden change the calm past is no guide, and the shortest memory serves best.
+    surprise, missed = _latest_miss(trust @ misses, sizes, weights, mean_lag)
+    change = 1 - 1 / (1 + (surprise / _SUDDEN) ** 6)
+    trust = (1 - change) * trust + change * np.eye(len(trust))[1]
 
     mixed = np.tensordot(trust, by_last, 1)
     by_period = np.vstack([np.ones(len(classes)), mixed[:-1]])
@@ -68,5 +76,17 @@ def drifting_factors(seen: Array, due: Array, edges: Array) -> Factors:
     # A test lasts until what was pending at its date has come in.
     tests = weights.sum() / max(all_seen[-1] @ lags**2 / (all_seen[-1] @ lags + _TINY), 1)
     variation = (tests * shown + _PRIOR_TESTS * _PRIOR_ERROR**2) / (tests + _PRIOR_TESTS)
+    variation += change * _UNSEEN_CHANGE * missed**2
     # The last periods have not reached a late class, so its memory must not fade over them.
-    return Factors(mixed[count - 1 - edges[:-1], classes], by_period, float(variation))
+    return Factors(mixed[count - 1 - edges[:-1], classes], by_period, float(variation), change)
+
+
+def _latest_miss(misses: Array, sizes: Array, weights: Array, lag: float) -> tuple[float, float]:
+    """Over about the last mean lag: as a multiple of the usual miss, and as a share."""
+    lately = (weights > 0) * 0.5 ** (np.arange(len(misses))[::-1] / lag)
+    earlier, scores = weights * (lately < 0.25), misses / np.sqrt(sizes)
+    if np.count_nonzero(earlier) <= _WARM_UP * lag:
+        return 0.0, 0.0
+    usual, latest = np.average(np.abs(scores), weights=earlier), np.average(scores, weights=lately)
+    share = latest / np.average(np.sqrt(sizes), weights=lately)
+    return float(abs(latest) / max(usual, _LEAST_MISS)), float(share)

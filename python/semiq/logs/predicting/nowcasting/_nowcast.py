@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable
-from contextlib import suppress
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,15 +24,14 @@ from semiq.logs.predicting.nowcasting._chain_ladder import chain_ladder
 from semiq.logs.predicting.nowcasting._periods import Periods
 from semiq.logs.predicting.nowcasting._plot import draw_periods
 from semiq.logs.predicting.nowcasting._reserve import Reserve
-from semiq.logs.predicting.nowcasting._sizes import Claims, worths
+from semiq.logs.predicting.nowcasting._sizes import Claims, Sample, sample_of, worth_of
+from semiq.logs.predicting.nowcasting._spans import span_of
 from semiq.logs.predicting.nowcasting._stretches import Stretch, recent_edges
 from semiq.results import ContinuousDistribution, CountDistribution
 
 RESERVE_TOL = 1e-6
 _ROUGH_TOL = 1e-6  # for the intervals of a table
 _PLOTTED = 60  # the most bars
-_YEAR_OR_DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?)?")
-_WHOLE = re.compile(r"\d{4}(-\d\d(-\d\d)?|-?[Qq][1-4])?")  # a year, a month, a day or a quarter
 _MOST_GROWTH = 200  # the logarithm of a claim's
 
 
@@ -137,8 +133,8 @@ class Nowcast(Lazy):
 
     def _parts(self, since: Any, until: Any) -> Array:
         periods = self._periods
-        first = None if since is None else _span_of(self.log, since, "since")[0]
-        last = None if until is None else _span_of(self.log, until, "until")[1]
+        first = None if since is None else span_of(self.log, since, "since")[0]
+        last = None if until is None else span_of(self.log, until, "until")[1]
         if first is not None and first > self.now + 1e-9 * self.period:
             raise ModelError(
                 f"since is after now, {self.log._moment(self.now)}; a nowcast counts only what has "
@@ -178,8 +174,20 @@ class Nowcast(Lazy):
             )
         return self.log.amount[self._periods.rows]
 
+    def _sample(self, pending: Array) -> Sample:
+        periods, development, amounts = self._periods, self._backlog.development, self._amounts
+        columns = amounts, development.classes, periods.occurred + periods.lags
+        lags = (development.edges[:-1] + development.edges[1:]) / 2
+        known, classes, dates = (column[~np.isnan(amounts)] for column in columns)
+        return sample_of(Claims(known, classes, dates, lags), pending.sum(axis=0) + 1e-300)
+
+    @cached_property
+    def _whole_sample(self) -> Sample:
+        return self._sample(self._backlog.by_class(np.ones(self._periods.count)))
+
     def _doubts_about_reserve(self, discount: float) -> Iterable[str]:
         doubts, per = [*_doubts.about_amounts(self._amounts)], self._unit_of_rates
+        doubts += _doubts.about_sample(self._whole_sample)
         span = self._periods.count * self.period / per
         doubts += _doubts.about_discount(discount, span, self.log.origin is not None)
         if discount < 0:
@@ -187,12 +195,9 @@ class Nowcast(Lazy):
         return doubts
 
     def _reserve(self, parts: Array, discount: float, tol: float) -> ContinuousDistribution:
-        periods, backlog, amounts = self._periods, self._backlog, self._amounts
-        number, pending = backlog.outlook(parts), backlog.by_class(parts)
-        if not pending.any():
-            return ContinuousDistribution(Reserve(number, Deterministic(0), tol))
-        columns = amounts, backlog.development.classes, periods.occurred + periods.lags
-        claims = Claims(*(column[~np.isnan(amounts)] for column in columns))
+        periods, backlog = self._periods, self._backlog
+        if not (pending := backlog.by_class(parts)).any():
+            return ContinuousDistribution(Reserve(backlog.outlook(parts), Deterministic(0), tol))
         rate, factors = discount / self._unit_of_rates * periods.length, None
         if -rate * backlog.development.edges[-1] > _MOST_GROWTH:
             raise ModelError(
@@ -200,27 +205,10 @@ class Nowcast(Lazy):
             )
         if rate:
             factors = backlog.development.discount_factors(rate, periods.early_by)
-        worth, variation = worths(claims, pending, factors)
+        sample = self._whole_sample if parts.min() == 1 else self._sample(pending)
+        worth = worth_of(sample, pending, factors)
         # Doubt about the mean size scales the whole sum, as doubt about the rate does.
-        return ContinuousDistribution(Reserve(backlog.outlook(parts, variation), worth, tol))
-
-
-def _span_of(log: EventLog, time: Any, name: str) -> tuple[float, float]:
-    """A date, a month, a quarter or a year stands for all of it."""
-    if log.origin is not None:
-        if isinstance(time, int) and _YEAR_OR_DATE.fullmatch(str(time)):
-            raise ModelError(f"{name} is the number {time}; write a year or a date as text")
-        pd = import_extra("pandas", "logs")
-        is_whole = isinstance(time, str | np.datetime64) and _WHOLE.fullmatch(str(time).strip())
-        if isinstance(time, pd.Period) or is_whole:
-            with suppress(ValueError):
-                span = pd.Period(str(time)) if is_whole else time
-                return log._time_of(span.start_time, name), log._time_of(
-                    span.end_time.floor("ms"), name
-                )
-    first = log._time_of(time, name)
-    is_date = not isinstance(time, Real) and ":" not in str(time)
-    return first, first + is_date * (SECONDS_IN["day"] - 1e-3)
+        return ContinuousDistribution(Reserve(backlog.outlook(parts, sample.variation), worth, tol))
 
 
 def nowcast(log: EventLog) -> Nowcast:

@@ -12,13 +12,16 @@ from semiq._basics.types import Array
 from semiq.laws import Deterministic, Discrete, Law, LogNormal, Mixture
 from semiq.logs.predicting.nowcasting._factors import fading_sums
 
-_IN_A_GROUP = 100  # the fewest amounts, if the log has four times as many
+_IN_A_GROUP = 40  # the fewest amounts, if the log has four times as many
 _NODES = 4  # values of the discount factor in each group
 _BLOCKS, _IN_A_BLOCK = 40, 50  # of claims in the order of their reports
 _HALF_LIVES = (1, 2, 4, 8)  # blocks
 _CAP = 0.995  # the quantile at which amounts are cut, to follow their level
 _COMMON, _FEWEST_TIES = 0.02, 5  # the share and the number of claims from which an amount is common
 _NARROWEST, _WIDEST = 0.02, 0.25  # of the spread about an amount, in its logarithm
+_FEWEST_FOR_TRENDS, _ROUNDS = 50, 8
+_LEAST_WEIGHT = 0.1
+_DOUBT = 3  # times its squared error, which the square of a slope must exceed
 _EVIDENCE = 3  # the log odds from which the level is taken to drift
 
 
@@ -28,11 +31,19 @@ class Claims(NamedTuple):
     amounts: Array
     classes: Array  # of their lags
     dates: Array  # of their reports
+    class_lags: Array  # by class: its middle
 
 
-class Worths(NamedTuple):
-    law: Law
-    variation: float  # the squared relative error of its mean
+class Sample(NamedTuple):
+    """The reported claims, as they stand for those to come."""
+
+    amounts: Array
+    factors: Array  # that bring each to the present, and to the delays that are awaited
+    weights: Array
+    groups: Array
+    of_class: Array  # the group of each class
+    level: float  # the part of the factors that is owed to the latest amounts
+    variation: float  # the squared relative error of the mean
 
 
 def _groups(counts: Array) -> Array:
@@ -45,6 +56,26 @@ def _groups(counts: Array) -> Array:
         groups.append(group)
         held, left = held + count, left - count
     return np.array(groups[::-1])
+
+
+def _trends(claims: Claims, late: Array, awaited: Array, weights: Array) -> tuple[Array, float]:
+    """Factors for how amounts grow with the date and with lateness, and the squared relative error
+    that they bring. They come from a log-linear fit, with each slope shrunk by its error."""
+    capped = np.minimum(claims.amounts, np.quantile(claims.amounts, _CAP))
+    ages = (claims.dates - claims.dates.max()) / (np.ptp(claims.dates) + 1)
+    if np.count_nonzero(capped) < _FEWEST_FOR_TRENDS:
+        return np.ones(len(ages)), 0.0
+    terms, capped = np.array([np.ones(len(ages)), ages, late - late.mean()]), capped / capped.mean()
+    # Claims as late as those to come count the most.
+    counts, slopes = np.sqrt(weights / weights.mean() + _LEAST_WEIGHT), np.zeros(3)
+    inverse = np.linalg.pinv((terms * counts) @ terms.T, hermitian=True)
+    for _ in range(_ROUNDS):  # Fisher's scoring, for gamma amounts
+        scores = terms * (counts * (capped * np.exp(-slopes @ terms) - 1))
+        slopes += (inverse @ scores.sum(axis=1)).clip(-1, 1)
+    errors, slopes = np.diag(inverse @ scores @ scores.T @ inverse)[1:], slopes[1:]
+    slopes *= np.maximum(1 - _DOUBT * errors / (slopes**2 + 1e-12), 0) * (np.abs(slopes) > 1e-6)
+    moves = np.array([-ages, awaited - late])
+    return np.exp(slopes @ moves), float(errors @ (moves @ weights) ** 2)
 
 
 def _present_level(claims: Claims, groups: Array, weights: Array) -> tuple[float, float]:
@@ -103,23 +134,32 @@ def _smoothed(values: Array, probs: Array, is_common: Array) -> Law:
     return Mixture(weights, laws)
 
 
-def worths(claims: Claims, pending: Array, factors: Array | None) -> Worths:
-    """The two are (periods, classes): how many are to come, and their mean discount factor."""
-    of_class = _groups(np.bincount(claims.classes, minlength=pending.shape[1]))
-    groups, numbers = of_class[claims.classes], np.bincount(of_class, pending.sum(axis=0))
+def sample_of(claims: Claims, pending: Array) -> Sample:
+    """`pending` is how many are to come in each class."""
+    of_class = _groups(np.bincount(claims.classes, minlength=len(pending)))
+    groups, numbers = of_class[claims.classes], np.bincount(of_class, pending)
     weights = (numbers / numbers.sum() / np.bincount(groups))[groups]
-    level, variation = _present_level(claims, groups, weights)
-    values = level * claims.amounts[:, None]
-    if factors is not None:
-        own = [of_class == group for group in range(len(numbers))]
-        nodes = [_nodes(factors[:, its].ravel(), pending[:, its].ravel()) for its in own]
-        values = values * np.array(nodes)[groups]
-    means = values.mean(axis=1)
-    gaps = means - (np.bincount(groups, means) / np.bincount(groups))[groups]
-    variation += float(weights**2 @ (gaps / (weights @ means or 1)) ** 2)
-    _, where, ties = np.unique(claims.amounts, return_inverse=True, return_counts=True)
-    is_common = ties[where] >= max(_COMMON * len(where), _FEWEST_TIES)
-    if factors is None and is_common.all():  # a tariff
-        return Worths(Discrete(values.ravel(), weights), variation)
-    probs, is_common = (part.repeat(values.shape[1]) for part in (weights, is_common))
-    return Worths(_smoothed(values.ravel(), probs / probs.sum(), is_common), variation)
+    lateness = np.log(claims.class_lags + np.median(claims.class_lags[claims.classes]))
+    awaited = np.bincount(of_class, pending * lateness) / np.maximum(numbers, 1e-300)
+    own = lateness[claims.classes]
+    trends, variation = _trends(claims, own, np.where(weights > 0, awaited[groups], own), weights)
+    amounts = claims.amounts * trends
+    level, of_level = _present_level(claims._replace(amounts=amounts), groups, weights)
+    gaps = amounts - (np.bincount(groups, amounts) / np.bincount(groups))[groups]
+    variation += of_level + float(weights**2 @ (gaps / (weights @ amounts or 1)) ** 2)
+    return Sample(claims.amounts, trends * level, weights, groups, of_class, level, variation)
+
+
+def worth_of(sample: Sample, pending: Array, discounts: Array | None) -> Law:
+    """The two are (periods, classes): how many are to come, and their mean discount factor."""
+    values = (sample.amounts * sample.factors)[:, None]
+    _, where, ties = np.unique(sample.amounts, return_inverse=True, return_counts=True)
+    is_common = ties[where] >= max(_COMMON * len(values), _FEWEST_TIES)
+    if discounts is None and is_common.all() and (sample.factors == 1).all():  # a tariff
+        return Discrete(values.ravel(), sample.weights)
+    if discounts is not None:
+        own = [sample.of_class == group for group in range(sample.of_class.max() + 1)]
+        nodes = [_nodes(discounts[:, its].ravel(), pending[:, its].ravel()) for its in own]
+        values = values * np.array(nodes)[sample.groups]
+    probs, is_common = (part.repeat(values.shape[1]) for part in (sample.weights, is_common))
+    return _smoothed(values.ravel(), probs / probs.sum(), is_common)
