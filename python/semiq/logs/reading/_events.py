@@ -141,8 +141,9 @@ def _values(
 
 
 def _amounts(column: MoneyColumn, given: Conventions, rows: Rows, faults: Faults) -> Array:
-    # Money seldom has three decimals, so 1.250 is in doubt in any file.
-    which = settle([column], _READING_OF[given.decimal], False, rows)
+    # Money seldom has three decimals, so 1.250 € is in doubt in any file.
+    is_plain = given.point_is_decimal and not column.currencies
+    which = settle([column], _READING_OF[given.decimal], is_plain, rows)
     values = column.reading(which)
     faults.add(column.missing(values) & ~column.blank(), column, "is not a finite number")
     faults.add(values < 0, column, "is negative")

@@ -53,17 +53,17 @@ def about_reports(log: EventLog, periods: Periods, backlog: Backlog) -> Iterator
     is_felt = late * periods.count / 2 > _OF_UNREPORTED * pending.sum() and late * count > _SOME
     # In a steady flow, each report of the span stands for its delay over the span still pending.
     beyond = delays[delays > span]
-    if late > _LATE or is_felt:
-        yield (
-            f"the log is too short to show the delays: {late:.1%} of them exceed half of its "
-            f"{log._spell(span, True)}, and longer ones cannot be seen, so the nowcast is too low; "
-            "give a longer log"
-        )
-    elif len(beyond) >= _SOME and beyond.sum() / span > _LATE * unreported:
+    if len(beyond) >= _SOME and beyond.sum() / span > _LATE * unreported:
         yield (
             f"{len(beyond):,} delays exceed the {log._spell(span, True)} that the reports span. "
             f"The nowcast leaves out such late ones, about {beyond.sum() / span:,.0f} to come; "
             "give the earlier reports too"
+        )
+    elif late > _LATE or is_felt:
+        yield (
+            f"the log is too short to show the delays: {late:.1%} of them exceed half of its "
+            f"{log._spell(span, True)}, and longer ones cannot be seen, so the nowcast is too low; "
+            "give a longer log"
         )
     elif count < _FEW:
         yield f"the delays are read from only {count} reports, which may miss the long ones"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,8 @@ def drifting_factors(seen: Array, due: Array, edges: Array) -> Factors:
     for half_life in mean_lag * np.array(_HALF_LIVES):
         recent_seen, recent_due = (fading_sums(part, half_life) for part in (seen, due))
         trials.append((recent_seen + _CREDIBLE * overall) / (recent_due + _CREDIBLE))
+    # A memory three times as long lags three times as far, which shows a steady drift.
+    trials += [near * np.sqrt(near / far) for near, far in pairwise(trials[2:])]
     # By the last period that they know: at a date, the last whose class is complete.
     by_last, known = np.array(trials), np.maximum(dates[:, None] - lags, 0)
 

@@ -10,6 +10,7 @@ from semiq._basics.errors import ModelError
 from semiq._basics.formatting import counted
 from semiq._basics.types import Array
 from semiq._files._units import DAY
+from semiq._numerics.estimate import EPSILON
 from semiq.logs._log import EventLog
 from semiq.logs._stamps import step_of
 from semiq.logs.predicting.nowcasting._axis import Axis
@@ -47,7 +48,7 @@ class Periods:
         begins, ends = axis.place(start), axis.place(start + delays)
         self.now = float(axis.place(np.array([self.time]))[0])
         self.step, self._first_stamp = _step(begins), float(begins[0])
-        self._report_step, self._slack = _step(np.sort(ends)), _SLACK
+        self._report_step, self._slack = _step(_tied(ends)), _SLACK
         self._shares_grid = self._report_step >= (
             1 - _OFF_GRID
         ) * self.step > 0 and self._are_on_grid(ends)
@@ -101,7 +102,7 @@ class Periods:
         if needed > _MOST_PERIODS * max(width, step):
             width = self.axis.round_width(needed / _MOST_PERIODS, is_at_least=True)
         grid = self.step or step
-        return grid * math.ceil(max(width, step) / grid - _SLACK) if grid else width
+        return grid * max(round(width / grid), math.ceil(step / grid - _SLACK)) if grid else width
 
     @property
     def length(self) -> float:
@@ -121,7 +122,7 @@ class Periods:
         if self._shares_grid or not self.step:
             return 1.0
         known = self.now + (DAY / self.axis.unit if self.axis.is_by_day else self._report_step)
-        return min(1 - (self._last_edge - known) / self.width, 1)
+        return float(np.clip(1 - (self._last_edge - known) / self.width, 0, 1))
 
     @property
     def early_by(self) -> float:
@@ -165,6 +166,13 @@ def _step(stamps: Array) -> float:
     if (step := step_of(stamps)) or (stamps != np.rint(stamps)).any():
         return step
     return float(np.gcd.reduce(np.diff(stamps).astype(np.int64)))
+
+
+def _tied(ends: Array) -> Array:
+    """In order, and with the ties that adding a delay to its start has rounded apart."""
+    ends = np.sort(ends)
+    is_new = np.append(True, np.diff(ends) > 8 * EPSILON * np.abs(ends[[0, -1]]).max())
+    return ends[is_new][is_new.cumsum() - 1]
 
 
 def _first_report(ends: Array) -> float:
