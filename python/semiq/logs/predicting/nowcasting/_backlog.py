@@ -13,7 +13,7 @@ from semiq.logs.predicting.nowcasting._cycle import lengths_to_try, rhythm_of
 from semiq.logs.predicting.nowcasting._development import Development
 from semiq.logs.predicting.nowcasting._noise import correlations, sampling_variation
 from semiq.logs.predicting.nowcasting._periods import Periods, in_steps
-from semiq.logs.predicting.nowcasting._rate import STEPS, HiddenRate, Steps
+from semiq.logs.predicting.nowcasting._rate import STEPS, HiddenRate, StepCounts
 
 _IN_A_DELAY = 5  # about the most steps in the median delay
 _IN_A_STEP = 2  # about the fewest reports
@@ -22,7 +22,7 @@ _UNLIKELY = 1e-7  # a level that is left out
 _NEARBY = 20  # reports, over which the rate of an old period is averaged
 
 
-class Backlog:
+class ReportBacklog:
     """Arrays are by period. The rate keeps its level over a step of `stride` periods."""
 
     def __init__(self, periods: Periods, elapsed: float):
@@ -42,7 +42,7 @@ class Backlog:
         self.stride = stride = _stride(periods, pending)
         ages = stride * np.arange(count // stride)[::-1] + (stride - 1) / 2
         sums = in_steps(np.column_stack([reported, usual * due, usual * pending]), stride).T
-        steps = Steps(sums[0], sums[1], sums[2], correlations(self.development, stride, ages))
+        steps = StepCounts(sums[0], sums[1], sums[2], correlations(self.development, stride, ages))
         self.rate = HiddenRate(steps)
         recent = len(self.rate.posterior)
         self._old = old = count - stride * recent
@@ -55,10 +55,13 @@ class Backlog:
         )
         self.rates = usual * np.maximum(seen, 0) / np.maximum(exposed, 1e-9)
         self.unreported = self.rates * pending
-        self.rates[old:] = usual[old:] * (self.rate.posterior @ self.rate.rates).repeat(stride)
-        by_step = (self.rate.posterior * self.rate.means).sum(axis=1)
-        per_pending = by_step / np.maximum(steps.pending[-recent:], 1e-300)
-        self.unreported[old:] = (usual * pending)[old:] * per_pending.repeat(stride)
+        # A step is shared out by its periods' own counts, where those differ much, as in a storm.
+        levels = self.rate.posterior @ self.rate.rates
+        to_come = (self.rate.posterior * self.rate.means).sum(axis=1)
+        usual_counts = (usual * due)[old:] * levels.repeat(stride)
+        own = usual[old:] * (reported[old:] + _NEARBY) / (usual_counts + _NEARBY)
+        self.rates[old:] = _shared(levels * in_steps(usual[old:], stride), own)
+        self.unreported[old:] = _shared(to_come, own * pending[old:])
         self._old_scales = (self.rates * stride * steps.correlations[-recent])[:old]
         self.variation = max(
             self.development.factors.variation, sampling_variation(self.development, self.rates)
@@ -103,6 +106,12 @@ class Backlog:
             variances / np.maximum(means, 1e-300) + (variation + self.variation * felt**2) * means
         )
         return Outlook(chances / chances.sum(), [np.eye(len(means))], means[None], scales)
+
+
+def _shared(totals: Array, weights: Array) -> Array:
+    """Each step's total, among its periods."""
+    weights = weights.reshape(len(totals), -1)
+    return (totals[:, None] * (weights / (weights.sum(axis=1, keepdims=True) + 1e-300))).ravel()
 
 
 def _stride(periods: Periods, pending: Array) -> int:

@@ -21,7 +21,7 @@ from scipy import special
 
 from semiq._basics.types import Array
 from semiq.logs.predicting.nowcasting._cycle import Rhythm
-from semiq.logs.predicting.nowcasting._factors import Factors, drifting_factors
+from semiq.logs.predicting.nowcasting._factors import LagFactors, drifting_factors
 from semiq.logs.predicting.nowcasting._periods import Periods
 
 _SINGLE_LAGS, _GROWTH = 8, 1.25  # so many classes hold one lag each; the others grow by this
@@ -74,7 +74,7 @@ class Development:
             density = _smooth_density(usual.whole[-len(reporting.factors) :].mean(axis=0), edges)
         if len(reporting.factors) > 1:
             usual = self._by_phase(usual)
-        self.factors: Factors = drifting_factors(*self._comparison(usual), edges)
+        self.factors: LagFactors = drifting_factors(*self._comparison(usual), edges)
         self.shares = _with_odds(usual, self.factors.latest)
         self.as_they_were = _with_odds(usual, self.factors.by_period)
 

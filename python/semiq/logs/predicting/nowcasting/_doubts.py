@@ -11,7 +11,7 @@ from semiq._basics.formatting import counted
 from semiq._basics.types import Array
 from semiq.laws import Law
 from semiq.logs._log import EventLog
-from semiq.logs.predicting.nowcasting._backlog import Backlog
+from semiq.logs.predicting.nowcasting._backlog import ReportBacklog
 from semiq.logs.predicting.nowcasting._periods import Periods
 from semiq.logs.predicting.nowcasting._sizes import Sample
 
@@ -45,7 +45,7 @@ def refuse_packed_dates(log: EventLog) -> None:
         )
 
 
-def about_reports(log: EventLog, periods: Periods, backlog: Backlog) -> Iterator[str]:
+def about_reports(log: EventLog, periods: Periods, backlog: ReportBacklog) -> Iterator[str]:
     span, count = periods.count * periods.length, len(periods.rows)
     delays, pending = log.duration[~np.isnan(log.duration)], 1 - backlog.shares
     late = pending[periods.count // 2 - 1]

@@ -23,7 +23,7 @@ _LEAST_MISS = 0.1  # of the root of what is pending, for delays that never varie
 _TINY = 1e-9
 
 
-class Factors(NamedTuple):
+class LagFactors(NamedTuple):
     latest: Array  # (classes,)
     by_period: Array  # (periods, classes): from those before it alone
     variation: float  # the squared relative error that all periods share
@@ -36,7 +36,7 @@ def fading_sums(values: Array, half_life: float) -> Array:
     return lapack.dtbtrs(bands, values, "L", diag="U")[0]
 
 
-def drifting_factors(seen: Array, due: Array, edges: Array) -> Factors:
+def drifting_factors(seen: Array, due: Array, edges: Array) -> LagFactors:
     """The two are (periods, classes). Each memory counts by how well it foretold what was pending
     at past dates."""
     count, classes = len(seen), np.arange(seen.shape[1])
@@ -81,7 +81,7 @@ def drifting_factors(seen: Array, due: Array, edges: Array) -> Factors:
     variation = (tests * shown + _PRIOR_TESTS * _PRIOR_ERROR**2) / (tests + _PRIOR_TESTS)
     variation += change * _UNSEEN_CHANGE * missed**2
     # The last periods have not reached a late class, so its memory must not fade over them.
-    return Factors(mixed[count - 1 - edges[:-1], classes], by_period, float(variation), change)
+    return LagFactors(mixed[count - 1 - edges[:-1], classes], by_period, float(variation), change)
 
 
 def _latest_miss(misses: Array, sizes: Array, weights: Array, lag: float) -> tuple[float, float]:

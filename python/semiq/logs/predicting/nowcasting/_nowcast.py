@@ -19,7 +19,7 @@ from semiq.laws import Deterministic, Discrete, Law
 from semiq.logs._log import EventLog, as_log
 from semiq.logs.predicting.coming._newcomers import Newcomers
 from semiq.logs.predicting.nowcasting import _doubts
-from semiq.logs.predicting.nowcasting._backlog import Backlog
+from semiq.logs.predicting.nowcasting._backlog import ReportBacklog
 from semiq.logs.predicting.nowcasting._chain_ladder import chain_ladder
 from semiq.logs.predicting.nowcasting._periods import Periods
 from semiq.logs.predicting.nowcasting._plot import draw_periods
@@ -54,7 +54,7 @@ class Nowcast(Lazy):
         _doubts.refuse_packed_dates(log)
         self.log, self._periods = log, Periods(log)
         self.now, self.period = self._periods.time, self._periods.length
-        self._backlog = Backlog(self._periods, 1 if _by_stamp else self._periods.elapsed)
+        self._backlog = ReportBacklog(self._periods, 1 if _by_stamp else self._periods.elapsed)
         self.warnings = tuple(_doubts.about_reports(log, self._periods, self._backlog))
 
     def __repr__(self) -> str:

@@ -42,7 +42,7 @@ _SETTINGS = np.array(
 )
 
 
-class Steps(NamedTuple):
+class StepCounts(NamedTuple):
     """By step. `due` and `pending` are the counts that a rate of 1 would give."""
 
     reported: Array
@@ -50,8 +50,8 @@ class Steps(NamedTuple):
     pending: Array
     correlations: Array
 
-    def last(self, count: int) -> Steps:
-        return Steps(*(part[-count:] for part in self))
+    def last(self, count: int) -> StepCounts:
+        return StepCounts(*(part[-count:] for part in self))
 
     @property
     def shares(self) -> Array:
@@ -67,7 +67,7 @@ class Pace(NamedTuple):
     damping: float  # the share of a trend that lasts a step
 
 
-def likeliest_pace(steps: Steps) -> Pace:
+def likeliest_pace(steps: StepCounts) -> Pace:
     """A mean over settings by their likelihood, on the steps that are mostly reported."""
     steps = steps.last(_HISTORY)
     count = max(
@@ -82,7 +82,7 @@ def likeliest_pace(steps: Steps) -> Pace:
     return Pace(*paces @ special.softmax(scores))
 
 
-def _ladder(steps: Steps) -> Array:
+def _ladder(steps: StepCounts) -> Array:
     is_telling = (steps.shares >= min(_TELLING, steps.shares.max())) | (steps.reported >= 5)
     logs = np.log((steps.reported + 0.5) / (steps.due + 1e-9))[is_telling]
     low = min(logs.min(), math.log((steps.reported.sum() + 0.5) / steps.due.sum()))
@@ -120,7 +120,7 @@ def _trend_moves(damping: float) -> tuple[Array, Array]:
 class HiddenRate:
     """Arrays by step are (steps, levels), and a law of the state is (regimes, levels)."""
 
-    def __init__(self, steps: Steps):
+    def __init__(self, steps: StepCounts):
         pace, steps = likeliest_pace(steps), steps.last(STEPS)
         logs = _ladder(steps)
         rung, self.rates = logs[1] - logs[0], np.exp(logs)
@@ -174,7 +174,7 @@ class HiddenRate:
         )
 
 
-def _given_level(steps: Steps, rates: Array, swing: float) -> tuple[Array, Array, Array]:
+def _given_level(steps: StepCounts, rates: Array, swing: float) -> tuple[Array, Array, Array]:
     """The likelihood of what was reported; then the mean of Y, and its variance over that mean.
 
     X is gamma, which the count updates. log Y follows log X by regression.

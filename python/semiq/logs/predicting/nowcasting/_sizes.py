@@ -20,6 +20,7 @@ _CAP = 0.995  # the quantile at which amounts are cut, to follow their level
 _COMMON, _FEWEST_TIES = 0.02, 5  # the share and the number of claims from which an amount is common
 _NARROWEST, _WIDEST = 0.02, 0.25  # of the spread about an amount, in its logarithm
 _FEWEST_FOR_TRENDS, _ROUNDS = 50, 8
+_LEAST_SHARE = 0.3  # of the spread of all amounts: finer detail is slow to sum, and is lost in it
 _LEAST_WEIGHT = 0.1
 _DOUBT = 3  # times its squared error, which the square of a slope must exceed
 _EVIDENCE = 3  # the log odds from which the level is taken to drift
@@ -59,7 +60,7 @@ def _groups(counts: Array) -> Array:
 
 
 def _trends(claims: Claims, late: Array, awaited: Array, weights: Array) -> tuple[Array, float]:
-    """Factors for how amounts grow with the date and with lateness, and the squared relative error
+    """LagFactors for how amounts grow with the date and with lateness, and the squared relative error
     that they bring. They come from a log-linear fit, with each slope shrunk by its error."""
     capped = np.minimum(claims.amounts, np.quantile(claims.amounts, _CAP))
     ages = (claims.dates - claims.dates.max()) / (np.ptp(claims.dates) + 1)
@@ -128,7 +129,8 @@ def _smoothed(values: Array, probs: Array, is_common: Array) -> Law:
         # Silverman's (1986) rule, for the logarithms.
         shares = probs[single] / probs[single].sum()
         spread = math.sqrt(np.cov(np.log(values[single]), aweights=shares, ddof=0))
-        sigma = np.clip(0.9 * spread * (shares @ shares) ** 0.2, _NARROWEST, _WIDEST)
+        share = max(0.9 * (shares @ shares) ** 0.2, _LEAST_SHARE)
+        sigma = np.clip(share * spread, _NARROWEST, _WIDEST)
         parts += _bumps(values[single], probs[single], sigma)
     weights, laws = zip(*(part for part in parts if part[0]), strict=True)
     return Mixture(weights, laws)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semiq._basics.types import Array
-from semiq.logs.predicting.nowcasting._backlog import Backlog
+from semiq.logs.predicting.nowcasting._backlog import ReportBacklog
 from semiq.results import CountDistribution
 
 _MOSTLY = 0.9  # the share reported, from which a period is of less interest
@@ -20,7 +20,7 @@ class Stretch(NamedTuple):
     by_chain_ladder: float  # the number that it expects still
 
 
-def recent_edges(backlog: Backlog, most: int, reach: float = 1) -> Array:
+def recent_edges(backlog: ReportBacklog, most: int, reach: float = 1) -> Array:
     """Of equal stretches up to now, over `reach` times the periods that are not mostly reported."""
     count = len(backlog.shares)
     needed = min(reach * np.count_nonzero(backlog.shares < _MOSTLY), count)
