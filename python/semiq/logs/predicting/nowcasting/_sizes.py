@@ -60,7 +60,7 @@ def _groups(counts: Array) -> Array:
 
 
 def _trends(claims: Claims, late: Array, awaited: Array, weights: Array) -> tuple[Array, float]:
-    """LagFactors for how amounts grow with the date and with lateness, and the squared relative error
+    """Factors for how amounts grow with the date and with lateness, and the squared relative error
     that they bring. They come from a log-linear fit, with each slope shrunk by its error."""
     capped = np.minimum(claims.amounts, np.quantile(claims.amounts, _CAP))
     ages = (claims.dates - claims.dates.max()) / (np.ptp(claims.dates) + 1)
