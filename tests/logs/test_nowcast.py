@@ -158,10 +158,13 @@ def firsts(span):
     return lambda days: clock(days).to_period(span).to_timestamp()
 
 
-@pytest.mark.parametrize(("span", "end"), [("Y", 3100), ("M", 3044), ("W", 3020)])
-def test_a_period_that_is_not_over_counts_as_far_as_it_has_gone(span, end):
+@pytest.mark.parametrize(
+    ("span", "of_reports", "end"),
+    [("Y", "D", 3100), ("M", "D", 3044), ("W", "D", 3020), ("Y", "Q", 3103)],
+)
+def test_a_period_that_is_not_over_counts_as_far_as_it_has_gone(span, of_reports, end):
     claims = book(np.full(end, 5), lambda rng, occurred: rng.exponential(60, len(occurred)))
-    found = sq.nowcast(claims.log(end, firsts(span), dates))
+    found = sq.nowcast(claims.log(end, firsts(span), firsts(of_reports)))
     assert found.unreported().mean() == pytest.approx(5 * 60, rel=0.15)
     assert found._chain_ladder.sum() == pytest.approx(5 * 60, rel=0.3)
 

@@ -78,6 +78,13 @@ def test_bad_input(run, options, words):
     assert (status, out, words in err) == (2, "", True)
 
 
+@pytest.mark.filterwarnings("ignore:.*no time of day")
+def test_a_past_date_is_a_whole_day():
+    claims = book(np.full(100, 50), lambda rng, occurred: rng.exponential(1, len(occurred)))
+    timed, dated = (track_record(sq.nowcast(claims.log(100, own, dates))) for own in (clock, dates))
+    assert timed == dated
+
+
 def months(days):
     return clock(days).to_period("M").to_timestamp()
 

@@ -17,10 +17,8 @@ from semiq.laws import Law, Mixture
 from semiq.laws._phase_type import by_phase
 
 FEW_KINKS = 40
-_REACH, _FINE_RATIO = (
-    1e3,
-    1.02,
-)  # of the steps that bound an integral: around the means; their ratio
+# Of the steps that bound an integral: how far they go around the means, and their ratio.
+_REACH, _FINE_RATIO = 1e3, 1.02
 
 
 def _by_part(weights: Array, functions: Sequence[Callable[[Array], Array]], u: Array) -> Array:

@@ -15,7 +15,7 @@ _ROUND_SECONDS = (1, 5, 15, 60, 300, 900, 3600, DAY, _WEEK)
 _SHORTEST_MONTH = 27.9 * DAY
 _ROUNDING = 1e-4  # seconds, by which a start and a delay may miss their sum
 _SAMPLE = 2000  # rows that show whether reports are dates
-_ONE_DAY, _ONE_SECOND = np.timedelta64(1, "D"), np.timedelta64(1, "s")
+_ONE_DAY, _HALF_DAY, _ONE_SECOND = (np.timedelta64(int(n), "s") for n in (DAY, DAY / 2, 1))
 
 
 class Axis:
@@ -61,10 +61,16 @@ class Axis:
         return times
 
     def time_near(self, place: float, time: float) -> float:
-        """The time at a place, from a guess. On a date it is an hour in, clear of rounding."""
+        """The time at a place, from a guess. Where reports are dates it is the end of that day."""
         for _ in range(3):
             time += (place - float(self.place(np.array([time]), True)[0])) * self.unit
-        return time + 3600 * self.is_by_day
+        if not self.is_by_day:
+            return time
+        time += 0.6 * DAY
+        for _ in range(2):  # to the nearest midnight, which a change of clocks may move
+            clock = self._log._clock(np.array([time]))[0]
+            time -= float((clock - (clock + _HALF_DAY).astype("M8[D]")) / _ONE_SECOND)
+        return time - 10 * _ROUNDING
 
     def label(self, places: Array) -> Array:
         """Numbers, months, or what a clock on the wall read."""

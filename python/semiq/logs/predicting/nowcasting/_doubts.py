@@ -48,7 +48,7 @@ def refuse_packed_dates(log: EventLog) -> None:
 def about_reports(log: EventLog, periods: Periods, backlog: ReportBacklog) -> Iterator[str]:
     span, count = periods.count * periods.length, len(periods.rows)
     delays, pending = log.duration[~np.isnan(log.duration)], 1 - backlog.shares
-    late = pending[periods.count // 2 - 1]
+    late = pending[periods.count // 2]
     unreported = backlog.unreported.sum()
     is_felt = late * periods.count / 2 > _OF_UNREPORTED * pending.sum() and late * count > _SOME
     # In a steady flow, each report of the span stands for its delay over the span still pending.
@@ -61,7 +61,7 @@ def about_reports(log: EventLog, periods: Periods, backlog: ReportBacklog) -> It
         )
     elif late > _LATE or is_felt:
         yield (
-            f"the log is too short to show the delays: {late:.1%} of them exceed half of its "
+            f"the log is too short to show the delays: {late:.1%} of them reach half of its "
             f"{log._spell(span, True)}, and longer ones cannot be seen, so the nowcast is too low; "
             "give a longer log"
         )

@@ -121,7 +121,7 @@ class Periods:
     def elapsed(self) -> float:
         if self._shares_grid or not self.step:
             return 1.0
-        known = self.now + (DAY / self.axis.unit if self.axis.is_by_day else self._report_step)
+        known = self.now + max(DAY / self.axis.unit * self.axis.is_by_day, self._report_step)
         return float(np.clip(1 - (self._last_edge - known) / self.width, 0, 1))
 
     @property

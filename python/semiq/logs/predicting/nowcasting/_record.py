@@ -41,7 +41,7 @@ def track_record(latest: Nowcast) -> NowcastRecord | None:
                 then = Nowcast(log.until(date), _by_stamp=True)
             except ModelError:  # too little was reported by then
                 continue
-            within = int((latest.now - date) / then.period + 0.5)
+            within = round(age * latest.period / then.period)
             law = then._count(then._backlog.coming_within(within))
             outcome = int(np.count_nonzero((begins <= date) & (ends > date)))
             by_ladder = np.nansum(chain_ladder(then._periods, within))
