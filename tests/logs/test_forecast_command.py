@@ -88,5 +88,5 @@ def test_bad_options_get_one_message(run, options, message):
 
 
 def test_an_outcome_on_the_edge_of_an_interval_counts_in_part():
-    assert _record._covers(np.array([0.7, 1.0])) == pytest.approx([1 / 6, 5 / 6])
-    assert _record._covers(np.array([1.0, 1.0])).tolist() == [0, 0]
+    assert _record.covers(np.array([0.7, 1.0])) == pytest.approx([1 / 6, 5 / 6])
+    assert _record.covers(np.array([1.0, 1.0])).tolist() == [0, 0]

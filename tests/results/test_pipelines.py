@@ -60,6 +60,7 @@ RESULTS = {
     "count of claims": lambda: book("general").outstanding(),
     "claims in cents": lambda: book("markov", (0.25, 1.1)).outstanding(3),
     "discounted claims": lambda: book("markov", delay=ONE.scaled(40), discount=0.01).outstanding(),
+    "random sizes": lambda: book("markov", (ONE, sq.Gamma(2, mean=3))).outstanding(3),
     "paths of claims": lambda: book("lattice", delay=TWO_VALUES, discount=0.1).outstanding(3),
     "transform": lambda: server(ONE, ONE, 0.5).workload(),
     "fluid": lambda: server(ONE, ONE, 1).workload(),

@@ -19,7 +19,7 @@ _FEWEST_ROWS, _FEWEST_PERIODS, _MOST_PERIODS = 10, 3, 10_000
 _NEEDED_ROWS = 2000  # of the latest, that the periods must reach back to
 _OFF_GRID = 0.3  # of a step, by which rounding or a change of clocks may move a stamp
 _SLACK = 1e-6  # of a period, by which a stamp may be rounded
-_FEW_STEPS = 30
+_FEW_STEPS = 30  # of the stamps, that are not joined into one period if they are plain numbers
 _IN_A_DELAY = 2  # the fewest periods in the median delay, if the stamps allow them
 
 
@@ -49,9 +49,7 @@ class Periods:
         self.now = float(axis.place(np.array([self.time]))[0])
         self.step, self._first_stamp = _step(begins), float(begins[0])
         self._report_step, self._slack = _step(_tied(ends)), _SLACK
-        self._shares_grid = self._report_step >= (
-            1 - _OFF_GRID
-        ) * self.step > 0 and self._are_on_grid(ends)
+        self._shares_grid = self._are_on_grid(ends)
         if self._shares_grid:
             begins, ends = self._snapped(begins, ends)
         ends = np.maximum(ends, begins)
@@ -77,8 +75,10 @@ class Periods:
     def _steps(self, places: Array) -> Array:
         return (places - self._first_stamp) / self.step
 
-    def _are_on_grid(self, places: Array) -> bool:
-        steps = self._steps(places)
+    def _are_on_grid(self, ends: Array) -> bool:
+        if not 0 < (1 - _OFF_GRID) * self.step <= self._report_step:
+            return False
+        steps = self._steps(ends)
         return bool(np.abs(steps - np.rint(steps)).max() < _OFF_GRID)
 
     def _snapped(self, begins: Array, ends: Array) -> Array:
@@ -147,10 +147,8 @@ class Periods:
         """How many periods lie before a time or, at an end, up to it and including it."""
         place = float(self.axis.place(np.array([time]))[0])
         if self.step:
-            steps = (place - self._first_stamp) / self.step
-            whole = (
-                math.floor(steps + self._slack) + 1 if is_end else math.ceil(steps - self._slack)
-            )
+            steps, slack = (place - self._first_stamp) / self.step, self._slack
+            whole = math.floor(steps + slack) + 1 if is_end else math.ceil(steps - slack)
             place = self._first_stamp + self.step * whole
         edge = self.count - (self._last_edge - place) / self.width
         return float(np.clip(round(edge, 6), 0, self.count))

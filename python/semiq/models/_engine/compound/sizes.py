@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -26,6 +27,10 @@ class Size:
         self.law, self.chance = law, float(law.sf(0))  # of a size above 0
         self._tables: dict[int, BlurredTransform] = {}
         self._log_moments = np.empty(0)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """`UNIT` is told by its identity, which a pickle or a copy must keep."""
+        return "UNIT" if self is UNIT else super().__reduce_ex__(protocol)
 
     @cached_property
     def median(self) -> float:
