@@ -18,6 +18,10 @@ def dates(days):
     return clock(np.floor(days))
 
 
+def firsts(span):
+    return lambda days: clock(days).to_period(span).to_timestamp()
+
+
 class Book(NamedTuple):
     """Times are in days."""
 

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import semiq as sq
-from made_claims import book, clock, dates, gamma_delays, on_weekdays
+from made_claims import book, clock, dates, firsts, gamma_delays, on_weekdays
 from semiq.logs.predicting.nowcasting._cycle import rhythm_of
 
 DAYS = np.arange(600)
@@ -152,10 +152,6 @@ STAMPS = {
 def test_the_way_that_days_are_stamped_plays_no_part(stamps):
     plain, found = (sq.nowcast(STEADY.log(400, stamp)) for stamp in (np.floor, STAMPS[stamps]))
     assert found.unreported().stats() == pytest.approx(plain.unreported().stats())
-
-
-def firsts(span):
-    return lambda days: clock(days).to_period(span).to_timestamp()
 
 
 @pytest.mark.parametrize(

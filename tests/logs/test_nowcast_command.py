@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import semiq as sq
-from made_claims import book, clock, dates, on_weekdays
+from made_claims import book, clock, dates, firsts, on_weekdays
 from semiq._cli import main
 from semiq.logs.predicting.nowcasting._record import track_record
 
@@ -85,8 +85,7 @@ def test_a_past_date_is_a_whole_day():
     assert timed == dated
 
 
-def months(days):
-    return clock(days).to_period("M").to_timestamp()
+months = firsts("M")
 
 
 @pytest.mark.parametrize(

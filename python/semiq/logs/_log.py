@@ -354,11 +354,8 @@ class EventLog:
 
     def _spell(self, length: float, in_words: bool = False) -> str:
         if self.origin is None:
-            return (
-                f"{length:,.4g} unit{'s' * bool(length != 1)} of time"
-                if in_words
-                else f"{length:.3g}"
-            )
+            units = "unit" if length == 1 else "units"
+            return f"{length:,.4g} {units} of time" if in_words else f"{length:.3g}"
         return spell(length, in_words)
 
     def _rate_unit(self) -> tuple[float, str]:

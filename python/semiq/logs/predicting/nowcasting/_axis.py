@@ -34,15 +34,16 @@ class Axis:
         late = ends[ends > starts]  # a report of the same day is stamped as its occurrence
         clock = log._clock(late[:: len(late) // _SAMPLE + 1] + _ROUNDING).astype("M8[ms]")
         self.is_by_day = len(late) > 0 and bool(np.mean(clock == clock.astype("M8[D]")) > 0.9)
-        gaps = [_gaps(starts), _gaps(np.sort(ends))]
-        is_daily = max(period, gaps[0].min(initial=math.inf)) > 0.9 * DAY
+        start_gaps = _gaps(starts)
+        is_daily = max(period, start_gaps.min(initial=math.inf)) > 0.9 * DAY
         self._is_by_wall = self.is_by_day or (is_daily and log.origin.tz is not None)
-        for stamps, own in zip((ends, starts), gaps[::-1], strict=True):
-            if own.min(initial=math.inf) > _SHORTEST_MONTH and (np.rint(own / DAY) % 7).any():
-                self.is_monthly, self._has_month_labels = True, stamps is starts
-                month = (first := self._wall(stamps[:1])[0]).astype("M8[M]")
-                is_last_day = (first + _ONE_DAY).astype("M8[M]") > month
-                self._into_month = first - (month + int(is_last_day))
+        self._has_month_labels = _are_months(start_gaps)
+        self.is_monthly = self._has_month_labels or _are_months(_gaps(np.sort(ends)))
+        if self.is_monthly:
+            first = self._wall((starts if self._has_month_labels else ends)[:1])[0]
+            month = first.astype("M8[M]")
+            is_last_day = (first + _ONE_DAY).astype("M8[M]") > month
+            self._into_month = first - (month + int(is_last_day))
 
     def _wall(self, times: Array) -> Array:
         clock = self._log._clock(times + _ROUNDING * self.is_by_day)
@@ -98,6 +99,11 @@ class Axis:
         if is_at_least:
             return next((w for w in _ROUND_SECONDS if w >= width), _WEEK * math.ceil(width / _WEEK))
         return max(w for w in _ROUND_SECONDS[:-1] if w <= width)
+
+
+def _are_months(gaps: Array) -> bool:
+    """As against whole weeks."""
+    return bool(gaps.min(initial=math.inf) > _SHORTEST_MONTH and (np.rint(gaps / DAY) % 7).any())
 
 
 def _gaps(stamps: Array) -> Array:

@@ -28,8 +28,7 @@ class ReportBacklog:
     def __init__(self, periods: Periods, elapsed: float):
         count, reported = periods.count, periods.reported
         lengths = lengths_to_try(periods)
-        reports = np.bincount(periods.occurred + periods.lags, minlength=count)
-        self.reporting = rhythm_of(reports, np.ones(count), lengths)
+        self.reporting = rhythm_of(periods.received, np.ones(count), lengths)
         self.development = Development(periods, self.reporting)
         self.shares = due = self.development.shares.due.sum(axis=1)
         pending = self.development.shares.pending.sum(axis=1)

@@ -83,7 +83,7 @@ def about_reports(log: EventLog, periods: Periods, backlog: ReportBacklog) -> It
 
 def _about_silence(log: EventLog, periods: Periods) -> Iterator[str]:
     """A last stretch with hardly a report, as when now is too late or a date is mistyped."""
-    reports = np.bincount(periods.occurred + periods.lags)
+    reports = periods.received
     dates, upto = np.flatnonzero(reports), reports.cumsum()
     for k in range(1, len(dates))[::-1][:_STRAYS]:
         last, since = dates[k], upto[-1] - upto[dates[k]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Periods:
     Attributes:
         rows: Those of the log that are used.
         occurred, lags: For each, its period, and how many periods later it was reported.
+        reported, received: By period, the rows that occurred in it, and those that came in it.
         earlier: How many occurred before the periods, where a file lacks their first reports.
         step: That of the stamps of occurrence on the axis, or 0.
         elapsed: The part of the last period that is over, as of an accident year in June.
@@ -43,9 +45,10 @@ class Periods:
             )
         self.has_clock = log.origin is not None
         start, delays = log.start[rows], log.duration[rows]
-        self.time = float((start + delays).max()) if log.now is None else log.now
-        self.axis = axis = Axis(log, start, start + delays, float(np.median(delays)) / _IN_A_DELAY)
-        begins, ends = axis.place(start), axis.place(start + delays)
+        reports = start + delays
+        self.time = float(reports.max()) if log.now is None else log.now
+        self.axis = axis = Axis(log, start, reports, float(np.median(delays)) / _IN_A_DELAY)
+        begins, ends = axis.place(start), axis.place(reports)
         self.now = float(axis.place(np.array([self.time]))[0])
         self.step, self._first_stamp = _step(begins), float(begins[0])
         self._report_step, self._slack = _step(_tied(ends)), _SLACK
@@ -71,8 +74,9 @@ class Periods:
         self.lags = (ages - self._ages(ends))[is_kept]
         self.earlier = len(rows) - len(self.rows)
         self.reported = np.bincount(self.occurred, minlength=self.count)
+        self.received = np.bincount(self.occurred + self.lags, minlength=self.count)
 
-    def _steps(self, places: Array) -> Array:
+    def _steps(self, places: Any) -> Any:
         return (places - self._first_stamp) / self.step
 
     def _are_on_grid(self, ends: Array) -> bool:
@@ -85,7 +89,7 @@ class Periods:
         """Moves both to their common grid, and now to the start of its step."""
         whole = np.rint(steps := self._steps(np.array([begins, ends])))
         self._slack += min(1.5 * float(np.abs(steps - whole).max()), _OFF_GRID)
-        last = math.floor((self.now - self._first_stamp) / self.step + self._slack)
+        last = math.floor(self._steps(self.now) + self._slack)
         self.now = self._first_stamp + self.step * last
         self._report_step = self.step * round(self._report_step / self.step)
         return self._first_stamp + self.step * whole
@@ -114,7 +118,7 @@ class Periods:
         """A stamp on a grid stands for the step that it begins."""
         if not self.step:
             return self.now
-        steps = math.floor((self.now - self._first_stamp) / self.step + _SLACK) + 1
+        steps = math.floor(self._steps(self.now) + _SLACK) + 1
         return self._first_stamp + self.step * steps
 
     @property
@@ -147,7 +151,7 @@ class Periods:
         """How many periods lie before a time or, at an end, up to it and including it."""
         place = float(self.axis.place(np.array([time]))[0])
         if self.step:
-            steps, slack = (place - self._first_stamp) / self.step, self._slack
+            steps, slack = self._steps(place), self._slack
             whole = math.floor(steps + slack) + 1 if is_end else math.ceil(steps - slack)
             place = self._first_stamp + self.step * whole
         edge = self.count - (self._last_edge - place) / self.width

@@ -27,9 +27,8 @@ def span_of(log: EventLog, time: Any, name: str) -> tuple[float, float]:
         if isinstance(time, pd.Period) or is_whole:
             with suppress(ValueError):
                 span = pd.Period(str(time)) if is_whole else time
-                return log._time_of(span.start_time, name), log._time_of(
-                    span.end_time.floor("ms"), name
-                )
+                begins, ends = span.start_time, span.end_time.floor("ms")
+                return log._time_of(begins, name), log._time_of(ends, name)
     first = log._time_of(time, name)
     is_date = not isinstance(time, Real) and ":" not in str(time)
     return first, first + is_date * (DAY - 1e-3)
