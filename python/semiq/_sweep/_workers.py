@@ -19,7 +19,7 @@ from concurrent.futures import (
 from contextlib import ExitStack
 from typing import Any
 
-from semiq._sweep._blas import keep_to_one_blas_thread, one_blas_thread
+from semiq._basics.blas import keep_to_one_blas_thread, one_blas_thread
 from semiq._sweep._grid import Answer, SweepGrid
 from semiq.kernels._backend import set_threads
 

@@ -110,5 +110,9 @@ def show_config() -> None:
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}")
 
 
+# glibc hands every large array back to the system, and faults each page of the next one in anew,
+# until it has seen a larger one freed (mallopt(3), M_MMAP_THRESHOLD). No page of this is touched.
+np.empty(31 * 2**20, np.uint8)
+
 _requested = os.environ.get("SEMIQ_THREADS")
 set_threads(whole_number(_requested, "SEMIQ_THREADS", low=1) if _requested else None)

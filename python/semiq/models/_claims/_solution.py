@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from semiq._basics import limits
+from semiq._basics.blas import one_blas_thread
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
@@ -70,10 +71,11 @@ class Amount(LawSolution, CountSolution):
             return law, f"{view.method} and inversion of the generating function", view
         if self._listed:
             return self._listed, "enumeration of paths", view
-        if view.events.may_be_heavy:
-            found = random_law(view, self.tol)
-        else:
-            found = invert(Spectrum(view, self.tol / 30), self.tol)
+        with one_blas_thread():
+            if view.events.may_be_heavy:
+                found = random_law(view, self.tol)
+            else:
+                found = invert(Spectrum(view, self.tol / 30), self.tol)
         return found, f"{view.method} and Fourier inversion", view
 
     @cached_property

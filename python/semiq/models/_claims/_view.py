@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from copy import copy
 
 import numpy as np
 
+from semiq._basics.blas import one_blas_thread
 from semiq._basics.errors import ModelError
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
@@ -22,6 +24,7 @@ from semiq.models._claims.methods.collocation import RenewalRoute
 from semiq.models._claims.methods.product_integral import PhaseRoute
 from semiq.models._engine.methods import Choice, choose
 
+_MANY_POINTS = 100  # whose products are large enough to wake the threads of BLAS
 _NEVER = 1e-13  # a state less likely than this has no column
 # Over so many sojourns the product integral may lose more to rounding than collocation does, which
 # is tried too if the states are few and the error is that many times too large.
@@ -87,7 +90,8 @@ class View:
         return float(self._unmarked.error.max())
 
     def _solve(self, task: Task) -> Answer:
-        with np.errstate(over="ignore", invalid="ignore"):
+        threads = one_blas_thread() if len(task.marks) > _MANY_POINTS else nullcontext()
+        with threads, np.errstate(over="ignore", invalid="ignore"):
             choice = self._choose(task)
             answer = (route := choice.first()).solve(task)
             other = (

@@ -1,4 +1,7 @@
-"""Hold BLAS to one thread, since a sweep has a worker on every core already."""
+"""Hold BLAS to one thread, where a sweep's workers or the kernels' threads need every core.
+
+After a product, BLAS's own threads spin for some 25 ms in wait for the next.
+"""
 
 from __future__ import annotations
 
