@@ -65,6 +65,7 @@ OPERATIONS = {
     "chain_product": lambda matrices: 2 * matrices.size * matrices.shape[1],
     "stationary_law": lambda rates: 2 * len(rates) ** 3 / 3,
     "piecewise_values": lambda edges, series, x: len(x) * series.shape[2] * (4 + 2 * len(series)),
+    "panel_series": lambda lows, highs, values, analysis, *_: 4 * values.size * len(analysis),
     "piecewise_laplace": lambda edges, moments, left, right, s: 150 * len(s) * len(edges),
     "phase_law": lambda series, doublings, ticks: (
         2 * len(ticks) * (series.size + np.log2(ticks.max()) * doublings[0].size)

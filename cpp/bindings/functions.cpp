@@ -3,6 +3,7 @@
 #include "semiq/complex_exponential.hpp"
 #include "semiq/exponential_series.hpp"
 #include "semiq/legendre_moments.hpp"
+#include "semiq/panel_series.hpp"
 #include "semiq/phase_law.hpp"
 #include "semiq/piecewise.hpp"
 
@@ -26,6 +27,42 @@ py::array evaluate(const Reals& edges, const Array<Scalar>& coefficients, const 
     piecewise_values(f, x.data(), count, out);
   }
   return values;
+}
+
+template <class Scalar>
+py::tuple fit(const Reals& lows, const Reals& highs, const Array<Scalar>& values,
+              const Reals& analysis, const Reals& at_ends, double relative, double height,
+              double area) {
+  require_shape(at_ends, {any, 2}, "at_ends");
+  const Index panels = lows.size(), order = at_ends.shape(0);
+  require_shape(lows, {panels}, "lows");
+  require_shape(highs, {panels}, "highs");
+  require_shape(values, {any, panels, any}, "values");
+  require_shape(analysis, {order, order}, "analysis");
+  require(order > 0 && order <= most_terms_fitted, "the order is out of range");
+  const Index functions = values.shape(0), guards = values.shape(2) - order;
+  require(guards == 0 || guards == 2, "values has the wrong shape");
+  Array<Scalar> series({functions, panels, order});
+  Array<bool> is_rough(panels);
+  const SampledPanels<Scalar> task{functions,
+                                   panels,
+                                   order,
+                                   guards,
+                                   lows.data(),
+                                   highs.data(),
+                                   values.data(),
+                                   analysis.data(),
+                                   at_ends.data(),
+                                   relative,
+                                   height,
+                                   area,
+                                   series.mutable_data(),
+                                   is_rough.mutable_data()};
+  {
+    const py::gil_scoped_release released;
+    panel_series(task);
+  }
+  return py::make_tuple(series, is_rough);
 }
 
 Complexes transform(const Reals& edges, const Reals& moments, const Reals& left, const Reals& right,
@@ -115,6 +152,17 @@ const Registration registration([](py::module_& module) {
                                         : evaluate<double>(edges, coefficients, x);
       },
       "edges"_a, "coefficients"_a, "x"_a);
+  module.def(
+      "panel_series",
+      [](const Reals& lows, const Reals& highs, const py::array& values, const Reals& analysis,
+         const Reals& at_ends, double relative, double height, double area) {
+        const auto run = [&](auto kernel) {
+          return kernel(lows, highs, values, analysis, at_ends, relative, height, area);
+        };
+        return is_complex(values) ? run(fit<Complex>) : run(fit<double>);
+      },
+      "lows"_a, "highs"_a, "values"_a, "analysis"_a, "at_ends"_a, "relative"_a, "height"_a,
+      "area"_a);
   module.def("piecewise_laplace", transform, "edges"_a, "moments"_a, "left"_a, "right"_a, "s"_a);
   module.def("complex_exponential", exponentiate, "z"_a, "less_one"_a);
   module.def("legendre_moments", gather, "s"_a, "masses"_a, "slots"_a, "count"_a, "order"_a);

@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 
 import semiq as sq
+from semiq._numerics import piecewise
 from semiq.kernels import _backend, reference
 from semiq.logs.predicting.forecasting._drift import Drift
 
@@ -17,6 +18,7 @@ BASIC_KERNELS = {
     "stationary_law",
     "phase_law",
     "piecewise_values",
+    "panel_series",
     "piecewise_laplace",
     "complex_exponential",
     "exponential_series",
@@ -106,6 +108,9 @@ JOBS = {
     "draw": lambda size: SMOOTH.rvs(draws(size), 0),
     "piecewise_values": lambda size: SMOOTH._survival(spread(size)),
     "piecewise_laplace": lambda size: SMOOTH.lst(1j * spread(size)[::10]),
+    "panel_series": lambda size: piecewise.fit(
+        lambda x: np.exp(np.outer(-1j * spread(size)[::100], np.sqrt(x))), np.arange(9.0), area=1e-9
+    ),
     "phase_law": lambda size: sq.PhaseType([1, 0], [[-3, 1], [0, -0.5]]).sf(spread(size)),
     "complex_exponential": lambda size: sq.Deterministic(1).lst(1j * spread(size)),
     "exponential_series": discounted_claims,

@@ -26,10 +26,25 @@ def test_values_on_panels_are_those_of_the_series(order, unit, backend):
     assert backend.ran == {"piecewise_values"}
 
 
+@pytest.mark.parametrize("order", [12, 16])
+@pytest.mark.parametrize("unit", [1, 1 + 2j])
+def test_a_fit_splits_only_the_panels_on_which_some_function_is_rough(order, unit, backend):
+    def functions(x):
+        return unit * np.array([x**3, np.abs(x - 2.3), x > 3 + 1e-5])
+
+    edges, x = np.arange(5.0), np.linspace(0, 4, 1001)
+    curve = fit(functions, edges, height=1e-9, order=order, guard_edges=True)
+    assert backend.ran == {"panel_series"}
+    assert_allclose(curve(x), functions(x), atol=1e-7)
+    assert_allclose(curve.integral(), unit * np.array([64, 4.09, 1 - 1e-5]), rtol=1e-10)
+    assert curve.edges[:3].tolist() == [0, 1, 2]
+
+
 @pytest.mark.parametrize("rate", [1.0, 1 + 2j])
 @pytest.mark.parametrize("count", [35, 100])  # for many points, the first panels are joined
 def test_transform_on_panels_however_fast_it_turns(rate, count, backend):
     curve = fit(lambda x: np.exp(-rate * x), np.append(0, geometric(1e-6, 45, 2)), relative=1e-14)
+    backend.ran.clear()
     sizes = np.geomspace(1e-8, 1e9, count)
     for s in (sizes, 1j * sizes, np.random.default_rng(0).permutation(sizes * (1 - 3j))):
         assert_allclose(curve.laplace(s), 1 / (s + rate), rtol=1e-12)

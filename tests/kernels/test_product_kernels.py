@@ -52,7 +52,7 @@ def test_product_integral_matches_an_ode_solver(kind, a, b, tol, backend):
     expected = by_ode(f, a, b)
     got = sq.kernels.product_integral(f, a, b, tol)
     assert np.abs(got.ravel() - expected).max() <= tol * max(1, np.abs(expected).max())
-    assert backend.ran == {"product_integral"}
+    assert backend.ran == {"panel_series", "product_integral"}
 
 
 @pytest.mark.parametrize("jump", [0.3, 0.5, 0.5001, 0.99999])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -20,17 +21,20 @@ def geometric(low: float, high: float, ratio: float) -> Array:
     """Edges from `low` to `high`, each at most `ratio` times the last."""
     if high <= low:
         return np.array([high])
-    count = int(np.ceil((np.log(high) - np.log(low)) / np.log(ratio)))
-    edges = np.exp(np.log(low) + (np.log(high) - np.log(low)) / count * np.arange(count + 1))
+    span = math.log(high) - math.log(low)
+    count = math.ceil(span / math.log(ratio))
+    edges = np.exp(math.log(low) + span / count * np.arange(count + 1))
     edges[0], edges[-1] = low, high
     return edges
 
 
 def merged(*edges: ArrayLike) -> Array:
     """The sorted union, with points that differ only by rounding taken for one."""
-    union = np.unique(np.concatenate([np.asarray(part, float) for part in edges]))
-    apart = np.diff(union) > 1e-13 * np.maximum(np.abs(union[1:]), np.abs(union[:-1]))
-    return union[np.concatenate([[True], apart])] if len(union) else union
+    union = np.concatenate(edges, dtype=float)
+    union.sort()
+    is_new = np.ones(len(union), bool)
+    np.less(union[:-1] + 1e-13 * np.abs(union[:-1]), union[1:], out=is_new[1:])
+    return union[is_new]
 
 
 def thinned(edges: Array, is_affordable: Callable[[Array], bool], kept: int = 1) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -12,38 +13,40 @@ from scipy import special
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
-from semiq._numerics.edges import graded
 from semiq.kernels._backend import active
+from semiq.kernels._interface import jacobi_roots, legendre_table
 
 ORDER = 16
 _MOST_NODES = 200  # of a rule for a power; a higher one has all its weight in a part of one panel
 _LAPLACE_TERMS = 30  # of a power series in z, for |z| ≤ 3
+_FEW_ROWS = 100
 _AT_ZERO = 0.5 ** np.arange(2, 6)  # of a panel: five halvings in one round
 
 
 @cache
 def gauss_legendre(order: int = ORDER) -> tuple[Array, Array]:
     """Nodes and weights on [0, 1]."""
-    nodes, weights = legendre.leggauss(order)
-    return (nodes + 1) / 2, weights / 2
+    nodes, slopes = jacobi_roots(order, 0)
+    weights = 1 / ((1 - nodes) * (1 + nodes) * slopes**2)
+    return (nodes - nodes[::-1] + 2) / 4, (weights + weights[::-1]) / (2 * weights.sum())
 
 
 @cache
 def legendre_at_nodes(count: int, order: int) -> Array:
     """The first `order` polynomials at the `count` Gauss nodes, of shape (count, order)."""
-    return legendre.legvander(2 * gauss_legendre(count)[0] - 1, order - 1)
+    return legendre_table(2 * gauss_legendre(count)[0] - 1, order)
 
 
 @cache
 def analysis(order: int) -> Array:
     """Maps values at the Gauss nodes to Legendre coefficients, from the right."""
-    return np.linalg.inv(legendre_at_nodes(order, order)).T
+    return np.linalg.inv(legendre_at_nodes(order, order)).T.copy()
 
 
 @cache
 def _near_ends(order: int) -> Array:
     """Maps Legendre coefficients to the values just inside both ends, from the right."""
-    return legendre.legvander(np.array([-1, 1]) * (1 - 2e-11), order - 1).T
+    return legendre_table(np.array([-1, 1]) * (1 - 2e-11), order).T.copy()
 
 
 @cache
@@ -52,9 +55,10 @@ def _to_powers(order: int) -> Array:
 
     NumPy's `leg2poly` would add 7 ms to a process's first solve.
     """
-    rows = np.eye(order)
-    for n in range(2, order):  # n Pₙ = (2n - 1) s Pₙ₋₁ - (n - 1) Pₙ₋₂
-        rows[n] = ((2 * n - 1) * np.roll(rows[n - 1], 1) - (n - 1) * rows[n - 2]) / n
+    rows = np.zeros((order, order))
+    for n in range(order):
+        for k in range(n // 2 + 1):
+            rows[n, n - 2 * k] = (-1) ** k * math.comb(n, k) * math.comb(2 * (n - k), n) / 2**n
     return rows
 
 
@@ -81,7 +85,13 @@ def _to_laplace_series(order: int) -> tuple[Array, Array, Array]:
 
 def by_rows(values: Array, matrix: Array) -> Array:
     """`values @ matrix` as one product, where NumPy would take one for each leading index."""
-    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], matrix.shape[1])
+    rows, shape = values.reshape(-1, len(matrix)), (*values.shape[:-1], matrix.shape[1])
+    if rows.dtype != complex or matrix.dtype == complex or len(rows) < _FEW_ROWS:
+        return (rows @ matrix).reshape(shape)
+    # Real and imaginary parts go through one real product, at half the cost.
+    doubled = np.zeros((2 * len(matrix), 2 * matrix.shape[1]))
+    doubled[::2, ::2] = doubled[1::2, 1::2] = matrix
+    return (np.ascontiguousarray(rows).view(float) @ doubled).view(complex).reshape(shape)
 
 
 def gauss_nodes(lows: Array, highs: Array, order: int = ORDER) -> tuple[Array, Array]:
@@ -120,7 +130,7 @@ class Piecewise:
 
     @cached_property
     def widths(self) -> Array:
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     @cached_property
     def powers(self) -> Array:
@@ -134,7 +144,9 @@ class Piecewise:
 
     def misfit(self) -> Array:
         """An estimate of the largest error on each panel, of shape (..., panels)."""
-        return _misfit(self.coefficients)
+        if self.coefficients.shape[-1] < 3:
+            return np.zeros(self.coefficients.shape[:-1])
+        return np.abs(self.coefficients[..., -1]) + np.abs(self.coefficients[..., -2])
 
     @cached_property
     def _flat(self) -> Array:
@@ -220,12 +232,6 @@ class Piecewise:
         return values.reshape(*self.coefficients.shape[:-2], len(s))
 
 
-def _misfit(coefficients: Array) -> Array:
-    if coefficients.shape[-1] < 3:
-        return np.zeros(coefficients.shape[:-1])
-    return np.abs(coefficients[..., -1]) + np.abs(coefficients[..., -2])
-
-
 def fit(
     function: Callable[[Array], Array],
     edges: Array,
@@ -247,42 +253,44 @@ def fit(
     lows, highs = edges[:-1], edges[1:]
     kept_lows, kept = list[Array](), list[Array]()
     while True:
-        nodes, _ = gauss_nodes(lows, highs, order)
-        widths = highs - lows
+        widths = (highs - lows)[:, None]
+        nodes = lows[:, None] + widths * gauss_legendre(order)[0]
         if guard_edges:
-            inset = np.maximum(1e-11 * widths, 2 * np.spacing(np.abs(lows) + np.abs(highs)))
-            nodes = np.column_stack([nodes, lows + inset, highs - inset])
+            ulps = np.spacing(np.abs(lows) + np.abs(highs))[:, None]
+            inset = np.maximum(1e-11 * widths, 2 * ulps)
+            nodes = np.concatenate([nodes, lows[:, None] + inset, highs[:, None] - inset], axis=1)
         values = function(nodes.ravel())
-        values = values.reshape(*values.shape[:-1], *nodes.shape)
-        series = by_rows(values[..., :order], analysis(order))
-        allowed = np.maximum(relative * np.abs(series.view(float)).max(axis=-1), height)
-        if order > 1:  # a node is rounded, and a steep function with it
-            blur = 2 * np.spacing(np.abs(lows) + np.abs(highs)) / widths
-            allowed = np.maximum(allowed, blur * np.abs(series[..., 1]))
-        misfit = _misfit(series)
-        if guard_edges:
-            gaps = values[..., order:] - series @ _near_ends(order)
-            misfit = np.maximum(misfit, np.abs(gaps).max(axis=-1) / 100)
-        rough = ((misfit > allowed) & (misfit * widths > area)).reshape(-1, len(lows)).any(axis=0)
-        rough &= widths > np.maximum(1e-11 * np.maximum(np.abs(lows), np.abs(highs)), 1e-290)
-        most -= 2 * int(rough.sum())
-        if most < 0:
-            rough[:] = False
-        if not kept and not rough.any():
-            return Piecewise(edges, series)
-        kept_lows.append(lows[~rough])
-        kept.append(series[..., ~rough, :])
-        if not rough.any():
+        series, rough = active().panel_series(
+            lows,
+            highs,
+            values.reshape(-1, *nodes.shape),
+            analysis(order),
+            _near_ends(order),
+            relative,
+            height,
+            area,
+        )
+        series = series.reshape(*values.shape[:-1], -1, order)
+        most -= 2 * (count := int(np.count_nonzero(rough)))
+        if not count or most < 0:
             break
+        kept_lows.append(lows[~rough])
+        kept.append(series.compress(~rough, axis=-2))
         lows, highs = _halved(lows[rough], highs[rough])
-    lows = np.concatenate(kept_lows)
-    rank = np.argsort(lows)
-    return Piecewise(np.append(lows[rank], edges[-1]), np.concatenate(kept, axis=-2).take(rank, -2))
+    if not kept:
+        return Piecewise(edges, series)
+    lows = np.concatenate([*kept_lows, lows])
+    rank = lows.argsort()
+    series = np.concatenate([*kept, series], axis=-2).take(rank, axis=-2)
+    return Piecewise(np.concatenate([lows[rank], edges[-1:]]), series)
 
 
 def _halved(lows: Array, highs: Array) -> tuple[Array, Array]:
     """A panel that starts at 0 is graded towards it too, as singularities sit there."""
     cuts = (lows + highs) / 2
-    if not lows.all():
-        cuts = np.append(cuts, graded(lows, highs, len(_AT_ZERO) * (lows == 0), _AT_ZERO))
-    return np.sort(np.append(lows, cuts)), np.sort(np.append(cuts, highs))
+    if np.count_nonzero(lows) < len(lows):
+        cuts = np.concatenate([cuts, highs[lows == 0] * _AT_ZERO])
+    lows, highs = np.concatenate([lows, cuts]), np.concatenate([cuts, highs])
+    lows.sort()
+    highs.sort()
+    return lows, highs

@@ -13,10 +13,30 @@ from semiq._basics.types import Array, Sampler
 GALERKIN_ORDER = 12  # the terms of a series on a panel, in `panel_convolution` and `shifted_sums`
 
 
+def legendre_table(x: Array, order: int) -> Array:
+    """(len(x), order): the first polynomials, in a tenth of the time of NumPy's `legvander`."""
+    return special.eval_jacobi(np.arange(order), 0, 0, np.abs(x)[:, None]) * (
+        np.copysign(1.0, x)[:, None] ** np.arange(order)
+    )
+
+
+def jacobi_roots(degree: int, alpha: int) -> tuple[Array, Array]:
+    """The rising roots of Jacobi's polynomial for the weight (1 - x)^alpha, and its slopes there.
+
+    By Newton's method. The rules of NumPy and SciPy add a millisecond each to a first solve.
+    """
+    angles = np.pi * (np.arange(degree, 0, -1) + alpha / 2 - 0.25) / (degree + (alpha + 1) / 2)
+    x = np.cos(angles)
+    for _ in range(5):
+        slopes = (degree + alpha + 1) / 2 * special.eval_jacobi(degree - 1, alpha + 1, 1, x)
+        x = x - special.eval_jacobi(degree, alpha, 0, x) / slopes
+    return x, slopes
+
+
 @cache
 def radau_nodes(count: int) -> Array:
     """0 and the Radau IIA nodes on (0, 1]. Collocation at them is stable however stiff it gets."""
-    inner = special.roots_jacobi(count - 2, 1, 0)[0] if count > 2 else []
+    inner: Array = jacobi_roots(count - 2, 1)[0] if count > 2 else []
     return (np.concatenate([[-1], inner, [1]]) + 1) / 2
 
 

@@ -9,6 +9,16 @@ def forward_backward(
 def stationary_law(rates: Array) -> Array: ...
 def draw(law: Sampler, count: int, seed: int) -> Array: ...
 def piecewise_values(edges: Array, coefficients: Array, x: Array) -> Array: ...
+def panel_series(
+    lows: Array,
+    highs: Array,
+    values: Array,
+    analysis: Array,
+    at_ends: Array,
+    relative: float,
+    height: float,
+    area: float,
+) -> tuple[Array, Array]: ...
 def piecewise_laplace(
     edges: Array, moments: Array, left: Array, right: Array, s: Array
 ) -> Array: ...

@@ -22,6 +22,7 @@ from semiq.kernels.reference._orbit_sweep import orbit_values as orbit_values
 from semiq.kernels.reference._panel_convolution import panel_convolution as panel_convolution
 from semiq.kernels.reference._panel_convolution import shifted_sums as shifted_sums
 from semiq.kernels.reference._panel_products import panel_products as panel_products
+from semiq.kernels.reference._panel_series import panel_series as panel_series
 from semiq.kernels.reference._phase_law import phase_law as phase_law
 from semiq.kernels.reference._piecewise import piecewise_laplace as piecewise_laplace
 from semiq.kernels.reference._piecewise import piecewise_values as piecewise_values
