@@ -78,6 +78,23 @@ def test_a_system_is_solved_however_many_sojourns_a_panel_holds(mean, order, bac
     np.testing.assert_allclose(v[0].T, expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("mean", [1, 1e-3])
+@pytest.mark.parametrize(("order", "tol"), [(7, 1e-4), (8, 1e-5), (12, 1e-8), (16, 1e-10)])
+def test_complex_marks_at_every_width_of_the_lanes(mean, order, tol, backend):
+    # As above, with each column of P times its mark.
+    chain = np.random.default_rng(0).dirichlet(np.ones(3), 3)
+    grid = Grid(np.append(0, geometric(mean / 4, 2, 1.5)), order)
+    turns = np.exp(1j * mean * np.array([1, -2, 0.5]))
+    rows, columns = np.nonzero(chain)
+    terms = Terms().add(rows, columns, chain[rows, columns], columns)
+    marks = np.repeat(turns[None, :, None], len(grid.nodes), axis=2)
+    laws, before = [sq.Exponential(mean=mean)] * 3, np.eye(3, dtype=complex)[None]
+    v = grid.solve(laws, np.arange(3), terms, 3, before, marks=marks)[1]
+    expected = linalg.expm(grid.nodes[:, None, None] / mean * (chain * turns - np.eye(3)))
+    np.testing.assert_allclose(v[0].T, expected, atol=tol)
+    assert "renewal_collocation" in backend.ran
+
+
 def test_jumps_on_edges_are_exact(backend):
     law = sq.Deterministic(0.1)
     grid = Grid(np.append(carried(np.zeros(1), [law], 2.05), 2.05))

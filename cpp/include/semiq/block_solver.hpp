@@ -10,13 +10,11 @@
 
 namespace semiq {
 
-inline constexpr int block_length = 16;
-
 // A vector is `blocks` blocks, of which the first `used` lanes count. The others must be 0.
-template <class Scalar>
+template <class Scalar, int Width>
 class BlockSolver {
  public:
-  using Block = Lanes<Scalar, block_length>;
+  using Block = Lanes<Scalar, Width>;
 
   BlockSolver(Index blocks, int used) : blocks_(blocks), used_(used) {}
 
@@ -34,11 +32,11 @@ class BlockSolver {
   // them.
   void factor() {
     const Index size = blocks_ * used_;
-    is_free_.assign(blocks_, Doubles<block_length>::Zero());
+    is_free_.assign(blocks_, Doubles<Width>::Zero());
     for (auto& lanes : is_free_) lanes.head(used_) = 1;
-    for (Index first = 0; first < size; first += block_length) {  // so many stay in the cache
+    for (Index first = 0; first < size; first += at_once) {
       if (first > 200) check_interrupt();
-      const Index end = std::min<Index>(first + block_length, size);
+      const Index end = std::min<Index>(first + at_once, size);
       for (Index k = 0; k < end; k += rank) {
         if (k >= first) clear_group(k, std::min(k + rank, end));
         const Index from = std::max(first, k + rank);
@@ -62,7 +60,8 @@ class BlockSolver {
   }
 
  private:
-  static constexpr int rank = 4;  // of one update, whose sum then stays in registers
+  static constexpr int at_once = 16;  // columns, which stay in the cache
+  static constexpr int rank = 4;      // of one update, whose sum then stays in registers
 
   struct Pivot {
     Index block;
@@ -80,15 +79,13 @@ class BlockSolver {
 
   SEMIQ_HOT void choose_pivot(Index k) {
     Block* x = &columns_[k * blocks_];
-    const auto sizes = [&](Index b) -> Doubles<block_length> {
-      return x[b].magnitude() * is_free_[b];
-    };
+    const auto sizes = [&](Index b) -> Doubles<Width> { return x[b].magnitude() * is_free_[b]; };
     Index block = 0;
     double largest = -1;
     for (Index b = 0; b < blocks_; ++b) {
       if (const double size = sizes(b).maxCoeff(); size > largest) block = b, largest = size;
     }
-    const Doubles<block_length> candidates = sizes(block);
+    const Doubles<Width> candidates = sizes(block);
     int lane = 0;
     while (lane + 1 < used_ && candidates[lane] != largest) ++lane;
     const Scalar inverse = Lanes<Scalar, 1>::all(x[block].get(lane)).inverse().get(0);
@@ -122,7 +119,7 @@ class BlockSolver {
   int used_;
   std::vector<Block> columns_;
   std::vector<Pivot> pivots_;
-  std::vector<Doubles<block_length>> is_free_;  // 1 in the rows that have been no pivot yet
+  std::vector<Doubles<Width>> is_free_;  // 1 in the rows that have been no pivot yet
 };
 
 }  // namespace semiq

@@ -68,18 +68,20 @@ struct Streams {
 };
 
 // sum + the tiles from `tile` on, applied to the first `order` lanes of `count` panels.
-template <class Nodes>
-EIGEN_ALWAYS_INLINE Nodes applied(const double* tile, int order, const Nodes* values,
-                                  Index count = 1, Nodes sum = {}) {
-  for (const Nodes* end = values + count; values < end; ++values, tile += tile_size) {
+template <class Scalar, int Width>
+EIGEN_ALWAYS_INLINE Lanes<Scalar, Width> applied(const double* tile, int order,
+                                                 const Lanes<Scalar, Width>* values,
+                                                 Index count = 1, Lanes<Scalar, Width> sum = {}) {
+  for (const auto* end = values + count; values < end; ++values, tile += tile_size) {
     for (int b = 0; b < order; ++b) {
-      sum.add(values->get(b), Doubles<most_nodes>::Map(tile + b * most_nodes));
+      sum.add(values->get(b), Doubles<Width>::Map(tile + b * most_nodes));
     }
   }
   return sum;
 }
 
 // Tiles that work on the values at a panel's nodes.
+template <int Width>
 class NodalTiles {
  public:
   template <class Scalar>
@@ -109,9 +111,9 @@ class NodalTiles {
     const double kept = tile(0, 0);
     tile.matrix().diagonal().array() -= kept;
     for (int b = 0; b < order_; ++b) {
-      const Lanes<double, most_nodes> series{to_series_.col(b)},
+      const Lanes<double, Width> series{to_series_.col(b).template head<Width>()},
           moved = applied(tile.data(), order_, &series);
-      nodal.col(b) = applied(to_nodes(), order_, &moved).real;
+      nodal.col(b).template head<Width>() = applied(to_nodes(), order_, &moved).real;
       nodal(b, b) += kept;
     }
   }
@@ -124,14 +126,14 @@ class NodalTiles {
 
 // A few points, which read each weight while it is in the cache. A line is one column of one point,
 // and the nodes of a panel lie side by side in lanes.
-template <class Scalar>
+template <class Scalar, int Width>
 class RenewalGroup {
  public:
-  using Nodes = Lanes<Scalar, most_nodes>;
-  using Weights = Eigen::Map<const Doubles<most_nodes>>;
+  using Nodes = Lanes<Scalar, Width>;
+  using Weights = Eigen::Map<const Doubles<Width>>;
 
-  RenewalGroup(const RenewalSystem<Scalar>& system, const Streams& streams, const NodalTiles& tiles,
-               Index first, Index points)
+  RenewalGroup(const RenewalSystem<Scalar>& system, const Streams& streams,
+               const NodalTiles<Width>& tiles, Index first, Index points)
       : system_(system),
         streams_(streams),
         tiles_(tiles),
@@ -230,11 +232,11 @@ class RenewalGroup {
 
   SEMIQ_HOT void load_point(Index point) {
     for (Index f = 0; f < system_.functions; ++f) {
-      marks_[f] = load<most_nodes>(system_.marks + place(point * system_.functions + f), order_);
+      marks_[f] = load<Width>(system_.marks + place(point * system_.functions + f), order_);
     }
     for (Index g = 0; g < system_.potential_count; ++g) {
       const Scalar* potential = system_.potentials + place(point * system_.potential_count + g);
-      Nodes rise = load<most_nodes>(potential, order_);
+      Nodes rise = load<Width>(potential, order_);
       rise.add(-potential[0], ones_.real);
       Nodes whole = up_[g] = expm1(rise);
       whole.real += 1;
@@ -246,7 +248,7 @@ class RenewalGroup {
   void load_line() {
     for (Index r = 0; r < system_.size; ++r) {
       const Index at = place(whole_line() * system_.size + r);
-      if (system_.source) source_[r] = load<most_nodes>(system_.source + at, order_);
+      if (system_.source) source_[r] = load<Width>(system_.source + at, order_);
       y_[r] = (panel_ ? system_.values[at - 1] : Scalar(0)) * ones_;
     }
   }
@@ -298,7 +300,7 @@ class RenewalGroup {
     if (hops > 0 && 6 + 4 * hops > affordable) return false;
     convolve();
     for (Index k = 0; k < affordable || hops == 0; ++k) {
-      Doubles<most_nodes> change = Doubles<most_nodes>::Zero(), size = change;
+      Doubles<Width> change = Doubles<Width>::Zero(), size = change;
       for (Index r = 0; r < system_.size; ++r) {
         const Nodes next = right_side(r);
         y_[r].add(-1.0, next);
@@ -319,7 +321,7 @@ class RenewalGroup {
     convolve();
     for (Index r = 0; r < system_.size; ++r) (right_[r] = right_side(r)).add(-1.0, y_[r]);
     solver_.solve(right_.data(), step_.data());
-    Doubles<most_nodes> change = Doubles<most_nodes>::Zero(), size = change;
+    Doubles<Width> change = Doubles<Width>::Zero(), size = change;
     for (Index r = 0; r < system_.size; ++r) {
       y_[r].add(step_[r]);
       change += step_[r].magnitude();
@@ -404,7 +406,7 @@ class RenewalGroup {
 
   const RenewalSystem<Scalar>& system_;
   const Streams& streams_;
-  const NodalTiles& tiles_;
+  const NodalTiles<Width>& tiles_;
   Index first_, points_, lines_, count_, panel_ = 0, line_ = 0;
   int order_;
   Nodes ones_;                  // 0 in the lanes beyond the order, as y and v are
@@ -414,25 +416,35 @@ class RenewalGroup {
   std::vector<Nodes> past_;     // (lines, channels): what earlier panels add to v
   std::vector<Nodes> own_;      // (streams): the current line's y at the nodes, seen as history is
   std::vector<Nodes> v_, up_, down_, marks_, y_, source_, right_, step_;  // of the current line
-  BlockSolver<Scalar> solver_;
+  BlockSolver<Scalar, Width> solver_;
 };
 
-}  // namespace detail
-
-template <class Scalar>
-void renewal_collocation(const RenewalSystem<Scalar>& system) {
+template <int Width, class Scalar>
+void collocate_in_lanes(const RenewalSystem<Scalar>& system) {
   // The groups are the same on any number of threads, and so is the rounding.
   constexpr Index most_lines = 32, fewest_groups = 4;
   const Index share = (system.points + fewest_groups - 1) / fewest_groups;
   const Index width = std::max<Index>(1, std::min(most_lines / system.columns, share));
   const double flops = 4.0 * system.points * system.columns * system.channels.size() *
                        system.nodes() * (system.nodes() / 2 + 500);
-  const detail::Streams streams(system);
-  const detail::NodalTiles tiles(system);
+  const Streams streams(system);
+  const NodalTiles<Width> tiles(system);
   parallel_for((system.points + width - 1) / width, flops, [&](Index group) {
     const Index first = group * width, points = std::min(width, system.points - first);
-    detail::RenewalGroup<Scalar>(system, streams, tiles, first, points).run();
+    RenewalGroup<Scalar, Width>(system, streams, tiles, first, points).run();
   });
+}
+
+}  // namespace detail
+
+// Low orders serve transforms at many points, which are complex.
+template <class Scalar>
+void renewal_collocation(const RenewalSystem<Scalar>& system) {
+  if constexpr (!is_real<Scalar>) {
+    if (system.order <= 8) return detail::collocate_in_lanes<8>(system);
+    if (system.order <= 12) return detail::collocate_in_lanes<12>(system);
+  }
+  detail::collocate_in_lanes<most_nodes>(system);
 }
 
 }  // namespace semiq

@@ -64,7 +64,7 @@ struct RadauTable {
   }
 
  private:
-  using Solver = BlockSolver<Complex>;
+  using Solver = BlockSolver<Complex, lanes>;
 
   static Solver::Block unit(int lane) {
     Solver::Block block;

@@ -28,6 +28,8 @@ _SLOW_FALL = 0.6  # the ratio of Legendre coefficients that betrays one
 _FEW_ROUGH = 8  # panels; so few are cut in four at once, which saves a round
 # Atoms land on single points, where polynomials through many jumps err far more than on average.
 _AT_JUMPS = 10
+_LOW_ORDERS = 12, 8  # that fill the kernel's lanes
+WORTH_LOWERING = 48  # points
 
 
 class _Round(NamedTuple):
@@ -87,6 +89,20 @@ def adapted(
         return Estimate(found.last.grid, found.error, Stop.ROUNDING)
     pointwise = _AT_JUMPS * judge.has_atoms * min(found.error, OF_MISFIT * found.last.blames.max())
     return Estimate(found.last.grid, max(found.error, pointwise), found.stop)
+
+
+def lowered(solve: Callable[[Grid], Collocated], grid: Grid, allowed: float) -> tuple[Grid, float]:
+    """The grid at the lowest order that adds no more than `allowed` to the error, and what it adds.
+
+    Panels are often far finer than most answers need, and a solve costs the order squared or cubed.
+    """
+    full, best = solve(grid), (grid, 0.0)
+    for lower in map(grid.at_order, _LOW_ORDERS):
+        error = OF_GAP_ALONE * float((np.abs(solve(lower).answer - full.answer) / full.sizes).max())
+        if not error <= allowed:
+            break
+        best = lower, error
+    return best
 
 
 def _split_rough(last: _Round, blames: Array, tol: float) -> Array:

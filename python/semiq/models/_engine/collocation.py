@@ -13,7 +13,6 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
@@ -23,7 +22,7 @@ from semiq._numerics.kinks import echoes
 from semiq._numerics.piecewise import ORDER, Piecewise, by_rows
 from semiq._numerics.terms import Terms
 from semiq.kernels._backend import active
-from semiq.kernels._interface import radau_nodes
+from semiq.kernels._interface import legendre_table, radau_nodes
 from semiq.laws import Law
 
 CHECK_ORDER = 13
@@ -39,7 +38,7 @@ Made = TypeVar("Made")
 
 @cache
 def _to_nodes(order: int) -> Array:
-    return np.ascontiguousarray(legendre.legvander(2 * radau_nodes(order) - 1, order - 1))
+    return legendre_table(2 * radau_nodes(order) - 1, order)
 
 
 @cache
@@ -57,15 +56,19 @@ class Grid:
         self._bands: dict[Law, tuple[Array, ...]] = {}
         self._shared: dict[tuple[Callable[..., Any], Law], Any] = {}
 
+    def at_order(self, order: int) -> Grid:
+        """The same panels, with the same weights."""
+        other = Grid(self.edges, order)
+        other._reaches, other._bands, other._shared = self._reaches, self._bands, self._shared
+        return other
+
     @cached_property
     def check(self) -> Grid:
-        """The same panels at a lower order, with the same weights."""
-        check = Grid(self.edges, CHECK_ORDER)
-        check._reaches, check._bands, check._shared = self._reaches, self._bands, self._shared
-        return check
+        """The grid whose answer shows the error of this one's."""
+        return self.at_order(CHECK_ORDER if self.order == ORDER else ORDER)
 
     def shared(self, make: Callable[[Law, Array], Made], law: Law) -> Made:
-        """`make(law, edges)`, worked out once for both orders."""
+        """`make(law, edges)`, worked out once for all orders."""
         if (make, law) not in self._shared:
             self._shared[make, law] = make(law, self.edges)
         return self._shared[make, law]

@@ -13,12 +13,13 @@ from semiq._basics.types import Array
 from semiq._basics.vectorised import chunks
 from semiq._numerics.edges import geometric, merged, thinned
 from semiq._numerics.estimate import Estimate, Stop
+from semiq._numerics.piecewise import ORDER
 from semiq._numerics.refinement import History, Policy, refine
 from semiq.models._claims._marks import Answer, Marks
 from semiq.models._claims.methods._ages import Horizon, first_edges, fitted
 from semiq.models._claims.methods._equations import Equations, from_the_past
 from semiq.models._claims.methods._route import EquationRoute, Task
-from semiq.models._engine.adaptation import adapted
+from semiq.models._engine.adaptation import WORTH_LOWERING, adapted, lowered
 from semiq.models._engine.ages import node_weights
 from semiq.models._engine.collocation import Grid, ending_after
 from semiq.models._engine.judges import Collocated, Judge, SmoothingJudge
@@ -65,6 +66,24 @@ class _Scaled:
         if y.shape[1] > 1:
             scales = scales.max(axis=3, keepdims=True)
         return Collocated(answer, y, self.marks.sizes(answer)[..., None, None], scales)
+
+    def checked(self, grid: Grid, points: Array) -> tuple[Array, Array]:
+        """The answer, and its error over its size, estimated as `adapted` does."""
+        found = self(grid, points)
+        blames = self.judge.blames(grid, found).max(axis=2)
+        worst, sizes = blames.max(axis=(1, 2)), self.marks.sizes(found.answer)
+        if grid.order == ORDER:
+            some = np.union1d(np.arange(0, len(points), _CHECKED), worst.argmax())
+            other = self.solve(grid.check, points[some])[0]
+        else:  # the gap is then the error itself, if the full order fits
+            felt = worst * np.abs(found.answer).max(axis=(1, 2, 3))
+            some = np.arange(0, len(points), 2 * _CHECKED)
+            some = np.union1d(some, [worst.argmax(), felt.argmax()])
+            other = (full := self(grid.check, points[some])).answer
+            blames = self.judge.blames(grid.check, full).max(axis=(0, 2))
+        gaps = np.abs(found.answer[some] - other).max(axis=(2, 3)) / sizes[some]
+        error = self.judge.error(gaps.max(axis=0), blames, grid)
+        return found.answer, np.broadcast_to(error, sizes.shape)
 
 
 class _AllPoints:
@@ -235,7 +254,8 @@ class RenewalRoute(EquationRoute):
         most = most if len(marks) > 1 else _MOST_WEIGHTS
         key = (end, most, marks.breakpoints().tobytes())
         kept, slots = self._meshes.get(key), len(equations.rows)
-        found = _AllPoints(len(marks), partial(self._on, scaled=scaled, slots=slots), scaled, tol)
+        solve = partial(self._on, scaled=scaled, slots=slots, tol=tol)
+        found = _AllPoints(len(marks), solve, scaled, tol)
 
         def renewed(mesh: _KeptGrid | None, probes: Array) -> _KeptGrid:
             # A grid with little room to grow may have spent its panels on earlier marks.
@@ -275,19 +295,19 @@ class RenewalRoute(EquationRoute):
         return _KeptGrid(grid, error * (error > tol), stop)
 
     def _on(
-        self, mesh: _KeptGrid, points: Array, scaled: _Scaled, slots: int
+        self, mesh: _KeptGrid, points: Array, scaled: _Scaled, slots: int, tol: float
     ) -> tuple[Array, Array]:
-        """The answer and its error, estimated as `adapted` does."""
-        grid = mesh.grid
+        """The answer and its error, at the lowest order that will do."""
+        grid, allowed = mesh.grid, max(tol, mesh.error)
+        if len(points) > WORTH_LOWERING and np.iscomplexobj(scaled.marks.parameters):
+            grid = lowered(partial(scaled, points=_spread(points)), grid, allowed)[0]
         answers, errors = [], []
         for part in chunks(points, slots * len(self.environment) * len(grid.nodes)):
-            answer, sizes = (found := scaled(grid, part)).answer, scaled.marks.sizes(found.answer)
-            blames = scaled.judge.blames(grid, found).max(axis=2)
-            some = np.union1d(np.arange(0, len(part), _CHECKED), blames.max(axis=(1, 2)).argmax())
-            gaps = np.abs(answer[some] - scaled.solve(grid.check, part[some])[0]).max(axis=(2, 3))
+            answer, error = scaled.checked(grid, part)
+            if grid is not mesh.grid and not error.max() <= allowed:
+                answer, error = scaled.checked(mesh.grid, part)
             answers.append(answer)
-            error = scaled.judge.error((gaps / sizes[some]).max(axis=0), blames, grid)
-            errors.append(np.maximum(error, max(mesh.error, 1e-15)) * sizes)
+            errors.append(np.maximum(error, max(mesh.error, 1e-15)) * scaled.marks.sizes(answer))
         return np.concatenate(answers), np.concatenate(errors)
 
 

@@ -22,7 +22,7 @@ from semiq._numerics.exponentials import exp, expm1
 from semiq._numerics.piecewise import ORDER
 from semiq._numerics.terms import CONSTANT, Terms
 from semiq.laws import Deterministic, Law
-from semiq.models._engine.adaptation import adapted
+from semiq.models._engine.adaptation import WORTH_LOWERING, adapted, lowered
 from semiq.models._engine.ages import age_weights
 from semiq.models._engine.collocation import MOST_WEIGHTS, Grid, ending_after
 from semiq.models._engine.judges import Collocated, SmoothingJudge
@@ -133,6 +133,9 @@ class _OnPanels(Route):
             probe = partial(self._scaled, members[probes], floor)
             grid, error, stop = adapted(probe, self.first_edges(members), self.judge, points.tol)
             edges = grid.edges
+            if len(members) > WORTH_LOWERING:
+                grid, added = lowered(probe, grid, max(points.tol - error, error / 4))
+                error += added
             for part in members.chunks(len(grid.nodes) * self.width, grid.room(self.laws)):
                 values = self.solve(grid, part)[0].copy()
                 size = np.maximum(np.abs(values).max(axis=1, keepdims=True), floor)
