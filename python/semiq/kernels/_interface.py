@@ -36,7 +36,7 @@ def jacobi_roots(degree: int, alpha: int) -> tuple[Array, Array]:
 @cache
 def radau_nodes(count: int) -> Array:
     """0 and the Radau IIA nodes on (0, 1]. Collocation at them is stable however stiff it gets."""
-    inner: Array = jacobi_roots(count - 2, 1)[0] if count > 2 else []
+    inner = jacobi_roots(count - 2, 1)[0] if count > 2 else np.empty(0)
     return (np.concatenate([[-1], inner, [1]]) + 1) / 2
 
 
