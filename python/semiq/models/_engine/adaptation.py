@@ -26,8 +26,7 @@ _LARGE, _FAST_GROWTH = 150, 1.3
 _GRADING = np.array([0.4, 1 / 8, 1 / 50, 1 / 400])  # of a panel, towards a singularity
 _SLOW_FALL = 0.6  # the ratio of Legendre coefficients that betrays one
 _FEW_ROUGH = 8  # panels; so few are cut in four at once, which saves a round
-# Atoms land on single points, where polynomials through many jumps err far more than on average.
-_AT_JUMPS = 10
+_NEARLY_AS_GOOD = 3  # times the least error; the first grid within it is far quicker than the last
 _LOW_ORDERS = 12, 8  # that fill the kernel's lanes
 WORTH_LOWERING = 48  # points
 
@@ -51,9 +50,11 @@ def adapted(
 ) -> Estimate:
     """Split panels until polynomials of two orders give answers within `tol` of each other.
 
-    The value returned is the last grid, and the error on it that of the lower order. It is above
+    The value returned is the grid, and the error on it that of the lower order. It is above
     `tol` if the grid grew too large or stopped helping.
     """
+
+    tried: list[tuple[Array, Array]] = []  # edges and blames
 
     def on(edges: Array) -> _Round:
         grid = Grid(edges)
@@ -67,6 +68,7 @@ def adapted(
         apart = np.abs(grid.means(found.functions) - rough) / found.scales
         suspects = judge.suspects(grid, apart.reshape(-1, len(panels)).max(axis=0))
         suspects |= error > OF_GAP_ALONE * gap
+        tried.append((edges, blames))
         return _Round(grid, worst, blames, suspects, gap, error)
 
     def finer(last: _Round, history: History[Array]) -> Array | Stop:
@@ -87,8 +89,15 @@ def adapted(
         return Estimate(found.last.grid, found.error)
     if found.error < ROUNDING:
         return Estimate(found.last.grid, found.error, Stop.ROUNDING)
-    pointwise = _AT_JUMPS * judge.has_atoms * min(found.error, OF_MISFIT * found.last.blames.max())
-    return Estimate(found.last.grid, max(found.error, pointwise), found.stop)
+    errors = np.maximum.accumulate([*found.errors[:-1], found.error][::-1])[::-1]
+    first = (
+        int(np.argmax(errors <= _NEARLY_AS_GOOD * found.error))
+        if math.isfinite(found.error)
+        else -1
+    )
+    edges, blames = tried[first]
+    grid = found.last.grid if edges is found.last.grid.edges else Grid(edges)
+    return Estimate(grid, judge.unsettled(float(errors[first]), blames), found.stop)
 
 
 def lowered(solve: Callable[[Grid], Collocated], grid: Grid, allowed: float) -> tuple[Grid, float]:

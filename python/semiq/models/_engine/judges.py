@@ -25,6 +25,11 @@ OF_GAP_ALONE = 30  # where the misfit is no witness, and the gap may be small by
 # Polynomials that miss a fast turn damp it, at both orders alike. At any load allowed, they then
 # misfit by more than this.
 _LOST = 1e-3
+# Where only the jumps turn a function, a panel of so few sojourns holds no fast turn, unless it
+# misfits by more than this.
+_FEW_SOJOURNS, _ASTRAY = 4, 0.1
+# Atoms land on single points, where polynomials through many jumps err far more than on average.
+_AT_JUMPS = 10
 _SWING = 10  # times its misfit, the height of a swing that a panel is too wide for
 _FAINT_DRIFT = 1e-3  # of the largest, as far as one round of splitting can lower that
 _LONG_SOJOURN = 8  # means
@@ -60,6 +65,10 @@ class Judge:
         """
         return np.maximum(_OF_GAP * gaps, OF_MISFIT * blames.max(axis=-1))
 
+    def unsettled(self, error: float, blames: Array) -> float:
+        """The error, where splitting has not brought it down."""
+        return max(error, _AT_JUMPS * self.has_atoms * min(error, OF_MISFIT * float(blames.max())))
+
     def suspects(self, grid: Grid, apart: Array) -> Array:
         """The panels that may cause the gap, from how far `apart` the two orders' means are."""
         return np.ones(len(apart), bool)
@@ -74,12 +83,22 @@ class SmoothingJudge(Judge):
 
     `follows` holds the chance that a sojourn with each of the `laws` is followed by each. Functions
     that `jump` at the laws' atoms form a sawtooth, which a lattice always meets at the same height.
+    Those that cannot `turn` cannot grow fast either.
     """
 
-    def __init__(self, laws: Sequence[Law], follows: Array, at_end: bool, jump: bool = False):
+    def __init__(
+        self,
+        laws: Sequence[Law],
+        follows: Array,
+        at_end: bool,
+        jump: bool = False,
+        turn: bool = True,
+    ):
         super().__init__(laws)
         self._follows, self._at_end = follows, at_end
         self._has_teeth = jump and at_end and self.has_atoms
+        shortest = min(law.mean() for law in laws)
+        self._narrow = jump * _FEW_SOJOURNS * shortest if turn else math.inf
 
     def echoes(self, kinks: Array, end: float) -> Array:
         """Edges up to `end`: all that the laws carry the kinks to if they are few, else none."""
@@ -104,15 +123,19 @@ class SmoothingJudge(Judge):
     def error(self, gaps: Array, blames: Array, grid: Grid) -> Array:
         error = super().error(gaps, blames, grid)
         sampled = np.maximum(_OF_GAP * gaps, OF_GAP_ALONE * (gaps - ROUNDING))
-        if np.count_nonzero((sampled < error) & (blames.max(axis=-1) < _LOST)):
+        is_followed = blames < np.where(np.diff(grid.edges) < self._narrow, _ASTRAY, _LOST)
+        if np.count_nonzero((sampled < error) & is_followed.all(axis=-1)):
             felt = self._ringing * _SWING**2 * blames
             if self._at_end:
                 felt += OF_MISFIT * self._lasting(grid)
-            unseen = (blames * np.where(blames < _LOST, felt, 1)).max(axis=-1)
+            unseen = (blames * np.where(is_followed, felt, 1)).max(axis=-1)
             error = np.minimum(error, np.maximum(sampled, unseen))
         if self._has_teeth:
             error = np.maximum(error, _OF_TEETH * blames @ self._lasting(grid))
         return error
+
+    def unsettled(self, error: float, blames: Array) -> float:
+        return super().unsettled(error, blames) if self._at_end else error
 
     def suspects(self, grid: Grid, apart: Array) -> Array:
         """Those from which a sojourn leads to the end, or to where the orders part for good."""
