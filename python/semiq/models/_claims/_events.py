@@ -207,7 +207,11 @@ class Events:
     @cached_property
     def breakpoints(self) -> Array:
         """The ages above 0 at which some delay is not smooth."""
-        return merged(np.empty(0), *(worth.law._breakpoints() for worth in self.used))
+        return merged(np.empty(0), *(worth.breakpoints for worth in self.used))
+
+    @property
+    def has_measured_delays(self) -> bool:
+        return any(worth.is_measured for worth in self.used)
 
     @cached_property
     def largest(self) -> float:

@@ -53,6 +53,9 @@ class Marks(ABC):
     unit = 1.0  # of the amounts in a moment
     couplings: Sequence[Coupling] = (Coupling(0, 0, 0, 1.0),)
     least = TINY  # errors count against each block's size, or against this if it is more
+    may_turn = (
+        False  # whether the quantity may turn or grow exponentially with the number of events
+    )
     follows_survival = True  # whether, with no discount, marks change only as P(L > age) does
 
     @abstractmethod
@@ -114,23 +117,29 @@ class Transform(Marks):
     ):
         self.events, self.least, self.sharpness = events, TINY if relative else 1, sharpness
         self.parameters = np.broadcast_to(s.reshape(len(s), -1), (len(s), events.sizes.shape[1]))
+        self.may_turn = bool(s.imag.any() or (s.real > 0).any())
 
     def __call__(self, ages: Array) -> Array:
         s, factors = self.parameters, self.events.factors
-        marks = np.zeros((len(s), len(factors), len(ages)), s.dtype)
+        marks = np.zeros((len(factors), len(s), len(ages)), s.dtype)
+        both = np.empty_like(marks[0])
         for earlier, line in enumerate(np.flatnonzero(s.any(axis=0)).tolist()):
             for worth, size, kinds in self.events.alike(line):
                 distinct, where = np.unique(factors[kinds, line], return_inverse=True)
-                z = np.outer(s[:, line], distinct).ravel()
+                z = np.outer(distinct, s[:, line]).ravel()
                 if size is UNIT and not self.sharpness:
                     own = worth.transform(z, ages)
                 else:
                     own = worth.transform_of(size, z, ages, self.sharpness)
-                own = own.reshape(len(s), -1, len(ages))
+                own = own.reshape(-1, len(s), len(ages))
                 for kind, factor in zip(kinds, where, strict=True):
-                    mark = own[:, factor]
-                    marks[:, kind] += mark * (1 + marks[:, kind]) if earlier else mark
-        return marks[:, None]
+                    if earlier:
+                        np.add(marks[kind], 1, out=both)
+                        both *= own[factor]
+                        marks[kind] += both
+                    else:
+                        marks[kind] = own[factor]
+        return marks.swapaxes(0, 1)[:, None]
 
     def work(self, ages: int) -> float:
         events, total = self.events, super().work(ages)
@@ -172,13 +181,13 @@ class Counted(Marks):
     least = 1
 
     def __init__(self, events: Events, z: Array):
-        self.events, self.parameters = events, z
+        self.events, self.parameters, self.may_turn = events, z, np.iscomplexobj(z)
 
     def __call__(self, ages: Array) -> Array:
         marks = np.zeros((len(self), len(self.events.sizes), len(ages)), self.parameters.dtype)
         for line in range(self.events.sizes.shape[1]):
             for worth, kinds in self.events.claims(line):
-                own = (self.parameters[:, kinds, line, None] - 1) * worth.law._sf(ages)
+                own = (self.parameters[:, kinds, line, None] - 1) * worth.outstanding(ages)
                 marks[:, kinds] += own * (1 + marks[:, kinds])
         return marks[:, None]
 
@@ -209,7 +218,7 @@ class Modulus(Marks):
         marks = np.ones((len(self), len(self.events.sizes), len(ages)))
         for line in range(self.events.sizes.shape[1]):
             for worth, kinds in self.events.claims(line):
-                p = worth.law._sf(ages) * (ages < worth.old_age)
+                p = worth.outstanding(ages) * (ages < worth.old_age)
                 turn, spread = self.parameters[:, :, kinds, line, None].swapaxes(0, 1)
                 marks[:, kinds] *= 1 - p * (1 - p) * turn - p * p * spread / 2
         return marks[:, None] - 1

@@ -20,10 +20,10 @@ from semiq._numerics.tolerances import MOMENT
 from semiq.models._claims._support import support
 from semiq.models._claims._view import View
 from semiq.models._claims.inversion._far_tails import with_far_tails
-from semiq.models._claims.inversion._fourier import invert, sketch
+from semiq.models._claims.inversion._fixed_sizes import fixed_law
+from semiq.models._claims.inversion._fourier import series_spectrum, sketch
 from semiq.models._claims.inversion._paths import listed_law
 from semiq.models._claims.inversion._random_sizes import random_law
-from semiq.models._claims.inversion._spectrum import Spectrum
 from semiq.models._claims.inversion._undiscounted import exact_law, lattice_step
 from semiq.models._engine.atoms import TIE, Atoms
 from semiq.models._engine.curve import Curve, LawSolution
@@ -75,7 +75,7 @@ class Amount(LawSolution, CountSolution):
             if view.events.may_be_heavy:
                 found = random_law(view, self.tol)
             else:
-                found = invert(Spectrum(view, self.tol / 30), self.tol)
+                found = fixed_law(view, self.tol)
         return found, f"{view.method} and Fourier inversion", view
 
     @cached_property
@@ -111,7 +111,7 @@ class Amount(LawSolution, CountSolution):
             return 0.0
         if self._view.events.may_be_heavy:
             return float(self.reader(Mix(self.chances, None)).invert(np.array([level]))[0])
-        return sketch(Spectrum(self._view.fresh(), self.tol / 30), level)
+        return sketch(series_spectrum(self._view.fresh(), self.tol), level)
 
     def reader(self, mix: Mix) -> Reader:
         """Multiples of one step are read as a count, so the unit of money plays no part."""

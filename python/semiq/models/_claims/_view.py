@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import nullcontext
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,11 +16,13 @@ from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
 from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.tolerances import DEFAULT_TOL
+from semiq.models._claims._averaged import can_average
+from semiq.models._claims._averaging import Averaging
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Answer, Marks, Moments, Transform
 from semiq.models._claims._problem import ClaimsProblem
 from semiq.models._claims.methods import METHODS, collocation
-from semiq.models._claims.methods._route import ProductRoute, Task
+from semiq.models._claims.methods._route import AgeRoute, ProductRoute, Task
 from semiq.models._claims.methods.collocation import RenewalRoute
 from semiq.models._claims.methods.product_integral import PhaseRoute
 from semiq.models._engine.methods import Choice, choose
@@ -41,6 +44,8 @@ class View:
         self.t, self.at, self.is_long_run = problem.t, problem.at, problem.is_long_run
         self._routes: dict[str, ProductRoute | None] = {}
         self._used: list[str] = []
+        self._averagings: dict[Hashable, Averaging] = {}
+        self._better_ways: dict[Hashable, bool] = {}  # whether averaging is
         if problem.question.method:  # refuse it now, and not at the first question
             self._choose(self._nothing(problem.tol))
 
@@ -63,6 +68,7 @@ class View:
         _ = self.chances  # every question starts from the mesh that this leaves
         other = copy(self)
         other._routes, other._used = {k: copy(route) for k, route in self._routes.items()}, []
+        other._averagings, other._better_ways = {}, {}
         return other
 
     @property
@@ -70,9 +76,18 @@ class View:
         """The route of the latest solution."""
         return self._used[0]
 
-    def solve(self, marks: Marks, tol: float) -> Answer:
-        """Joint with each state at a finite time; given each state seen in the long run."""
-        answer = self._solve(Task(self.problem, marks, tol))
+    def averaging(self, events: Events, tol: float) -> Averaging:
+        if (key := (tol, *events.used)) not in self._averagings:
+            self._averagings[key] = Averaging(self.problem, events, tol)
+        return self._averagings[key]
+
+    def solve(self, marks: Marks, tol: float, averaged: bool = False) -> Answer:
+        """Joint with each state at a finite time; given each state seen in the long run.
+
+        The worths are `averaged` if asked, or if that may serve better for a measured delay.
+        """
+        task = Task(self.problem, marks, tol)
+        answer = self._averaged(task) if averaged else self._either_way(task)
         if 0 < self.t < math.inf and self.method == RenewalRoute.name:
             # Panels that average over the environment's cycles do so for any marks.
             own = Estimate(answer.values, answer.error, answer.stop)
@@ -88,6 +103,30 @@ class View:
         if self.problem.swing.is_plain or self._unmarked.stop is not Stop.PERIODIC:
             return 0.0
         return float(self._unmarked.error.max())
+
+    def _averaged(self, task: Task) -> Answer:
+        averaging = self.averaging(task.marks.events, task.tol)
+        return averaging.solve(lambda marks: self._solve(replace(task, marks=marks)), task.marks)
+
+    def _either_way(self, task: Task) -> Answer:
+        """A second way is tried if the first one misses, and the better is kept for later tasks."""
+        events = task.marks.events
+        if not (
+            events.has_measured_delays
+            and task.marks.follows_survival
+            and can_average(events, self.t, self.at)
+        ):
+            return self._solve(task)
+        if (key := (len(task.marks) > 1, *events.used)) in self._better_ways:
+            return (self._averaged if self._better_ways[key] else self._solve)(task)
+        route, atoms = self._choose(task).first(), max(worth.atom_count for worth in events.used)
+        are_many = isinstance(route, AgeRoute) and atoms > route.most_atoms(task.marks)
+        first, second = (self._averaged, self._solve) if are_many else (self._solve, self._averaged)
+        if _excess(answer := first(task), task) <= _CLEAR_MISS:
+            return answer
+        is_better = _excess(other := second(task), task) < _excess(answer, task)
+        self._better_ways[key] = are_many != is_better
+        return other if is_better else answer
 
     def _solve(self, task: Task) -> Answer:
         threads = one_blas_thread() if len(task.marks) > _MANY_POINTS else nullcontext()

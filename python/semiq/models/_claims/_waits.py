@@ -13,6 +13,7 @@ from semiq._basics.types import Array
 from semiq._basics.vectorised import chunks
 from semiq._numerics.blur import TURN
 from semiq._numerics.edges import subdivide
+from semiq._numerics.low_rank import thin_factors
 from semiq._numerics.piecewise import (
     ORDER,
     analysis,
@@ -28,19 +29,22 @@ MOST_GROWTH = 200  # the logarithm of the largest U that is followed
 TOO_FAST = "the transform turns too fast with the discount at this s; use a smaller one"
 _MOST_PARTS = 4000  # of the wait; only a negative discount asks for more
 _TURN = 5.0  # of exp(zU) over a panel, within which a polynomial matches it to 1e-12
-_FASTEST = 1e10  # the largest |z| that the range of U is chosen for
+FASTEST = 1e10  # the largest |z| that the range of U is chosen for
 _DAMPED = -36  # the real part of zU, from which exp(zU) is lost in rounding
 _SMALLEST_PANEL = 1e-11  # the probability of waits on which a size's transform need not be followed
-_BANDS_KEPT = 6
+_BANDS_KEPT, _FACTORS_KEPT = 6, 16
 
 
 class Waits:
     """`ages` are edges between which the law has no hidden peak, and few outlast `old_age`."""
 
+    precision = 1e-14  # of `factors`
+
     def __init__(self, law: Law, discount: float, ages: Array, old_age: float):
         self.law, self.discount, self._ages, self._old_age = law, discount, ages, old_age
         self.is_smooth = len(law._breakpoints()) == 0
         self._projections: dict[tuple[bytes, bytes], Array] = {}
+        self._factors: dict[tuple[bytes, bytes], list[Array]] = {}
         self._by_band: dict[float, Array] = {}
 
     @cached_property
@@ -51,7 +55,7 @@ class Waits:
             known = fit(law._pdf, self._ages, area=1e-14, relative=1e-12, most=1000).edges
         allowed = np.minimum.accumulate(np.diff(known)[::-1])[::-1]
         edges, pace = [0.0], abs(self.discount)
-        end = (math.log(_FASTEST * 1e14) if self.discount > 0 else MOST_GROWTH) / pace
+        end = (math.log(FASTEST * 1e14) if self.discount > 0 else MOST_GROWTH) / pace
         while edges[-1] < min(known[-1], end):
             # The density of U has a singularity at 0, which a panel may come the nearer to the less
             # it holds: polynomials converge like tanh(α width / 4)ⁿ.
@@ -101,7 +105,7 @@ class Waits:
     @cached_property
     def reach(self) -> float:
         if self.discount == 0 or self.is_smooth:
-            return _FASTEST
+            return FASTEST
         return (1000 if len(self.law._breakpoints()) < 3 else 300) / abs(
             math.expm1(min(-self.discount * self._ages[-1], MOST_GROWTH))
         )
@@ -144,24 +148,37 @@ class Waits:
             self._projections = {**(self._projections if held < 1e7 else {}), key: found}
         return found
 
+    def factors(self, edges: Array, ages: Array) -> list[Array]:
+        """Of the `projection`. The law of the wait changes so smoothly with the age that some
+        twenty of them span all."""
+        key = (edges.tobytes(), ages.tobytes())
+        if (found := self._factors.get(key)) is None:
+            found = thin_factors(self.projection(edges, ages), self.precision)
+            self._factors = with_latest(self._factors, key, found, _FACTORS_KEPT)
+        return found
+
     def _pdf(self, delays: Array) -> Array:
         """From its polynomials, which are several times as quick as most laws' own formulas."""
         density = self.law._density
         values = density(delays.ravel()).reshape(delays.shape)
         return np.where((delays < density.edges[0]) | (delays > density.edges[-1]), 0.0, values)
 
+    def _wait_density(self, waits: Array, ages: Array) -> Array:
+        """Of shape (*waits.shape, ages)."""
+        return self._pdf(waits[..., None] + ages)
+
     def _project_density(self, edges: Array, ages: Array) -> Array:
         nodes, weights = gauss_legendre()
         falls = -np.expm1(-self.discount * np.diff(edges))[:, None]
         waits = edges[:-1, None] - np.log1p(-falls * nodes) / self.discount
         widths = weights * falls / (1 - falls * nodes) / self.discount
-        density = self._pdf(waits[..., None] + ages)
+        density = self._wait_density(waits, ages)
         basis = legendre_at_nodes(ORDER, ORDER)[::-1].T
         return (basis @ (widths[..., None] * density)).reshape(-1, len(ages))
 
     def _project(self, edges: Array, ages: Array) -> Array:
         """The same for a law with atoms or kinks, which cut each panel at its own places."""
-        values, probs = self.law._atoms()
+        values, probs = self.law._lumps
         age, atom = np.nonzero(values > ages[:, None])
         waits, masses = (values[atom] - ages[age])[:, None], probs[atom, None]
         moments = self._gather(edges, age, waits, masses, len(ages))

@@ -15,10 +15,7 @@ from semiq._basics.lazy import cached_property, with_latest
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.exponentials import expm1
-from semiq._numerics.piecewise import (
-    ORDER,
-    gauss_nodes,
-)
+from semiq._numerics.piecewise import ORDER, by_rows, gauss_nodes
 from semiq.kernels._backend import active
 from semiq.laws import Law
 from semiq.models._claims._coarse import coarsened
@@ -26,6 +23,8 @@ from semiq.models._claims._waits import MOST_GROWTH, TOO_FAST, Waits
 from semiq.models._engine.compound.sizes import Size
 
 _FEW_ATOMS = 24
+HEAVY_ATOM = 1 / _FEW_ATOMS
+_MANY_POINTS = 48  # for which it pays to factor the projection
 _A_SIZE_VALUE = 8e-8  # seconds
 _OVERFLOW = 709  # the logarithm of the largest double
 _COARSE_KEPT = 6  # a fine and a rough law, for one point and for many, by two methods
@@ -42,11 +41,27 @@ class Worth:
         self._coarse: dict[tuple[int, float | None], Worth] = {}
 
     @cached_property
+    def breakpoints(self) -> Array:
+        """The ages above 0 at which the marks are not smooth."""
+        return self.law._breakpoints()
+
+    @cached_property
+    def atom_count(self) -> int:
+        """How many of those are jumps."""
+        return len(self.law._atoms()[0])
+
+    @cached_property
+    def is_measured(self) -> bool:
+        """Whether some of those are light, as with a list of measurements."""
+        values, probs = self.law._atoms()
+        return bool(self.atom_count and (probs[values > 0] < HEAVY_ATOM).any())
+
+    @cached_property
     def undiscounted(self) -> Worth:
         return Worth(self.law, 0.0) if self.discount else self
 
     def coarsened(self, bins: int, t: float) -> Worth:
-        if len(self.law._atoms()[0]) <= 2 * bins:
+        if self.atom_count <= 2 * bins:
             return self
         if (found := self._coarse.get((bins, t))) is None:
             found = Worth(coarsened(self.law, bins, t), self.discount)
@@ -109,13 +124,17 @@ class Worth:
         graded = np.exp(subdivide(reach, np.ceil(np.diff(reach) / np.log(4)).astype(int)))
         return merged(np.zeros(1), law._breakpoints(), graded)
 
+    def outstanding(self, ages: Array) -> Array:
+        """P(L > age)."""
+        return self.law._sf(ages)
+
     def powers(self, orders: Array, ages: Array) -> Array:
         """E[Uⁿ] for n ≥ 1, of shape (orders, ages)."""
         pace = self.discount * orders[:, None]
         if self.rate is not None:
             return self.rate / (self.rate + pace) * np.exp(-self.rate * ages)
         if self.discount == 0:
-            return np.tile(self.law._sf(ages), (len(orders), 1))
+            return np.tile(self.outstanding(ages), (len(orders), 1))
         ages, where = np.unique(ages, return_inverse=True)
         gaps = np.diff(ages, append=np.inf)
         if self.discount > 0:
@@ -171,26 +190,31 @@ class Worth:
     def transform(self, z: Array, ages: Array) -> Array:
         """E exp(zU) - 1, of shape (z, ages)."""
         if self.discount == 0:
-            return np.expm1(z)[:, None] * self.law._sf(ages)
+            return np.expm1(z)[:, None] * self.outstanding(ages)
         if self.rate is not None and ages.any():
             return self.transform(z, np.zeros(1)) * np.exp(-self.rate * ages)
         if self._has_few_atoms:
             return self._over_atoms(expm1, z, ages)
         edges = self._waits.for_exponential(z)
-        moments, top = self._waits.projection(edges, ages), np.exp(-self.discount * edges[:-1])
+        # Thin factors err by a share of the largest term, which only a turning one keeps in bounds.
+        is_bulk = len(z) >= _MANY_POINTS and self.discount > 0 and not z.real.any()
+        first, *rest = (
+            self._waits.factors(edges, ages) if is_bulk else [self._waits.projection(edges, ages)]
+        )
+        top = np.exp(-self.discount * edges[:-1])
         width = -top * np.expm1(-self.discount * np.diff(edges))
         parts = np.array_split(z, min(1 + len(z) * len(top) // 4000, len(z)))
         # Real and imaginary parts go through one real product.
         series = (active().exponential_series(part, top - width / 2, width / 2) for part in parts)
-        products = [moments.T @ terms.view(float) for terms in series]
-        return np.hstack(products).view(z.dtype).T
+        products = np.hstack([first.T @ terms.view(float) for terms in series]).view(z.dtype).T
+        return by_rows(products, *rest) if rest else products
 
     def transform_of(self, size: Size, z: Array, ages: Array, sharpness: int | None) -> Array:
         """E exp(zXU) - 1 for a size X, of shape (z, ages). With a blur, z must be imaginary."""
         blurred = size.blurred(sharpness) if sharpness else None
         function = (lambda w: blurred(w.imag)) if blurred else size.transform
         if self.discount == 0:
-            return function(z)[:, None] * self.law._sf(ages)
+            return function(z)[:, None] * self.outstanding(ages)
         if self.rate is not None and ages.any():
             key = (size, z.tobytes(), sharpness)  # a fit along the ages asks for it again
             if (newest := self._newest.get(key)) is None:

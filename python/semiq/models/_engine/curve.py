@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from semiq._basics.lazy import cached_property
 from semiq._basics.types import Array
+from semiq._numerics.edges import merged
 from semiq._numerics.estimate import EPSILON, Estimate, Stop
-from semiq._numerics.piecewise import Piecewise
+from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.models._engine.atoms import TIE, Atoms
 from semiq.results._curve_reader import ContinuousSolution
 
@@ -61,6 +62,35 @@ class Curve:
             self.error
             if self.spared is None
             else self.error - self.spared(self._read_at(x) * TIE).T
+        )
+
+    def continued(self, other: Curve, weights: Array) -> Curve:
+        """The same law from `other`, beyond the last amount at which that is the less accurate."""
+        if self.spared is None or other.spared is None:
+            return self
+        marks = other.spared.edges
+        is_worse = other.errors(marks[:-1]) @ weights > self.errors(marks[:-1]) @ weights
+        cut = marks[np.flatnonzero(is_worse).max(initial=0) + 1]
+        if not self.shape.edges[0] < cut < min(marks[-1], self.shape.edges[-1]):
+            return self
+        edges = merged(
+            self.shape.edges[self.shape.edges < cut],
+            marks[marks >= cut],
+            other.shape.edges[other.shape.edges > cut],
+        )
+        x = gauss_nodes(edges[:-1], edges[1:])[0]
+        early, late = x[x[:, 0] < cut], x[x[:, 0] >= cut]
+        values = np.hstack([self.shape(early.ravel()), other.shape(late.ravel())])
+        errors = np.vstack([self.errors(early[:, 0]), other.errors(late[:, 0])]).T
+        shape, error = (
+            Piecewise.from_values(edges, values.reshape(-1, *x.shape)),
+            errors.max(axis=1),
+        )
+        return replace(
+            self,
+            shape=shape,
+            error=error,
+            spared=Piecewise(edges, (error[:, None] - errors)[..., None]),
         )
 
     @cached_property

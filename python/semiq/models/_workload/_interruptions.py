@@ -19,8 +19,8 @@ from semiq._numerics.piecewise import ORDER as DENSITY_ORDER
 from semiq._numerics.piecewise import Piecewise
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.laws import Law
+from semiq.models._engine.measure import Measure, convolutions
 from semiq.models._workload import _mesh
-from semiq.models._workload._measure import Measure, convolutions
 from semiq.models._workload._moves import STILL, LawMove, MeasureMove, Move, PhaseMove
 from semiq.models._workload.methods._galerkin import PanelMatrices
 

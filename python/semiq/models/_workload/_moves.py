@@ -18,7 +18,7 @@ from semiq._numerics.matrix_exponential import MatrixExponential
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.laws import Deterministic, Gamma, HyperExponential, Law, Mixture
 from semiq.laws._rational import MatrixExponentialLaw
-from semiq.models._workload._measure import Measure
+from semiq.models._engine.measure import Measure
 
 MOST_PHASES = 400
 

@@ -11,8 +11,9 @@ from scipy import fft
 from semiq._basics.types import Array
 from semiq._numerics.edges import merged
 from semiq._numerics.estimate import Estimate, Stop
-from semiq._numerics.piecewise import Piecewise, gauss_legendre, gauss_nodes
+from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq._numerics.refinement import History, Policy, refine
+from semiq.models._claims._view import View
 from semiq.models._claims.inversion._kinks import KinkTerms, Places
 from semiq.models._claims.inversion._locality import errors_onward, fading
 from semiq.models._claims.inversion._screening import FIRST_BAND, Screen, reason
@@ -20,11 +21,11 @@ from semiq.models._claims.inversion._spectrum import (
     FIRST_TERMS,
     OnWindow,
     Spectrum,
-    blurred_density,
 )
+from semiq.models._claims.inversion._window import Window, at_nodes, enclosed_curve
 from semiq.models._engine.curve import Curve
 
-_MARGIN = 0.04  # of the window, at each end; it must come out empty
+_SHARE = 30  # each term gets this part of the tolerance
 _SECONDS = 8.0  # of estimated work, after which a warning is better than more terms
 _MOST_TERMS = 2**16
 _FAR_TERM = 2**30  # tells atoms apart down to 1e-9 of the window, and has seven digits of phase
@@ -33,6 +34,7 @@ _MOST_CELLS = 2**19  # terms by columns; the curve takes 16 complex numbers for 
 _MOST_KINKS = 1000  # their fit takes the cube of their number
 _TERMS_AN_ATOM = 8  # so that the fit of the heaviest atoms costs less than the series
 _BLUR_ERROR = 0.6  # of the mass within a wavelength: half of a jump, and Gibbs's overshoot
+_LEAST_BLUR = 4e-5  # that a screened series aims at; its curve takes a panel for each wave
 _NO_ATOM = 1e-12  # if so little lies at 0, claims are too many for any atom to be heavy
 _PROVEN_TERMS = 4  # times those affordable, as a proof spares all the sampling
 _WORTH_PROVING = 1e-4  # a proof that leaves more is worse than a sample
@@ -72,33 +74,12 @@ class _FourierSeries:
     is_local: bool = False  # whether `error` lies at kinks, and may miss a tolerance there alone
 
 
-class _Window:
-    """The transform, without the atom at 0, at whole multiples of 2π / period."""
-
-    def __init__(self, spectrum: Spectrum, low: float, high: float, tol: float):
-        self.spectrum, self.tol, self.high = spectrum, tol, high
-        self.period = (high - low) / (1 - 2 * _MARGIN)
-        self.start, self.unit = low - _MARGIN * self.period, 2 * math.pi / self.period
-        self.atom, self._spent = spectrum.at_zero[0], spectrum.spent
-        self._errors: dict[int, Array] = {}
-        self._known: dict[int, Array] = {}
-        events = spectrum.events
-        self._top = int(min(worth.reach for worth in events.used) / events.sizes.max() / self.unit)
-
-    def __getitem__(self, k: Array) -> Array:
-        if fresh := sorted(set(k.tolist()) - self._known.keys()):
-            values, errors = self.spectrum(np.array(fresh) * self.unit)
-            self._known.update(zip(fresh, values - self.atom, strict=True))
-            self._errors.update(zip(fresh, errors, strict=True))
-        return np.array([self._known[n] for n in k.tolist()])
+class _SeriesWindow(Window):
+    """One series for the whole window."""
 
     def _terms(self, k: Array) -> tuple[Array, Array]:
-        """These terms, and their `_noise`."""
-        return self[k], self._noise(k, np.array([self._errors[n] for n in k.tolist()]))
-
-    def _noise(self, k: Array, errors: Array) -> Array:
-        """What the errors of terms can do to a probability: 4 / πk of each."""
-        return 4 / math.pi / k @ errors + 2 * self.spectrum.at_zero[1] + 1e-14
+        """These terms, and their `noise`."""
+        return self[k], self.noise(k, self.errors(k))
 
     def _affordable(self) -> float:
         return min(_SECONDS / self.spectrum.work, _MOST_TERMS, _MOST_CELLS / len(self.atom))
@@ -107,23 +88,48 @@ class _Window:
         """None if the first terms show that the law goes on beyond the window."""
         if proven := self._proven():
             return proven
-        terms, noise = self._terms(np.arange(1, FIRST_TERMS + 1))
-        leak = np.abs(1 - self.atom + blurred_density(terms, self.high / self.period)) * _MARGIN
-        if (leak > np.maximum(self.tol / 10, 3 * noise)).any() and not last_try:
+        if self.leaks() and not last_try:
             return None
         return self._sampled() if self.spectrum.events.discount else self._smoothed()
 
     def _smoothed(self) -> _FourierSeries:
         """For a law of too many atoms: the heaviest are taken out, and the others blurred."""
         k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), FIRST_TERMS) + 1)
+        if self.mixed(self.atom) <= _NO_ATOM and (screened := self._screened_far(len(k))):
+            return screened
         terms, noise = self._terms(k)
         kinks, masses, misfit = _NO_KINKS, np.zeros((0, len(noise))), np.zeros(len(noise))
-        if self.start < 0 and self._mixed(self.atom) > _NO_ATOM:
+        if self.start < 0 and self.mixed(self.atom) > _NO_ATOM:
             kinks = self._places().atoms(min(len(k) // _TERMS_AN_ATOM, _MOST_KINKS))
             masses, misfit = self._masses(kinks)
         terms = terms - kinks.sum(k * self.unit, masses)
         error = _BLUR_ERROR * _peak(terms) + misfit
         return _FourierSeries(terms, error, 0 * noise, noise, kinks, masses, Stop.ATOMS)
+
+    def _screened_far(self, affordable: int) -> _FourierSeries | None:
+        """Among very many claims the transform only comes back in rare peaks, so the series can be
+        far longer than its terms that are computed. None if that would gain nothing."""
+        in_one_wave = FIRST_TERMS * _peak(self[np.arange(1, FIRST_TERMS + 1)])
+        top = int(_BLUR_ERROR * self.mixed(in_one_wave) / max(self.tol / 2, _LEAST_BLUR))
+        if top < 4 * affordable:
+            return None
+        found = self._screened(top)
+        if found is None:
+            return None
+        terms, rest, noise = found
+        error = rest + _BLUR_ERROR * _peak(terms) * len(terms) / top
+        return _FourierSeries(terms, error, 0 * noise, noise, stop=Stop.ATOMS)
+
+    def _screened(self, top: int) -> tuple[Array, Array, Array] | None:
+        """The terms up to `top` that matter, what the others may add, and the noise."""
+        screen = Screen(self.spectrum, self.period, top)
+        needed, rest = screen.needed(_PROVEN_TERMS * self._affordable(), self._affordable() / 2)
+        if self.mixed(rest) > _WORTH_PROVING or needed[-1] > _MOST_CELLS / len(self.atom):
+            return None
+        terms = np.zeros((needed[-1], len(self.atom)), complex)
+        found, unseen = screen.values(needed)
+        terms[needed - 1] = np.where(found.value, found.value - self.atom, 0)
+        return terms, rest + unseen, self.noise(needed, found.errors)
 
     def _masses(self, atoms: KinkTerms) -> tuple[Array, Array]:
         """Their masses, and the most by which one is off.
@@ -148,19 +154,14 @@ class _Window:
         ):
             return None
         # From here on no claim's transform recovers, so the last bound holds for ever.
-        top = max(int(min(1.5 / least / self.unit, self._top / 2.1, 2**40)), 2 * FIRST_BAND)
+        top = max(int(min(1.5 / least / self.unit, self.top / 2.1, 2**40)), 2 * FIRST_BAND)
         ends = np.array([top, 2 * top]) * self.unit
         last, error = self.spectrum.bound(ends[:1], ends[1:])
         if (last > np.maximum(self.spectrum.tol, 2 * error)).any():
             return None
-        screen = Screen(self.spectrum, self.period, top)
-        needed, rest = screen.needed(_PROVEN_TERMS * self._affordable(), self._affordable() / 2)
-        if self._mixed(rest) > _WORTH_PROVING or needed[-1] > _MOST_CELLS / len(self.atom):
+        if (found := self._screened(top)) is None:
             return None
-        terms = np.zeros((needed[-1], len(self.atom)), complex)
-        found, unseen = screen.values(needed)
-        terms[needed - 1] = np.where(found.value, found.value - self.atom, 0)
-        noise, rest = self._noise(needed, found.errors), rest + unseen
+        terms, rest, noise = found
         far = 2 * (np.abs(last[0]) + error[0])
         return _FourierSeries(terms, rest + far, far, noise, stop=reason(self.spectrum, rest))
 
@@ -179,14 +180,14 @@ class _Window:
             if self._has_stalled(tried, places):
                 return Stop.KINKS
             count = 2 * history.meshes[-1]
-            return Stop.TERMS_SPENT if count > min(self._affordable(), self._top / 2) else count
+            return Stop.TERMS_SPENT if count > min(self._affordable(), self.top / 2) else count
 
         found = refine(
             FIRST_TERMS, solve, lambda last: (last[0].error / last[1]).max(), doubled, 1, _POLICY
         )
         if found.stop is Stop.CONVERGED:
             return tried[-1]
-        best = min(tried, key=lambda series: self._mixed(series.error))
+        best = min(tried, key=lambda series: self.mixed(series.error))
         return replace(
             best, error=_UNSETTLED * best.error, stop=found.stop, is_local=not self._may_return()
         )
@@ -197,36 +198,33 @@ class _Window:
         return bool(self.spectrum.events.numbers(self.spectrum.view.t).sum() > _MANY_CLAIMS)
 
     def _has_stalled(self, tried: list[_FourierSeries], places: Places) -> bool:
-        count, errors = len(tried[-1].terms), [self._mixed(series.error) for series in tried]
+        count, errors = len(tried[-1].terms), [self.mixed(series.error) for series in tried]
         if count >= _STALLED_TERMS and errors[-1] > errors[-3] / 2:
             return True
-        far = self._mixed(tried[-1].far)
+        far = self.mixed(tried[-1].far)
         if count >= _ROUGH_TERMS and far > _FAR_SHARE * errors[-1] > errors[-2] / 5:
             return True
         part = _SMOOTH_PART if places.smooth else _KINKED_PART
-        return self.spectrum.spent - self._spent > _SECONDS / part
+        return self.spent > _SECONDS / part
 
     def _best(self, terms: Array, noise: Array, places: Places, aim: Array) -> _FourierSeries:
         """Try no kinks, then kinks, then kinks that reach far up if the error lies there."""
         count = len(terms)
         band, most = count * self.unit, min(count // 2 + 150, _MOST_KINKS)
-        # Where a delay has kinks, a term costs in proportion to its frequency squared.
-        plain, kinked = (_PLAIN_OCTAVES, _KINK_OCTAVES) if places.smooth else (_DEAR_OCTAVES,) * 2
+        # Where a delay's kinks are followed, a term costs in proportion to its frequency squared.
+        is_cheap = places.smooth or (self.spectrum.can_average and not places.has_atoms)
+        plain, kinked = (_PLAIN_OCTAVES, _KINK_OCTAVES) if is_cheap else (_DEAR_OCTAVES,) * 2
         tried = [self._checked(terms, noise, _NO_KINKS, plain)]
         if (tried[0].error > aim).any() and self.start < 0 and self._affordable() > count:
-            kinks = places.kinks(band, most, band * 2 ** (kinked - 2) if places.smooth else 0)
+            kinks = places.kinks(band, most, band * 2 ** (kinked - 2) if is_cheap else 0)
             tried.append(self._checked(terms, noise, kinks, kinked))
-            far = self._mixed(tried[1].far) > self._mixed(tried[1].error) / 8
-            is_affordable = places.smooth and self._affordable() > _FAR_WORK
+            far = self.mixed(tried[1].far) > self.mixed(tried[1].error) / 8
+            is_affordable = is_cheap and self._affordable() > _FAR_WORK
             if (tried[1].error > aim).any() and far and is_affordable:
                 octaves = self._octaves_that_matter(count)
                 kinks = places.kinks(band, most, band * 2.0 ** (octaves - 2), both_sides=True)
                 tried.append(self._checked(terms, noise, kinks, octaves))
-        return min(tried, key=lambda series: self._mixed(series.error))
-
-    def _mixed(self, error: Array) -> float:
-        weights = self.spectrum.view.weights
-        return float(error @ weights[weights > 0])
+        return min(tried, key=lambda series: self.mixed(series.error))
 
     @staticmethod
     def _octave(first: int, count: int) -> Array:
@@ -237,7 +235,7 @@ class _Window:
         return first + 1 + (rng.random(count) * first).astype(np.int64)
 
     def _octaves_that_matter(self, count: int) -> int:
-        firsts = [count << j for j in range(_KINK_OCTAVES - 1, 40) if count << j <= self._top / 2]
+        firsts = [count << j for j in range(_KINK_OCTAVES - 1, 40) if count << j <= self.top / 2]
         if not firsts:
             return _KINK_OCTAVES - 1
         values = self[np.concatenate([self._octave(first, 4) for first in firsts])]
@@ -252,7 +250,7 @@ class _Window:
     ) -> _FourierSeries:
         """Fit the kinks to half of a sample of later terms; the other half shows the error."""
         count = len(terms)
-        firsts = [count << j for j in range(octaves) if j == 0 or count << j <= self._top / 2]
+        firsts = [count << j for j in range(octaves) if j == 0 or count << j <= self.top / 2]
         # An octave needs more terms than it has kinks to tell apart.
         own = np.histogram(np.abs(kinks.rates) / self.unit, [*firsts, math.inf])[0]
         least = _SAMPLES_WITH_KINKS if len(kinks) else _SAMPLES
@@ -272,6 +270,7 @@ class _Window:
         error = 2e-15 * np.abs(masses).sum(axis=0)
         for first, k in zip(firsts, samples, strict=True):
             left = np.abs(self[k] - kinks.sum(k * self.unit, masses))
+            left += self.errors(k) * (k[:, None] * self.unit > self.spectrum.exact_reach)
             error += first * (left / k[:, None]).mean(axis=0)  # 4 / π of it at the very most
         error += (far := 2 * np.sqrt((left**2).mean(axis=0)))
         # The transform does not grow beyond the sample, so kinks that do are wrong there.
@@ -287,16 +286,11 @@ class _Window:
         terms = terms - kinks.sum(np.arange(1, count + 1) * self.unit, masses)
         return _FourierSeries(terms, error, far, noise, kinks, masses)
 
-    def _waves(self, terms: Array) -> Array:
-        """Of P(Z > x), from the window's start."""
-        k = np.arange(1, len(terms) + 1)[:, None]
-        return terms * np.exp(-1j * k * self.unit * self.start) / (1j * math.pi * k)
-
     def _spared(self, series: _FourierSeries, error: Array) -> Piecewise:
         """As for a `Curve`. Kinks that are sharper than any term are not trusted."""
         k, kinks = np.arange(1, len(series.terms) + 1), series.kinks
-        whole = self._waves(self[k])
-        spared = error - errors_onward(self._waves(series.terms), whole, error)
+        whole = self.waves(k, self[k])
+        spared = error - errors_onward(self.waves(k, series.terms), whole, error)
         edges = self.start + self.period * np.linspace(0, 1, len(spared) + 1)
         is_sharp = (np.abs(kinks.rates) > k[-1] * self.unit) | (kinks.orders == 0)
         spared[edges[:-1] <= kinks.places[is_sharp].max(initial=-math.inf)] = 0
@@ -305,15 +299,13 @@ class _Window:
     def curve(self, series: _FourierSeries) -> Curve:
         """P(Z > x) on the window."""
         kinks, count = series.kinks, len(series.terms)
-        panels, k = fft.next_fast_len(count + 1), np.arange(1, count + 1)[:, None]
-        waves, error, spared = self._waves(series.terms), series.error, None
+        panels, k = fft.next_fast_len(count + 1), np.arange(1, count + 1)
+        waves, error, spared = self.waves(k, series.terms), series.error, None
         if series.is_local:
             kept = fading(count)
             error = error + 2 * (np.abs(waves) * (1 - kept)).sum(axis=0)
             waves, spared = waves * kept, self._spared(series, error)
-        shifts = np.exp(-2j * math.pi / panels * k * gauss_legendre()[0])
-        spectra = np.pad(waves.T[..., None] * shifts, ((0, 0), (1, 0), (0, 0)))
-        values = fft.fft(spectra, panels, axis=1).real
+        values = at_nodes(k, waves, panels).real
         edges = self.start + self.period * np.arange(panels + 1) / panels
         shape, level = Piecewise.from_values(edges, values), 1 - self.atom
         if len(kinks):
@@ -339,10 +331,14 @@ def _peak(terms: Array) -> Array:
     return 2 * np.abs(fft.irfft(np.vstack([terms[:1].real, terms]).conj(), axis=0)).max(axis=0)
 
 
+def series_spectrum(view: View, tol: float) -> Spectrum:
+    return Spectrum(view, tol / _SHARE)
+
+
 def sketch(spectrum: Spectrum, level: float) -> float:
     """A quantile to about 1% of the law's range, for a picture: the law is blurred that much."""
     low, high, _ = next(spectrum.windows())
-    window = _Window(spectrum, low - (high - low) / 20, high, spectrum.tol)
+    window = _SeriesWindow(spectrum, low - (high - low) / 20, high, spectrum.tol)
     k = np.arange(1, _SKETCH_TERMS + 1)
     terms, none = window[k] * np.exp(-8 * (k[:, None] / len(k)) ** 4), 0 * window.atom
     x, weights = np.linspace(low, high, _SKETCH_POINTS), spectrum.view.weights
@@ -350,19 +346,12 @@ def sketch(spectrum: Spectrum, level: float) -> float:
     return float(x[np.argmax(tails <= 1 - level)])
 
 
-def invert(spectrum: Spectrum, tol: float) -> Curve:
+def by_series(spectrum: Spectrum, tol: float) -> Curve:
     """The law, within `tol` if that can be afforded."""
 
     def on_window(low: float, high: float, is_last: bool) -> OnWindow[Curve] | None:
-        window = _Window(spectrum, low, high, tol)
-        if (series := window.series(is_last)) is None:
-            return None
-        curve = window.curve(series)
-        ends = curve.shape(np.array([low - _MARGIN * window.period / 4, high]))
-        at_ends = np.maximum(np.abs(ends[:, 0] - 1 + window.atom), np.abs(ends[:, 1]))
-        mean = curve.survival.integral()
-        return OnWindow(curve, curve.error, curve.stop, at_ends, mean, window.period)
+        window = _SeriesWindow(spectrum, low, high, tol)
+        series = window.series(is_last)
+        return None if series is None else window.judged(window.curve(series))
 
-    curve, error, stop = spectrum.enclosed(on_window, tol)
-    spared = curve.spared if error.max() < 1 else None
-    return replace(curve, error=np.minimum(error, 1), stop=stop, spared=spared)
+    return enclosed_curve(spectrum, on_window, tol)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, special
+from scipy.linalg import lapack
 
 from semiq._basics.types import Array
 from semiq._numerics.edges import merged
@@ -20,6 +21,7 @@ from semiq.models._claims._view import View
 from semiq.models._engine.atoms import has_positive_atoms
 
 _MOST_PLACES = 1200
+_QR_BLOCK = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +51,17 @@ class KinkTerms:
         """(kinks, columns): the masses that come closest to these values."""
         rows = np.hstack([self.transforms(frequencies), values]) * weights[:, None]
         count, sizes = len(self), np.sqrt((np.abs(rows) ** 2).mean(axis=0))
-        upper = linalg.qr(np.vstack([rows.real, rows.imag]), mode="r")[0][: rows.shape[1]]
+        # LAPACK's recursive QR is three times as fast as SciPy's usual one at these sizes.
+        stacked = np.hstack([rows.real.T, rows.imag.T]).T
+        block = min(_QR_BLOCK, *stacked.shape)
+        upper = np.zeros((rows.shape[1],) * 2)
+        factored = lapack.dgeqrt(block, stacked, overwrite_a=True)[0][: len(upper)]
+        upper[: len(factored)] = np.triu(factored)
         # A ridge keeps masses from cancelling beyond rounding, and keeps neighbours from growing
         # large against each other to follow what the kinks cannot explain.
         misfit = np.linalg.norm(upper[count:, count:]) / (np.linalg.norm(upper[:, count:]) + 1e-300)
         ridge = np.maximum(1e-13 * math.sqrt(len(rows)), sizes * misfit / 10)
-        upper = linalg.qr(np.vstack([upper, np.diag(ridge)[:count]]), mode="r")[0][:count]
+        upper = lapack.dtpqrt(count, block, upper, np.diag(ridge)[:count])[0][:count]
         return linalg.solve_triangular(upper[:, :count], upper[:, count:])
 
     def above(self, x: Array, masses: Array, period: float) -> Array:
@@ -91,7 +98,7 @@ class Places:
         sojourns = merged(np.empty(0), *(law._atoms()[0] for law in laws))
         self.smooth = len(events.breakpoints) == 0
         # A delay's atom gives a density only through an age that has one, and is the claim's own.
-        has_atoms = has_positive_atoms(worth.law for worth in events.used)
+        self.has_atoms = has_atoms = has_positive_atoms(worth.law for worth in events.used)
         shared_ages = len(sojourns) > 0 or (events.sizes > 0).sum(axis=1).max() > 1
         exact_ages = view.at == "transition" or (t < math.inf and len(sojourns) > 0)
         self._lost = 100 if has_atoms and shared_ages else int(has_atoms and exact_ages)

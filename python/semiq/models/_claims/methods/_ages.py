@@ -100,20 +100,21 @@ def first_edges(events: Events, fixed: Array, end: float) -> Array:
 def fitted(marks: Marks, edges: Array, rate: float, tol: float) -> tuple[Piecewise, Array]:
     """The marks on panels, and for each point the relative error that the fit may cause.
 
-    `rate` is the most events that come in a unit of time.
+    `rate` is the most events that come in a unit of time. Negative edges stand for minus the age.
     """
-    ages, widths = gauss_nodes(edges[:-1], edges[1:])
-    values = marks(ages.ravel())
+    x, widths = gauss_nodes(edges[:-1], edges[1:])
+    first = [marks(np.abs(x.ravel()))]
+    area, most = tol / (len(edges) + 10), max(min(2000, 2**18 // first[0][..., 0].size), 200)
+
+    def at(x: Array) -> Array:
+        return first.pop() if first else marks(np.abs(x))
+
     if marks.blocks == 1:
-        weights = np.full((*values.shape[:-1], 1), rate)
+        shape = fit(at, edges, area=area / rate, most=most)
+        errors = rate * (shape.misfit() @ shape.widths)
     else:  # a moment needs each mark right in proportion to its own integral
-        weights = 1 / np.maximum(np.abs(values) @ widths.ravel(), 1e-200)[..., None]
-    first = [values]
-
-    def weighted(ages: Array) -> Array:
-        return weights * (first.pop() if first else marks(ages))
-
-    most = max(min(2000, 2**22 // (16 * weights.size)), 200)
-    shape = fit(weighted, edges, area=tol / (len(edges) + 10), most=most)
-    error = (shape.misfit() @ shape.widths).reshape(len(marks), -1).max(axis=1, initial=0)
-    return Piecewise(shape.edges, shape.coefficients / weights[..., None]), error
+        sizes = np.maximum(np.abs(first[0]) @ widths.ravel(), 1e-200)[..., None]
+        shape = fit(lambda x: at(x) / sizes, edges, area=area, most=most)
+        errors = shape.misfit() @ shape.widths
+        shape = Piecewise(shape.edges, shape.coefficients * sizes[..., None])
+    return shape, errors.reshape(len(marks), -1).max(axis=1, initial=0)

@@ -77,7 +77,7 @@ class AgeRoute(ProductRoute):
             return self.transient(marks, problem.t, problem.starts, task.tol)
 
         bins = self.most_atoms(marks) // 2
-        if all(len(worth.law._atoms()[0]) <= 2 * bins for worth in marks.events.used):
+        if all(worth.atom_count <= 2 * bins for worth in marks.events.used):
             return solved(marks)
         fine, rough = (
             solved(marks.on(marks.events.coarsened(n, problem.t))) for n in (bins, bins // 2)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -131,10 +132,10 @@ class RenewalRoute(EquationRoute):
         super().__init__(task)
         self.events, self.laws = task.problem.events, task.problem.events.sojourns.laws
         branches = self.events.sojourns.branches
-        self._of_mean, self._of_end = (
-            SmoothingJudge(branches.laws, branches.follows, at_end, jump=True)
-            for at_end in (False, True)
-        )
+        self._judges = {
+            (at_end, turn): SmoothingJudge(branches.laws, branches.follows, at_end, True, turn)
+            for at_end, turn in product((False, True), repeat=2)
+        }
         self._meshes: dict[tuple[float, int, bytes], _KeptGrid] = {}
 
     def __copy__(self) -> RenewalRoute:
@@ -162,7 +163,7 @@ class RenewalRoute(EquationRoute):
             values[:, 0] += beyond
             return values[..., stays > 0] / stays[stays > 0], y
 
-        judge = self._of_end if at == "transition" else self._of_mean
+        judge = self._judges[at == "transition", marks.may_turn]
         edges = partial(self._edges_back, marks, judge, horizon.age, tol)
         answer = self._refined(_Scaled(solve, marks, judge), self._past, -horizon.age, edges, tol)
         return horizon.completed(answer, marks, horizon.age, tol)
@@ -182,19 +183,20 @@ class RenewalRoute(EquationRoute):
             weights = node_weights(self.events.sojourns, grid)[0]
             return _weighted(y, weights), y * weights.sum(axis=1).max()
 
+        judge = self._judges[False, True]
         ladder = geometric(min(4 / abs(h), horizon), horizon, 2)
 
         def edges() -> Array:
-            return merged(self._edges_back(marks, self._of_mean, horizon, tol), -ladder)
+            return merged(self._edges_back(marks, judge, horizon, tol), -ladder)
 
-        scaled = _Scaled(solve, marks, self._of_mean)
+        scaled = _Scaled(solve, marks, judge)
         return self._refined(scaled, equations, -horizon, edges, tol)
 
     def transient(self, marks: Marks, t: float, starts: Array, tol: float) -> Answer:
         """Joint with the state at `t`, for each row of `starts`. The grid runs over x = age."""
         if t > 0 and self.problem.is_settled:
             return self._as_long_run(marks, len(starts), tol)
-        equations = self._onward
+        equations, judge = self._onward, self._judges[True, marks.may_turn]
 
         def solve(grid: Grid, points: Array) -> tuple[Array, Array]:
             chosen, feed = marks.at(points), equations.feed(grid)
@@ -206,7 +208,7 @@ class RenewalRoute(EquationRoute):
         def edges() -> Array:
             if t == 0:
                 return np.array([0, 1e-30 / self.environment.jump_rate])
-            kinks = self._of_end.echoes(np.append(0, marks.breakpoints()), t)
+            kinks = judge.echoes(np.append(0, marks.breakpoints()), t)
             shortest = min(law.mean() for law in self.laws if law.mean() > 0)
             settling = geometric(min(2 * shortest, t), t, 4)
             inner = merged(
@@ -214,7 +216,7 @@ class RenewalRoute(EquationRoute):
             )
             return ending_after(inner, t)
 
-        return self._refined(_Scaled(solve, marks, self._of_end), equations, t, edges, tol)
+        return self._refined(_Scaled(solve, marks, judge), equations, t, edges, tol)
 
     def _as_long_run(self, marks: Marks, starts: int, tol: float) -> Answer:
         """Panels from the start on would have to follow every swing that has died since."""

@@ -55,7 +55,7 @@ class PhaseRoute(AgeRoute):
     def _terms(self, marks: Marks, matrices: tuple[Array, Array], kind: Array, unit: bool) -> Terms:
         """With `unit`, for the departure of block 0 from 1."""
         generator, jumps = matrices
-        terms, size, kinds = Terms(), self.size, len(marks.events.sizes) + 1
+        terms, size, kinds = Terms(), self.size, len(marks.events.sizes)
         corners = size * np.arange(marks.blocks)[:, None]
         rows, columns = np.nonzero(generator)
         terms.add(rows + corners, columns + corners, generator[rows, columns], CONSTANT)
@@ -94,19 +94,20 @@ class PhaseRoute(AgeRoute):
         the imaginary part of its trend is taken out at all ages, and put back at the end.
         """
         twisted = np.iscomplexobj(marks.parameters) and _turns_evenly(marks.events, edges[-1])
-        if twisted or settled < edges[-1]:
+        if has_trend := twisted or settled < edges[-1]:
             self._take_out_trend(terms, marks, unit)
         start = np.pad(start, ((0, 0), (0, self.size * (marks.blocks - 1))))
         values, errors, unfitted = [], [], 0.0
-        for shape, misfit in self._fits(marks, edges, tol):
-            trend = np.tensordot(shape.coefficients, marks.events.rates, (2, 0))
-            young = shape.edges[:-1] < settled * (1 - 1e-12)
-            trend[:, :, young] = 1j * trend[:, :, young].imag if twisted else 0
-            series = np.concatenate([shape.coefficients, trend[:, :, None]], axis=2)
-            functions = Piecewise(shape.edges, series.reshape(len(series), -1, *series.shape[-2:]))
+        for shape, misfit in self._fits(marks, -edges[::-1] if to_present else edges, tol):
+            series = shape.coefficients.reshape(len(misfit), -1, *shape.coefficients.shape[-2:])
+            if has_trend:
+                trend = np.einsum("pmkxn,k->pmxn", shape.coefficients, marks.events.rates)
+                young = np.abs(shape.edges[:-1] + shape.widths / 2) < settled
+                trend[:, :, young] = 1j * trend[:, :, young].imag if twisted else 0
+                series = np.concatenate([series, trend], axis=1)
             y, error = integrate(
                 terms,
-                functions.mirrored() if to_present else functions,
+                Piecewise(shape.edges, series),
                 np.broadcast_to(start, (len(misfit), *start.shape)),
                 tol=tol / 30,
                 floor=floor,
@@ -117,15 +118,17 @@ class PhaseRoute(AgeRoute):
             y[:, 0] += unit
             if marks.blocks == 1:
                 y[self._explodes(shape)] = np.inf
-            values.append(y * np.exp(trend[:, :1, None, None, :, 0] @ (shape.widths * young)))
+            if has_trend:
+                y *= np.exp(trend[:, :1, None, None, :, 0] @ (shape.widths * young))
+            values.append(y)
             errors.append(error + misfit)
             unfitted = max(unfitted, misfit.max())
         y = np.concatenate(values)
         scale = np.maximum(np.abs(y).max(axis=(2, 3)), floor)
-        turns = np.abs(self.phases.generator.diagonal()).max() * functions.widths
+        turns = np.abs(self.phases.generator.diagonal()).max() * shape.widths
         steps = np.minimum(1 + turns / 2, 30 + self.size**2).sum()
         entries = np.count_nonzero(self.jumps) + 24 * self.size
-        work = 2e-8 * steps * entries * len(start) + marks.work(24 * len(functions.widths))
+        work = 2e-8 * steps * entries * len(start) + marks.work(24 * len(shape.widths))
         shares = np.concatenate(errors)
         stop = Stop.MESH_FULL if unfitted > max(10 * tol, 1e-11) else step_reason(shares, tol)
         return Answer(y, shares[:, None] * scale, work, stop)
@@ -150,11 +153,11 @@ class PhaseRoute(AgeRoute):
     def _take_out_trend(self, terms: Terms, marks: Marks, unit: bool) -> None:
         """Divide y by what a Poisson stream of the same events would give.
 
-        The trend, which is the sum of the marks by rate, is the function after the last kind's.
+        The trend, which is the sum of the marks by rate, follows the marks among the functions.
         """
         target, origin, mark, weight = np.array(marks.couplings).T[..., None]
         phase, kinds = np.arange(self.size), len(marks.events.sizes)
-        rows, functions = phase + self.size * target, mark * (kinds + 1) + kinds
+        rows, functions = phase + self.size * target, (mark.max() + 1) * kinds + mark
         rates = -weight * self.phases.timed
         terms.add(rows, phase + self.size * origin, rates, functions)
         terms.add(rows, self.size * marks.blocks, rates * (origin == 0) * unit, functions)

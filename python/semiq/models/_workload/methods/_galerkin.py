@@ -16,7 +16,7 @@ from semiq._basics.types import Array
 from semiq._numerics.piecewise import gauss_nodes
 from semiq.kernels._backend import active
 from semiq.kernels._interface import GALERKIN_ORDER
-from semiq.models._workload._measure import Measure, convolutions, tails
+from semiq.models._engine.measure import Measure, convolutions, tails
 from semiq.models._workload._step import Leg, Step
 
 # A step through a panel further off than this is rare, or else panels are narrow and soon left.

@@ -14,7 +14,7 @@ from semiq._numerics.edges import merged
 from semiq._numerics.piecewise import Piecewise
 from semiq.kernels._backend import active
 from semiq.kernels._interface import GALERKIN_ORDER
-from semiq.models._workload._measure import Measure, convolutions, tails
+from semiq.models._engine.measure import Measure, convolutions, tails
 from semiq.models._workload.methods._galerkin import Operator, Stage
 from semiq.models._workload.methods._iterate import ORDERS
 from semiq.models._workload.methods._layout import Layout

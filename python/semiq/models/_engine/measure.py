@@ -1,4 +1,4 @@
-"""Measures on the line, as the direct method integrates against them."""
+"""Measures on the line, and their convolutions with polynomials on panels."""
 
 from __future__ import annotations
 
