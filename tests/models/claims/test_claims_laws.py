@@ -149,6 +149,18 @@ def test_too_many_atoms_give_a_warning_and_an_error_that_holds():
         assert_within_its_error(result, values[rank][likely], probs[rank].cumsum()[likely], 3e-3)
 
 
+def test_the_heaviest_atoms_are_found_where_one_event_brings_several_claims():
+    sizes = np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23], [29, 31, 37], [41, 43, 47]])
+    delays = [sq.Deterministic(1)] * 3
+    result = claims(sq.Exponential(rate=0.5), delays, sizes, 0, np.full((5, 5), 0.2)).outstanding(
+        tol=1e-4
+    )
+    counts = np.indices((6,) * 5).reshape(5, -1)
+    values, probs = sizes.sum(axis=1) @ counts, stats.poisson(0.1).pmf(counts).prod(axis=0)
+    x = np.append(values[probs > 1e-6], values[probs > 1e-6] - 1e-6)
+    assert_within_its_error(result, x, (values <= x[:, None] * (1 + 1e-13)) @ probs, 1e-4)
+
+
 def test_the_error_holds_among_many_close_kinks():
     delay = [sq.Discrete([0, 1, 2], [0.2, 0.5, 0.3]), sq.Empirical([0.08, 0.25, 0.53, 1.62, 2.46])]
     model = claims(sq.Exponential(rate=1), delay, [[0, 1], [2, 0], [2, 1]], 0.05)

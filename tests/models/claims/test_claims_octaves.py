@@ -65,6 +65,16 @@ def test_octaves_agree_with_one_series(when):
     assert curve.error.max() < 1e-4
 
 
+def test_a_window_that_is_far_wider_than_the_usual_amounts():
+    sizes, chain = np.array([1.0, 80]), [[0.999, 0.001], [0.999, 0.001]]
+    model = claims(sq.Exponential(rate=2), [KINKED["uniform"]], sizes, 0.3, chain)
+    curve = by_octaves(octave_spectrum(view_of(model.outstanding()), 1e-8))
+    x, exact = compound_poisson_cdf(2 * 0.999, sizes[:1], KINKED["uniform"], 0.3, 20)
+    below = 1 - curve.sf(x) @ chain[0]
+    assert np.abs(below - exact * np.exp(-0.002 * 0.9)).max() <= curve.error @ chain[0] + 1e-6
+    assert curve.error @ chain[0] < 1e-4
+
+
 def test_the_newest_claim_keeps_its_atoms():
     delay = sq.Discrete([0.5, 2], [0.6, 0.4])
     result = claims(sq.Exponential(rate=0.1), [delay], 1, 0.1, [[1]]).outstanding(at="transition")

@@ -10,9 +10,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from semiq._basics.lazy import cached_property
+from semiq._basics.lazy import cached_property, with_latest
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
+from semiq._numerics.low_rank import thin_factors
 from semiq._numerics.piecewise import Piecewise, fit
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.laws import Law
@@ -26,6 +27,7 @@ _ROUGH_TERMS = 9  # of the polynomials, which otherwise have the kernel's order
 _TAILS = np.array([0.9, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01])  # at the edges among lighter atoms
 _LIGHT_EDGES = 64  # of the wait, at lighter atoms
 _MISFIT, _MOST_MISFIT = 30, 1e-4  # of P(L > age), times `tol` and at most; it counts squared
+_PRECISION, _SERIES_KEPT = 1e-12, 4  # of thin factors
 _LAST_TAIL = 1e-15
 _INSTANT = 1e-7  # of the first panel
 # Of -log U. From 30 on a worth is 0 to any frequency, and from 690 on to a double.
@@ -33,15 +35,37 @@ _FALLS = merged(np.arange(1.5, 30, 1.5), geometric(30, 690, 2))
 
 
 class _AveragedWaits(Waits):
-    precision = 1e-11
+    """The projection is found for the series in the age, and those are read at the ages."""
 
     def __init__(self, worth: AveragedWorth):
         super().__init__(worth.law, worth.discount, worth.panels, worth.old_age)
-        self.is_smooth, self.edges = True, worth.wait_edges
-        self._densities = worth.densities
+        self.is_smooth, self.edges, self._by_wait = True, worth.wait_edges, worth.by_wait
+        self._series: dict[tuple[bytes, bool], list[Array]] = {}
 
-    def _wait_density(self, waits: Array, ages: Array) -> Array:
-        return self._densities(waits.ravel(), ages).reshape(*waits.shape, -1)
+    def _of_series(self, edges: Array, is_thin: bool) -> list[Array]:
+        if (found := self._series.get(key := (edges.tobytes(), is_thin))) is None:
+            moments = self._moments(
+                edges, lambda waits: self._by_wait(waits).reshape(-1, len(waits)).T
+            )
+            terms = self._by_wait.coefficients.shape[1]
+            found = thin_factors(moments, _PRECISION, terms) if is_thin else [moments]
+            if is_thin and len(found) == 1:
+                found.append(np.eye(moments.shape[1]))
+            self._series = with_latest(self._series, key, found, _SERIES_KEPT)
+        return found
+
+    def projection(self, edges: Array, ages: Array) -> Array:
+        return _along(self._ages, self._of_series(edges, False)[0], ages)
+
+    def factors(self, edges: Array, ages: Array) -> list[Array]:
+        first, series = self._of_series(edges, True)
+        return [first, _along(self._ages, series, ages)]
+
+
+def _along(edges: Array, series: Array, ages: Array) -> Array:
+    """(rows, ages), from rows that each hold a series on every panel."""
+    values = Piecewise(edges, series.reshape(len(series), len(edges) - 1, -1))(ages)
+    return values * (ages <= edges[-1])
 
 
 class AveragedWorth(Worth):
@@ -56,19 +80,13 @@ class AveragedWorth(Worth):
         self._waits = _AveragedWaits(self)
 
     def outstanding(self, ages: Array) -> Array:
-        return self._along(np.tensordot(np.diff(self.wait_edges), self.series[:, 0], 1), ages)
+        return _along(self.panels, self.by_wait.integral()[None], ages)[0]
 
     def powers(self, orders: Array, ages: Array) -> Array:
         if not self.discount:
             return super().powers(orders, ages)
-        return self._along(self.by_wait.laplace(self.discount * orders).transpose(2, 0, 1), ages)
-
-    def densities(self, waits: Array, ages: Array) -> Array:
-        """Of the wait, as (waits, ages)."""
-        return self._along(self.by_wait(waits).transpose(2, 0, 1), ages)
-
-    def _along(self, series: Array, ages: Array) -> Array:
-        return Piecewise(self.panels, series)(ages) * (ages <= self.panels[-1])
+        series = self.by_wait.laplace(self.discount * orders)
+        return _along(self.panels, series.transpose(2, 0, 1), ages)
 
     @cached_property
     def rough(self) -> AveragedWorth:

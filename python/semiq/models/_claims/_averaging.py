@@ -17,6 +17,7 @@ from semiq.models._claims._problem import ClaimsProblem
 
 _CHECKED = 8  # neighbouring points err alike, so only one in so many is averaged roughly too
 _MOST_PARTS = 8
+_LARGE_SERIES = 250_000  # numbers, of which halving makes four times as many
 _SLACK = 10  # times `tol`, a gap that is not worth halving the panels for
 _POLICY = Policy(most_rounds=4, patience=1, least_gain=0.4)
 
@@ -51,7 +52,9 @@ class Averaging:
             return float((gaps / allowed).mean(axis=0).max())
 
         def halved(last: object, history: History[int]) -> int | Stop:
-            return 2 * self._parts if self._parts < self._most_parts else Stop.MESH_FULL
+            size = max(worth.series.size for worth in self._worths[self._parts].values())
+            is_full = self._parts >= self._most_parts or size > _LARGE_SERIES
+            return Stop.MESH_FULL if is_full else 2 * self._parts
 
         found = refine(self._parts, with_parts, excess, halved, _SLACK, _POLICY)
         if found.stop is Stop.STALLED:  # the gap comes from the waits

@@ -10,7 +10,8 @@ import numpy as np
 from semiq._basics.errors import import_extra
 from semiq._basics.formatting import percent
 from semiq.models._claims._events import Events
-from semiq.models._claims._solution import QUANTITY, Amount, distribution
+from semiq.models._claims._problem import QUANTITY
+from semiq.models._claims._solution import Amount, distribution
 from semiq.models._claims._view import View
 
 _TIMES = 16

@@ -17,6 +17,8 @@ from semiq.models._engine.swing import DISTANT, Swing, distance_from_long_run
 
 SWING_TOL = 1e-11  # a tenth of what the law of the state is solved to
 
+QUANTITY = "outstanding amount"
+
 
 @dataclass(frozen=True, eq=False)
 class ClaimsProblem(Problem):

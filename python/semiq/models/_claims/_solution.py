@@ -17,6 +17,7 @@ from semiq._basics.types import Array
 from semiq._numerics.count_table import CountTable
 from semiq._numerics.estimate import Estimate, Stop, is_within
 from semiq._numerics.tolerances import MOMENT
+from semiq.models._claims._problem import QUANTITY
 from semiq.models._claims._support import support
 from semiq.models._claims._view import View
 from semiq.models._claims.inversion._far_tails import with_far_tails
@@ -32,7 +33,6 @@ from semiq.results._curves import cancellation
 from semiq.results._solution import Mix, Reader, variance_from
 from semiq.results._tables import CountSolution, TableReader, from_logarithms
 
-QUANTITY = "outstanding amount"
 _WORTH_THE_LAW = 1e4  # the `cancellation` from which a variance needs it; it may take seconds
 _EVERY_PATH = 1e-290  # a tolerance at which no path is too unlikely to be listed
 

@@ -32,13 +32,12 @@ _TURN = 5.0  # of exp(zU) over a panel, within which a polynomial matches it to 
 FASTEST = 1e10  # the largest |z| that the range of U is chosen for
 _DAMPED = -36  # the real part of zU, from which exp(zU) is lost in rounding
 _SMALLEST_PANEL = 1e-11  # the probability of waits on which a size's transform need not be followed
+_PRECISION = 1e-14  # of thin factors
 _BANDS_KEPT, _FACTORS_KEPT = 6, 16
 
 
 class Waits:
     """`ages` are edges between which the law has no hidden peak, and few outlast `old_age`."""
-
-    precision = 1e-14  # of `factors`
 
     def __init__(self, law: Law, discount: float, ages: Array, old_age: float):
         self.law, self.discount, self._ages, self._old_age = law, discount, ages, old_age
@@ -153,7 +152,7 @@ class Waits:
         twenty of them span all."""
         key = (edges.tobytes(), ages.tobytes())
         if (found := self._factors.get(key)) is None:
-            found = thin_factors(self.projection(edges, ages), self.precision)
+            found = thin_factors(self.projection(edges, ages), _PRECISION)
             self._factors = with_latest(self._factors, key, found, _FACTORS_KEPT)
         return found
 
@@ -163,18 +162,18 @@ class Waits:
         values = density(delays.ravel()).reshape(delays.shape)
         return np.where((delays < density.edges[0]) | (delays > density.edges[-1]), 0.0, values)
 
-    def _wait_density(self, waits: Array, ages: Array) -> Array:
-        """Of shape (*waits.shape, ages)."""
-        return self._pdf(waits[..., None] + ages)
-
     def _project_density(self, edges: Array, ages: Array) -> Array:
+        return self._moments(edges, lambda waits: self._pdf(waits[:, None] + ages))
+
+    def _moments(self, edges: Array, densities: Callable[[Array], Array]) -> Array:
+        """The `projection` of the `densities`, which are of shape (waits, columns)."""
         nodes, weights = gauss_legendre()
         falls = -np.expm1(-self.discount * np.diff(edges))[:, None]
         waits = edges[:-1, None] - np.log1p(-falls * nodes) / self.discount
         widths = weights * falls / (1 - falls * nodes) / self.discount
-        density = self._wait_density(waits, ages)
-        basis = legendre_at_nodes(ORDER, ORDER)[::-1].T
-        return (basis @ (widths[..., None] * density)).reshape(-1, len(ages))
+        values = densities(waits.ravel()).reshape(*waits.shape, -1)
+        basis = legendre_at_nodes(ORDER, ORDER)[::-1].T * widths[:, None]
+        return (basis @ values).reshape(waits.size, -1)
 
     def _project(self, edges: Array, ages: Array) -> Array:
         """The same for a law with atoms or kinks, which cut each panel at its own places."""

@@ -11,6 +11,8 @@ from semiq.models._claims.inversion._octaves import BEST_TOL, by_octaves, octave
 from semiq.models._engine.curve import Curve
 
 _WORTH_OCTAVES = 5  # times their best tolerance, an error that they are likely to improve on
+_FEW_CLAIMS = 10  # times `tol`, the chance of no claim from which the sums of a few count
+_RARE = 0.05  # claims outstanding, with fewer of which all the atoms that count may be found
 _OF_NOISE = 20  # times the error of a term, what all of them may add up to
 
 
@@ -18,8 +20,8 @@ def fixed_law(view: View, tol: float) -> Curve:
     """Within `tol` if that can be afforded."""
     if view.events.discount:
         curve, reason = _discounted(view, tol), Stop.KINKS
-    else:  # beyond a few claims, the atoms that are blurred weigh more than rough terms do
-        aim = max(tol, BEST_TOL * (view.events.numbers(view.t).sum() > 1))
+    else:  # the atoms that are blurred weigh more than rough terms do
+        aim = max(tol, BEST_TOL * (view.events.numbers(view.t).sum() > _RARE))
         curve, reason = by_series(series_spectrum(view, aim), aim), Stop.ATOMS
     is_at_its_limit = curve.stop is Stop.CONVERGED and curve.error.max() > max(tol, BEST_TOL / 100)
     return replace(curve, stop=reason) if is_at_its_limit else curve
@@ -32,7 +34,7 @@ def _discounted(view: View, tol: float) -> Curve:
         return by_series(spectrum, tol)
     averaged = octave_spectrum(view, tol)
     # Each value of a measured delay makes a kink of its own in the sums of a few claims.
-    if view.events.has_measured_delays and averaged.at_zero[0] @ weights > max(tol, BEST_TOL):
+    if view.events.has_measured_delays and averaged.at_zero[0] @ weights > _FEW_CLAIMS * tol:
         return by_octaves(averaged)
     curve = by_series(spectrum, tol)
     error = curve.error @ weights

@@ -32,7 +32,7 @@ _FAR_TERM = 2**30  # tells atoms apart down to 1e-9 of the window, and has seven
 _DEVIATIONS = 4  # standard ones, which the worst of a thousand masses hardly passes
 _MOST_CELLS = 2**19  # terms by columns; the curve takes 16 complex numbers for each
 _MOST_KINKS = 1000  # their fit takes the cube of their number
-_TERMS_AN_ATOM = 8  # so that the fit of the heaviest atoms costs less than the series
+_TERMS_AN_ATOM = 2  # so that the fit of the heaviest atoms costs about as much as the series
 _BLUR_ERROR = 0.6  # of the mass within a wavelength: half of a jump, and Gibbs's overshoot
 _LEAST_BLUR = 4e-5  # that a screened series aims at; its curve takes a panel for each wave
 _NO_ATOM = 1e-12  # if so little lies at 0, claims are too many for any atom to be heavy
@@ -94,8 +94,8 @@ class _SeriesWindow(Window):
 
     def _smoothed(self) -> _FourierSeries:
         """For a law of too many atoms: the heaviest are taken out, and the others blurred."""
-        k = np.arange(1, max(int(min(self._affordable() / 3, 10 / self.tol)), FIRST_TERMS) + 1)
-        if self.mixed(self.atom) <= _NO_ATOM and (screened := self._screened_far(len(k))):
+        k = np.arange(1, max(int(min(self._affordable(), 10 / self.tol)), FIRST_TERMS) + 1)
+        if self.mixed(self.atom) <= _NO_ATOM and (screened := self._screened_far()):
             return screened
         terms, noise = self._terms(k)
         kinks, masses, misfit = _NO_KINKS, np.zeros((0, len(noise))), np.zeros(len(noise))
@@ -106,15 +106,12 @@ class _SeriesWindow(Window):
         error = _BLUR_ERROR * _peak(terms) + misfit
         return _FourierSeries(terms, error, 0 * noise, noise, kinks, masses, Stop.ATOMS)
 
-    def _screened_far(self, affordable: int) -> _FourierSeries | None:
+    def _screened_far(self) -> _FourierSeries | None:
         """Among very many claims the transform only comes back in rare peaks, so the series can be
-        far longer than its terms that are computed. None if that would gain nothing."""
+        far longer than its terms that are computed."""
         in_one_wave = FIRST_TERMS * _peak(self[np.arange(1, FIRST_TERMS + 1)])
         top = int(_BLUR_ERROR * self.mixed(in_one_wave) / max(self.tol / 2, _LEAST_BLUR))
-        if top < 4 * affordable:
-            return None
-        found = self._screened(top)
-        if found is None:
+        if (found := self._screened(top := max(top, FIRST_TERMS))) is None:
             return None
         terms, rest, noise = found
         error = rest + _BLUR_ERROR * _peak(terms) * len(terms) / top

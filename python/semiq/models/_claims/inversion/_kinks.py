@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from semiq._basics.types import Array
 from semiq._numerics.edges import merged
 from semiq._numerics.exponentials import exp
+from semiq.models._claims._simulation import common_amounts
 from semiq.models._claims._view import View
 from semiq.models._engine.atoms import has_positive_atoms
 
@@ -93,7 +94,7 @@ class Places:
     """
 
     def __init__(self, view: View, high: float):
-        events, t = view.events, view.t
+        self._view, self._high, events, t = view, high, view.events, view.t
         laws = events.sojourns.laws
         sojourns = merged(np.empty(0), *(law._atoms()[0] for law in laws))
         self.smooth = len(events.breakpoints) == 0
@@ -131,8 +132,13 @@ class Places:
             known = np.union1d(known, sums)
 
     def atoms(self, most: int) -> KinkTerms:
-        """With no discount: at most `most` atoms above 0, the sums of the fewest sizes first."""
-        places = np.concatenate(self.by_order)[1 : most + 1]
+        """With no discount: at most `most` atoms above 0. A simulation shows the heaviest, and then
+        come the sums of the fewest sizes."""
+        common = common_amounts(self._view.problem, self._view.events)
+        places = np.concatenate([common[common < self._high], *self.by_order[1:]])
+        distinct = merged(places)
+        firsts = np.unique(distinct.searchsorted(places, "right"), return_index=True)[1]
+        places = places[np.sort(firsts)[:most]]
         return KinkTerms(places, np.ones(len(places)), np.zeros(len(places)))
 
     def kinks(

@@ -79,7 +79,7 @@ class _Octaves:
         waves = self._waves(k) * _passed(k / _FIRST_TOP)[:, None]
         self.noise = window.noise(k, window.errors(k))
         edges = self.range.edges(window)
-        values = at_nodes(k, waves, self.range.panels).real - waves.sum(axis=0).real[:, None, None]
+        values = at_nodes(k, waves, self.range.panels).real
         x = gauss_nodes(edges[:-1], edges[1:])[0]
         values += np.multiply.outer(1 - window.atom - single.mass, (edges[-1] - x) / window.period)
         self._tail, self.errors = Piecewise.from_values(edges, values), np.ones(values.shape[:2])
@@ -135,8 +135,13 @@ class _Octaves:
         edges = merged(own, breaks[(breaks > own[0]) & (breaks < own[-1])])
         x = gauss_nodes(edges[:-1], edges[1:])[0]
         values = Piecewise(own, series)(x.ravel()) + self._single.sf(x.ravel())
+        values -= Piecewise(own, series)(own[-1:])  # the waves leave a constant open
         shape = Piecewise.from_values(edges, values.reshape(-1, *x.shape))
-        errors = errors[:, own.searchsorted(x[:, 0]) - 1] + self._single.errors(x.mean(axis=1))
+        errors = (
+            errors[:, own.searchsorted(x[:, 0]) - 1]
+            + errors[:, -1:]
+            + self._single.errors(x.mean(axis=1))
+        )
         worst = errors.max(axis=1)
         whole = Estimate(0.0, self.noise, window.spectrum.worst.stop).widened(worst, Stop.KINKS)
         spared = Piecewise(edges, (worst[:, None] - errors)[..., None])

@@ -183,12 +183,21 @@ class _Lister:
         return Curve(shape, zero, np.empty(0), error + 1e-11, Stop.ROUNDING)
 
 
+def _log_sums(view: View) -> float:
+    """Of the ways in which a usual number of claims can have half of a delay's values."""
+    claims = view.events.numbers(view.t).sum(axis=0).min()
+    values = min((worth.atom_count for worth in view.events.used), default=0) // 2
+    return math.lgamma(claims + values + 1) - math.lgamma(claims + 1) - math.lgamma(values + 1)
+
+
 def listed_law(view: View, tol: float) -> Atoms | Curve | None:
     """The law, or None if the paths cannot be listed."""
     sojourns = view.events.sojourns
     if view.events.has_laws:
         return None
     if not all(law._is_discrete() for law in [*sojourns.laws, *(w.law for w in view.events.used)]):
+        return None
+    if view.events.discount and _log_sums(view) > math.log(_MOST_IN_ALL):
         return None
     try:
         if not view.is_long_run or view.at == "transition":
