@@ -73,7 +73,9 @@ OPERATIONS = {
     "complex_exponential": lambda z, _: 60 * len(z),
     "exponential_series": lambda z, middles, _: 600 * len(z) * len(middles),
     "legendre_moments": lambda s, masses, slots, count, order: 6 * s.size * order,
-    "panel_products": lambda matrices, is_used, group, inputs: 288 * is_used[group].sum(),
+    "panel_products": lambda blocks, places, rows, group, _: (
+        288 * (places[:, 1] == group[:, None]).sum()
+    ),
     "product_integral": taylor,
     "convolution_weights": lambda edges, first, last, offsets, *_: 70 * offsets[-1] * 16**2,
     "renewal_collocation": collocation,

@@ -19,8 +19,8 @@ panels::Mesh as_mesh(const Reals& edges, const char* name) {
   return {edges.data(), edges.size() - 1};
 }
 
-Reals convolve(const Reals& source, const Reals& target, const py::sequence& measures,
-               double slope) {
+py::tuple convolve(const Reals& source, const Reals& target, const py::sequence& measures,
+                   double slope) {
   const panels::Mesh from = as_mesh(source, "source"), to = as_mesh(target, "target");
   require(slope >= 0 && slope != 1 && std::isfinite(slope), "slope must be finite, >= 0, not 1");
   std::vector<Reals> held;
@@ -37,14 +37,17 @@ Reals convolve(const Reals& source, const Reals& target, const py::sequence& mea
     held.insert(held.end(), {atoms, masses, edges, series});
     views.push_back({atoms.data(), masses.data(), atoms.size(), mesh, series.data()});
   }
-  Reals matrices(
-      {static_cast<Index>(views.size()), to.count * panels::order, from.count * panels::order});
-  double* out = matrices.mutable_data();
+  const auto joined = panels::joined_panels(from, to, views, slope);
+  const Index count = joined.size(), order = panels::order;
+  Reals blocks({count, order, order});
+  Integers places({count, Index{3}});
+  std::copy(joined.begin(), joined.end(), reinterpret_cast<BlockPlace*>(places.mutable_data()));
+  double* out = blocks.mutable_data();
   {
     const py::gil_scoped_release released;
-    panels::panel_convolution(from, to, views, slope, out);
+    panels::panel_convolution(from, to, views, slope, joined, out);
   }
-  return matrices;
+  return py::make_tuple(blocks, places);
 }
 
 Reals shifted_sums(const Reals& edges, const Reals& series, const Reals& atoms, const Reals& masses,
@@ -66,19 +69,23 @@ Reals shifted_sums(const Reals& edges, const Reals& series, const Reals& atoms, 
 }
 
 template <class Scalar>
-py::array multiply(const Array<Scalar>& matrices, const Array<bool>& is_used, const Integers& group,
-                   const Array<Scalar>& inputs) {
-  require_shape(is_used, {any, any, any}, "is_used");
-  const Index laws = is_used.shape(0), count = group.size();
-  const Index panels = is_used.shape(1), size = panels * panels::order;
-  require_shape(is_used, {laws, panels, panels}, "is_used");
-  require_shape(matrices, {laws, size, size}, "matrices");
-  require_shape(inputs, {count, size}, "inputs");
-  require_indices(group, laws, "group");
-  Array<Scalar> products({count, size});
-  const PanelProducts<Scalar> task{
-      laws,           panels,       count,         matrices.data(),
-      is_used.data(), group.data(), inputs.data(), products.mutable_data()};
+py::array multiply(const Array<Scalar>& blocks, const Integers& places, Index rows,
+                   const Integers& group, const Array<Scalar>& inputs) {
+  require_shape(blocks, {any, panels::order, panels::order}, "blocks");
+  require_shape(places, {blocks.shape(0), 3}, "places");
+  require_shape(group, {any}, "group");
+  require_shape(inputs, {group.size(), any}, "inputs");
+  const Index count = group.size(), columns = inputs.shape(1) / panels::order;
+  require_shape(inputs, {count, columns * panels::order}, "inputs");
+  require(rows >= 0, "rows is out of range");
+  const auto* first = reinterpret_cast<const BlockPlace*>(places.data());
+  require(std::all_of(first, first + places.shape(0),
+                      [&](const BlockPlace& at) { return at.column >= 0 && at.column < columns; }),
+          "places holds a column out of range");
+  Array<Scalar> products({count, rows * panels::order});
+  const PanelProducts<Scalar> task{rows,         columns,       blocks.shape(0),
+                                   count,        blocks.data(), first,
+                                   group.data(), inputs.data(), products.mutable_data()};
   {
     const py::gil_scoped_release released;
     panel_products<panels::order>(task);
@@ -89,13 +96,13 @@ py::array multiply(const Array<Scalar>& matrices, const Array<bool>& is_used, co
 const Registration registration([](py::module_& module) {
   module.def(
       "panel_products",
-      [](const py::array& matrices, const Array<bool>& is_used, const Integers& group,
+      [](const py::array& blocks, const Integers& places, Index rows, const Integers& group,
          const py::array& inputs) {
-        return is_complex(matrices) || is_complex(inputs)
-                   ? multiply<std::complex<double>>(matrices, is_used, group, inputs)
-                   : multiply<double>(matrices, is_used, group, inputs);
+        return is_complex(blocks) || is_complex(inputs)
+                   ? multiply<std::complex<double>>(blocks, places, rows, group, inputs)
+                   : multiply<double>(blocks, places, rows, group, inputs);
       },
-      "matrices"_a, "is_used"_a, "group"_a, "inputs"_a);
+      "blocks"_a, "places"_a, "rows"_a, "group"_a, "inputs"_a);
   module.def("shifted_sums", &shifted_sums, "edges"_a, "series"_a, "atoms"_a, "masses"_a, "x"_a);
   module.def("panel_convolution", &convolve, "source"_a, "target"_a, "measures"_a, "slope"_a);
 });

@@ -8,7 +8,7 @@ from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.kernels._backend import _native, active
 from semiq.kernels._interface import Sweep
 from semiq.kernels.reference._panel_convolution import DENSITY_ORDER, ORDER
-from semiq.models._workload.methods._galerkin import PanelMatrices
+from semiq.models._engine.panel_matrices import PanelMatrices
 
 
 def random_sweep(rng, rows, steps=6, orbits=5, states=3, phases=4, channels=5):
@@ -59,6 +59,12 @@ def test_exponential_sum(backend):
 SOURCE, TARGET = np.array([0, 0.25, 0.5, 2]), np.array([0, 0.5, 1.5, 3])
 
 
+def dense_convolutions(source, target, measures, slope):
+    shape = len(measures), len(target) - 1, len(source) - 1
+    found = PanelMatrices(*active().panel_convolution(source, target, measures, slope), shape)
+    return found.dense().reshape(len(measures), -1, shape[2] * ORDER)
+
+
 def projected(function, shift, slope):
     """The series on TARGET of y ↦ function(y - shift), by Gauss rules between all its breaks."""
     cuts = np.concatenate([TARGET, SOURCE + shift, [shift / slope] if slope else []])
@@ -93,7 +99,7 @@ def test_panel_convolution(slope, backend):
         part.ravel() for part in gauss_nodes(np.arange(-2, 6) / 4, np.arange(-1, 7) / 4, 20)
     )
     rules = (atoms, masses), (shifts, weights * Piecewise(measures[1][2], density)(shifts))
-    matrices = active().panel_convolution(SOURCE, TARGET, measures, slope)
+    matrices = dense_convolutions(SOURCE, TARGET, measures, slope)
     for matrix, rule in zip(matrices, rules, strict=True):
         expected = sum(
             mass * projected(function, shift, slope) for shift, mass in zip(*rule, strict=True)
@@ -125,12 +131,13 @@ def test_wrong_shapes_are_refused():
 
 
 @pytest.mark.parametrize(("unit", "input_unit"), [(1, 1), (1j + 2, 1), (1, 1j), (1j, 1 - 1j)])
-def test_products_skip_only_blocks_of_zeros(unit, input_unit, backend):
+def test_products_are_those_of_the_whole_matrices(unit, input_unit, backend):
     rng, group = np.random.default_rng(0), np.array([1, 0, 1, 2])
-    matrices = unit * np.kron(rng.random((3, 5, 5)) < 0.5, np.ones((12, 12))) * rng.random((60, 60))
+    places = np.argwhere(rng.random((4, 3, 5)) < 0.5)
+    matrices = PanelMatrices(unit * rng.random((len(places), 12, 12)), places, (3, 4, 5))
     inputs = input_unit * rng.normal(size=(4, 60))
-    expected = np.einsum("kij,kj->ki", matrices[group], inputs)
-    assert PanelMatrices(matrices, group)(inputs) == pytest.approx(expected, abs=1e-12)
+    expected = np.einsum("kij,kj->ki", matrices.dense().reshape(3, 48, 60)[group], inputs)
+    assert matrices.times(inputs, group) == pytest.approx(expected, abs=1e-12)
     assert backend.ran == {"panel_products"}
 
 
@@ -141,7 +148,14 @@ def test_a_panel_of_no_width_in_a_density_holds_nothing(backend):
         np.outer([0.5, 0, 0.5], np.eye(16)[0]),
     )
     split, whole = (np.array([0, 0.5, 0.5, 1]), series), (np.array([0.0, 1]), 2 * series[:1])
-    found = active().panel_convolution(
-        mesh, mesh, [(nothing, nothing, *m) for m in (split, whole)], 0
-    )
+    found = dense_convolutions(mesh, mesh, [(nothing, nothing, *m) for m in (split, whole)], 0)
     assert found[0] == pytest.approx(found[1], abs=1e-13)
+
+
+def test_the_parts_around_each_panel_are_those_of_the_whole_matrix():
+    rng = np.random.default_rng(0)
+    places = np.argwhere(rng.random((6, 2, 6)) < 0.7)
+    matrices = PanelMatrices(rng.random((len(places), 12, 12)), places, (2, 6, 6))
+    whole = np.pad(matrices.dense()[1].reshape(72, 72), 24)
+    for panel, part in enumerate(matrices.around(1, 2, 1)):
+        assert (part == whole[12 * panel :, 12 * panel + 12 :][:60, :36]).all()

@@ -172,6 +172,15 @@ class PairBlocks {
     is_tabulated_.fill(false);
   }
 
+  // Whether any of the measure lies among the pair's shifts.
+  static bool is_joined(const Pair& pair, const DensityAndAtoms& parts) {
+    const double first = pair.y0 - pair.z1, last = pair.y1 - pair.z0;
+    if (parts.pieces > 0 && last > parts.edges[0] && first < parts.edges[parts.pieces]) return true;
+    const double* end = parts.atoms + parts.atom_count;
+    const double* atom = std::lower_bound(parts.atoms, end, first - 2 * pair.slack(first));
+    return atom < end && *atom < last + 2 * pair.slack(last);
+  }
+
   Block of(const Measure& measure) {
     const DensityAndAtoms& parts = measure.parts();
     const Index atom = rank(parts, knots_.front(), -2), end = rank(parts, knots_.back(), 2);

@@ -1,14 +1,16 @@
 // Galerkin matrices of convolutions between two meshes of Legendre panels.
 //
-//   out[law, (k, m), (l, n)] = (2m + 1) / h_k ∫ μ_law(ds) ∫ P_km(y) P_ln(y - s) dy,
+//   block[k, law, l](m, n) = (2m + 1) / h_k ∫ μ_law(ds) ∫ P_km(y) P_ln(y - s) dy,
 //
 // with P_km the m-th Legendre polynomial on panel k of the target mesh, of width h_k, and P_ln that
 // on panel l of the source mesh. A `slope` keeps only some shifts, as for a `Pair`.
 #pragma once
 
 #include <deque>
+#include <numeric>
 
 #include "semiq/pair_blocks.hpp"
+#include "semiq/panel_products.hpp"
 
 namespace semiq::panels {
 
@@ -71,31 +73,58 @@ SEMIQ_HOT Eigen::Matrix<double, Count, 1> atom_moments(const Measure& measure, I
   return sums.colwise().sum().transpose();
 }
 
+inline Pair pair_of(const Mesh& source, const Mesh& target, Index k, Index l, double slope) {
+  constexpr double blur = 4e-15;  // a few roundings
+  return {target.edges[k], target.edges[k + 1], source.edges[l], source.edges[l + 1], slope, blur};
+}
+
 }  // namespace detail
 
-// out: (measures.size(), target.count × order, source.count × order).
-inline void panel_convolution(const Mesh& source, const Mesh& target,
-                              const std::vector<Measure>& measures, double slope, double* out) {
-  using namespace detail;
-  using Block = PairBlocks<order>::Block;
-  constexpr double blur = 4e-15;  // a few roundings
-  const Index columns = source.count * order, size = target.count * order * columns;
-  const Index laws = static_cast<Index>(measures.size());
-  const std::deque<Prepared> prepared(measures.begin(), measures.end());
-  const double flops = 2e4 * (1 + laws) * target.count * source.count;
-
-  parallel_for(target.count, flops, [&](Index k) {
-    PairBlocks<order> blocks;
-    for (Index l = 0; l < source.count; ++l) {
-      const Pair pair{
-          target.edges[k], target.edges[k + 1], source.edges[l], source.edges[l + 1], slope, blur};
-      const bool is_empty = !(pair.y1 > pair.y0 && pair.z1 > pair.z0) || pair.is_dropped();
-      if (!is_empty) blocks.start(pair);
-      for (Index law = 0; law < laws; ++law) {
-        const Block block = is_empty ? Block::Zero() : blocks.of(prepared[law].moments);
-        double* corner = out + law * size + (k * columns + l) * order;
-        for (int m = 0; m < order; ++m) Doubles<order>::Map(corner + m * columns) = block.row(m);
+// The blocks that are not 0, in the order that `panel_products` takes them.
+inline std::vector<BlockPlace> joined_panels(const Mesh& source, const Mesh& target,
+                                             const std::vector<Measure>& measures, double slope) {
+  std::vector<BlockPlace> places;
+  for (Index k = 0; k < target.count; ++k) {
+    for (Index law = 0; law < static_cast<Index>(measures.size()); ++law) {
+      const Measure& m = measures[law];
+      const DensityAndAtoms parts{m.mesh.count, m.atom_count, m.mesh.edges,
+                                  nullptr,      m.atoms,      m.masses};
+      for (Index l = 0; l < source.count; ++l) {
+        const Pair pair = detail::pair_of(source, target, k, l, slope);
+        if (pair.y1 > pair.y0 && pair.z1 > pair.z0 && !pair.is_dropped() &&
+            PairBlocks<order>::is_joined(pair, parts)) {
+          places.push_back({k, law, l});
+        }
       }
+    }
+  }
+  return places;
+}
+
+// out: (places.size(), order, order).
+inline void panel_convolution(const Mesh& source, const Mesh& target,
+                              const std::vector<Measure>& measures, double slope,
+                              const std::vector<BlockPlace>& places, double* out) {
+  using namespace detail;
+  const std::deque<Prepared> prepared(measures.begin(), measures.end());
+  parallel_for(target.count, 4e4 * places.size(), [&](Index k) {
+    // By source panel, as the laws share the tables of a pair.
+    const auto before = [&](Index row) {
+      return std::partition_point(places.begin(), places.end(),
+                                  [&](auto& at) { return at.row < row; }) -
+             places.begin();
+    };
+    std::vector<Index> own(before(k + 1) - before(k));
+    std::iota(own.begin(), own.end(), before(k));
+    std::stable_sort(own.begin(), own.end(),
+                     [&](Index a, Index b) { return places[a].column < places[b].column; });
+    PairBlocks<order> blocks;
+    Index started = -1;
+    for (const Index b : own) {
+      const Index l = places[b].column;
+      if (std::exchange(started, l) != l) blocks.start(pair_of(source, target, k, l, slope));
+      PairBlocks<order>::Block::Map(out + b * order * order) =
+          blocks.of(prepared[places[b].matrix].moments);
     }
   });
 }

@@ -1,9 +1,9 @@
-// out[i] = matrices[group[i]] · inputs[i], for matrices of square blocks of which many are 0. The
-// time goes into reading the others, so each is read once for all the inputs that it meets.
+// out[i] = matrix[group[i]] · inputs[i], for matrices that are lists of square blocks. The time
+// goes into reading those, so each is read once for all the inputs that it meets.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
-#include <vector>
 
 #include "semiq/lanes.hpp"
 #include "semiq/subnormals.hpp"
@@ -11,54 +11,56 @@
 
 namespace semiq {
 
+// Where a block lies. A list is sorted by row, and then by matrix.
+struct BlockPlace {
+  std::int64_t row, matrix, column;
+};
+
 template <class Scalar>
 struct PanelProducts {
-  Index laws, panels, count;
-  const Scalar* matrices;     // (laws, panels · order, panels · order)
-  const bool* is_used;        // (laws, panels, panels): the blocks that are not 0
+  Index rows, columns, block_count, count;
+  const Scalar* blocks;       // (block_count, order, order)
+  const BlockPlace* places;   // (block_count)
   const std::int64_t* group;  // (count)
-  const Scalar* inputs;       // (count, panels · order)
-  Scalar* out;                // (count, panels · order)
+  const Scalar* inputs;       // (count, columns · order)
+  Scalar* out;                // (count, rows · order)
 };
 
 namespace detail {
 
-// Adds the rows of one panel, between these columns.
+// The blocks from `first` to `last`, which lie in one row of one matrix.
 template <int Order, class Scalar>
-SEMIQ_HOT void add_rows(const Scalar* rows, Index stride, const Scalar* x, Index from, Index to,
-                        Scalar* out) {
-  constexpr int some = 4;  // rows and columns at once
+SEMIQ_HOT void add_blocks(const PanelProducts<Scalar>& task, Index first, Index last,
+                          const Scalar* x, Scalar* out) {
+  constexpr int some = 4;
   using Part = Eigen::Array<Scalar, some, 1>;
-  for (int first = 0; first < Order; first += some) {
-    Eigen::Array<Scalar, some, some> sums = Eigen::Array<Scalar, some, some>::Zero();
-    for (Index j = from; j < to; j += some) {
-      for (int m = 0; m < some; ++m) {
-        sums.col(m) += Part::Map(rows + (first + m) * stride + j) * Part::Map(x + j);
-      }
+  Eigen::Array<Scalar, some, Order> sums = Eigen::Array<Scalar, some, Order>::Zero();
+  for (Index b = first; b < last; ++b) {
+    const Scalar *block = task.blocks + b * Order * Order, *own = x + task.places[b].column * Order;
+    for (int n = 0; n < Order; n += some) {
+      const Part part = Part::Map(own + n);
+      for (int m = 0; m < Order; ++m) sums.col(m) += Part::Map(block + m * Order + n) * part;
     }
-    for (int m = 0; m < some; ++m) out[first + m] += sums.col(m).sum();
   }
+  for (int m = 0; m < Order; ++m) out[m] += sums.col(m).sum();
 }
 
 }  // namespace detail
 
 template <int Order, class Scalar>
 void panel_products(const PanelProducts<Scalar>& task) {
-  const Index panels = task.panels, size = panels * Order;
-  std::fill_n(task.out, task.count * size, Scalar(0));
-  parallel_for(panels, 4.0 * (task.count + task.laws) * size * size, [&](Index k) {
+  std::fill_n(task.out, task.count * task.rows * Order, Scalar(0));
+  const BlockPlace *begin = task.places, *end = begin + task.block_count;
+  parallel_for(task.rows, 8.0 * task.block_count * Order * Order, [&](Index row) {
     const WithoutSubnormals fast;
-    for (Index law = 0; law < task.laws; ++law) {
-      const bool* is_used = task.is_used + (law * panels + k) * panels;
-      const Scalar* rows = task.matrices + (law * size + k * Order) * size;
-      for (Index from = 0, to = 0; to < panels;) {
-        from = std::find(is_used + to, is_used + panels, true) - is_used;
-        to = std::find(is_used + from, is_used + panels, false) - is_used;
-        for (Index i = 0; i < task.count && from < to; ++i) {
-          if (task.group[i] != law) continue;
-          detail::add_rows<Order>(rows, size, task.inputs + i * size, from * Order, to * Order,
-                                  task.out + i * size + k * Order);
-        }
+    const auto* first = std::partition_point(begin, end, [&](auto& at) { return at.row < row; });
+    for (const BlockPlace* last = first; first < end && first->row == row; first = last) {
+      while (last < end && last->row == row && last->matrix == first->matrix) ++last;
+      for (Index i = 0; i < task.count; ++i) {
+        if (task.group[i] != first->matrix) continue;
+        detail::add_blocks<Order>(task, first - begin, last - begin,
+                                  task.inputs + i * task.columns * Order,
+                                  task.out + (i * task.rows + row) * Order);
       }
     }
   });

@@ -20,8 +20,8 @@ _gauss = cache(leggauss)
 
 def panel_convolution(
     source: Array, target: Array, measures: Sequence[Sequence[Array]], slope: float
-) -> Array:
-    """out[law, (k, m), (l, n)] = (2m + 1) / h_k ∫ μ_law(ds) ∫ P_km(y) P_ln(y - s) dy.
+) -> tuple[Array, Array]:
+    """The blocks (2m + 1) / h_k ∫ μ_law(ds) ∫ P_km(y) P_ln(y - s) dy, and the (k, law, l) of each.
 
     `source` and `target` are the edges of the meshes, and a measure is (atoms, masses, edges,
     series). A `slope` c in (0, 1) keeps only c y < s, and one above 1 only c y > s.
@@ -68,8 +68,8 @@ def panel_convolution(
         sums = weights @ blocks.reshape(len(at), _NODES, ORDER**2)
         sums = sums.reshape(len(at), len(measures), ORDER, ORDER)
         np.add.at(out[:, k].transpose(1, 0, 2, 3), panel[at], sums)
-    shape = (len(measures), (len(target) - 1) * ORDER, (len(source) - 1) * ORDER)
-    return out.transpose(0, 1, 3, 2, 4).reshape(shape)
+    is_joined = out.any(axis=(3, 4)).swapaxes(0, 1)
+    return out.swapaxes(0, 1)[is_joined], np.argwhere(is_joined)
 
 
 def shifted_sums(edges: Array, series: Array, atoms: Array, masses: Array, x: Array) -> Array:

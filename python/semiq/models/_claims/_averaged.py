@@ -136,10 +136,8 @@ def _averaged(
     else:
         waits = np.array([0, 2 * law.isf(law.sf(0) * _LAST_TAIL)])
     # The age's polynomial p gives the wait w the density E p(L - w), up to its norm.
-    matrix = convolutions(-ages[::-1], waits, [Measure.of_law(law)])[0]
-    series = matrix.reshape(len(waits) - 1, GALERKIN_ORDER, -1, GALERKIN_ORDER)[:, :, ::-1]
-    degrees = np.arange(GALERKIN_ORDER)
-    series = series * (-1.0) ** degrees * (2 * degrees + 1) / np.diff(ages)[:, None]
+    series = convolutions(-ages[::-1], waits, [Measure.of_law(law)]).of_mirrored().dense()[0]
+    series *= (2 * np.arange(GALERKIN_ORDER) + 1) / np.diff(ages)[:, None]
     return AveragedWorth(worth, ages, waits, series)
 
 

@@ -17,6 +17,7 @@ from semiq._numerics.piecewise import ORDER as DENSITY_ORDER
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq.kernels._backend import active
 from semiq.laws import Law
+from semiq.models._engine.panel_matrices import PanelMatrices
 
 NO_DENSITY = Piecewise(np.zeros(1), np.zeros((0, DENSITY_ORDER)))
 
@@ -123,13 +124,15 @@ class Measure:
 
 def convolutions(
     source: Array, target: Array, measures: Sequence[Measure], slope: float = 0.0
-) -> Array:
+) -> PanelMatrices:
     """For each measure, the matrix from f on the mesh `source` to ∫ f(y - s) μ(ds) on `target`.
 
     Both functions are Legendre series on panels, and f is 0 outside its mesh.
     """
 
-    def assemble(part: str) -> Array:
+    shape = len(measures), len(target) - 1, len(source) - 1
+
+    def assemble(part: str) -> PanelMatrices:
         packed = [
             (
                 measure.atoms,
@@ -139,14 +142,19 @@ def convolutions(
             )
             for measure in measures
         ]
-        return active().panel_convolution(source, target, packed, slope)
+        return PanelMatrices(*active().panel_convolution(source, target, packed, slope), shape)
 
     if any(np.iscomplexobj(measure.total) for measure in measures):
-        return assemble("real") + 1j * assemble("imag")
+        imaginary = assemble("imag")
+        return assemble("real").plus(replace(imaginary, blocks=1j * imaginary.blocks))
     return assemble("real")
 
 
 def tails(target: Array, measures: Sequence[Measure]) -> Array:
     """For each measure, y ↦ μ(y, ∞) on the mesh `target`."""
     reach = max(np.abs(np.concatenate([m.atoms, m.density.edges, target])).max() for m in measures)
-    return convolutions(np.array([-4 * reach, 0]), target, measures)[..., 0]
+    return (
+        convolutions(np.array([-4 * reach, 0]), target, measures)
+        .dense()[..., 0, 0]
+        .reshape(len(measures), -1)
+    )

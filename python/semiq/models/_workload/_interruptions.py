@@ -22,7 +22,6 @@ from semiq.laws import Law
 from semiq.models._engine.measure import Measure, convolutions
 from semiq.models._workload import _mesh
 from semiq.models._workload._moves import STILL, LawMove, MeasureMove, Move, PhaseMove
-from semiq.models._workload.methods._galerkin import PanelMatrices
 
 _MOST_PHASES = 120
 _MOST_INTERRUPTIONS = 3000
@@ -141,7 +140,7 @@ def _tail(
         shape=(panels * (GALERKIN_ORDER + 1), len(times)),
     )
 
-    lower = PanelMatrices(convolutions(edges, edges, [falls]), np.zeros(1, int))
+    lower, only = convolutions(edges, edges, [falls]), np.zeros(1, int)
     tail = np.zeros(panels * GALERKIN_ORDER)
     logs = np.log(np.maximum(means, 1e-300))
     for last in range(count, -1, -_AT_ONCE):
@@ -153,6 +152,6 @@ def _tail(
         parts = (steps[:, near] @ chances).reshape(panels, GALERKIN_ORDER + 1, -1)
         parts[:-1, 0] += np.cumsum(parts[:0:-1, GALERKIN_ORDER], axis=0)[::-1]
         for term in parts[:, :GALERKIN_ORDER].reshape(len(tail), -1).T:
-            tail = lower(tail[None])[0] + term
+            tail = lower.times(tail[None], only)[0] + term
             tail[np.abs(tail) < 1e-100] = 0
     return tail.reshape(panels, GALERKIN_ORDER)

@@ -14,9 +14,9 @@ from numpy.polynomial.legendre import legvander
 
 from semiq._basics.types import Array
 from semiq._numerics.piecewise import gauss_nodes
-from semiq.kernels._backend import active
 from semiq.kernels._interface import GALERKIN_ORDER
 from semiq.models._engine.measure import Measure, convolutions, tails
+from semiq.models._engine.panel_matrices import PanelMatrices
 from semiq.models._workload._step import Leg, Step
 
 # A step through a panel further off than this is rare, or else panels are narrow and soon left.
@@ -43,20 +43,6 @@ class Stage:
         self.totals = np.array([measure.total for measure in self.measures])[self.group]
 
 
-class PanelMatrices:
-    """Matrices between the panels of one mesh. A move in one direction joins half at most."""
-
-    def __init__(self, matrices: Array, group: Array):
-        self._matrices, self._group = np.ascontiguousarray(matrices), group
-        self._is_used = matrices[:, ::GALERKIN_ORDER, ::GALERKIN_ORDER] != 0
-
-    def __call__(self, inputs: Array) -> Array:
-        """Each row times the matrix of its group."""
-        if np.iscomplexobj(inputs) and not np.iscomplexobj(self._matrices):
-            return self(inputs.real) + 1j * self(inputs.imag)
-        return active().panel_products(self._matrices, self._is_used, self._group, inputs)
-
-
 class Operator:
     """The step on one mesh. Tails have shape (states, panels × GALERKIN_ORDER)."""
 
@@ -68,8 +54,6 @@ class Operator:
         else:
             self._early = convolutions(step.retention * edges, edges, first.measures)
         self._late = convolutions(edges, edges, second.measures)
-        self._move_early = PanelMatrices(self._early, first.group)
-        self._move_late = PanelMatrices(self._late, second.group)
         self._early_tails = tails(edges, first.measures)[first.group]
         self._late_tails = tails(edges, second.measures)[second.group]
 
@@ -81,13 +65,15 @@ class Operator:
         """The tails after each first leg, and after the step, from tails and masses by state."""
         first = self.first
         carried = mass[first.states]
-        between = self._move_early(g[first.states]) + carried[:, None] * self._early_tails
+        between = (
+            self._early.times(g[first.states], first.group) + carried[:, None] * self._early_tails
+        )
         between *= mask
         return between, self.finish(between, mass, self.step.links) * mask
 
     def finish(self, between: Array, mass: Array, links: Array) -> Array:
         """The tails after the second legs, over these links."""
-        after = self._move_late(links.T @ between)
+        after = self._late.times(links.T @ between, self.second.group)
         carried = (mass[self.first.states] * self.first.totals) @ links
         return self.second.indicator @ (after + carried[:, None] * self._late_tails)
 
@@ -96,13 +82,14 @@ class Operator:
         size, count = self.step.size, len(mask)
         matrix = np.zeros((size * (count + 1),) * 2)
         blocks = matrix[:-size, :-size]
+        earlies, lates = (
+            own.dense().reshape(-1, count, count) for own in (self._early, self._late)
+        )
         for v, (j, late) in enumerate(zip(self.second.states, self.second.group, strict=True)):
             for i in np.unique(self.first.states[self.step.links[:, v] != 0]):
                 legs = np.flatnonzero(self.first.states == i)
-                early = np.tensordot(
-                    self.step.links[legs, v], self._early[self.first.group[legs]], 1
-                )
-                block = mask[:, None] * self._late[late] @ (mask[:, None] * early)
+                early = np.tensordot(self.step.links[legs, v], earlies[self.first.group[legs]], 1)
+                block = mask[:, None] * lates[late] @ (mask[:, None] * early)
                 blocks[j * count : (j + 1) * count, i * count : (i + 1) * count] += block
         for i, mass in enumerate(np.eye(size)):
             matrix[:-size, i - size] = self.advance(np.zeros((size, count)), mass, mask)[1].ravel()
@@ -116,11 +103,11 @@ class Operator:
         """
         first, second, links = self.first, self.second, self.step.links
         size, count = self.step.size, self.panels
-        dtype = np.result_type(self._early, self._late, links)
+        dtype = np.result_type(self._early.blocks, self._late.blocks, links)
         blocks = np.zeros((count, size, GALERKIN_ORDER, size, 3, GALERKIN_ORDER), dtype)
-        lates = [_band(late, 0, _BY_WAY_OF) for late in self._late]
-        for matrix, members in zip(self._early, first.members, strict=True):
-            early, products = _band(matrix, _BY_WAY_OF, 1), dict[int, Array]()
+        lates = [self._late.around(k, 0, _BY_WAY_OF) for k in range(len(second.members))]
+        for matrix, members in enumerate(first.members):
+            early, products = self._early.around(matrix, _BY_WAY_OF, 1), dict[int, Array]()
             for k, v in np.argwhere(links[members]):
                 u, late = members[k], second.group[v]
                 if late not in products:
@@ -129,37 +116,18 @@ class Operator:
         return blocks.transpose(0, 4, 1, 2, 3, 5)
 
 
-def _band(matrix: Array, rows: int, columns: int) -> Array:
-    """For each panel, the part of a matrix within so many panels of it; 0 beyond the mesh."""
-    count = len(matrix) // GALERKIN_ORDER
-    own = np.arange(count)[:, None, None]
-    i, j = own + np.arange(-rows, rows + 1)[:, None], own + np.arange(-columns, columns + 1)
-    blocks = matrix.reshape((count, GALERKIN_ORDER) * 2)[i % count, :, j % count]
-    blocks[(i != i % count) | (j != j % count)] = 0
-    return blocks.swapaxes(2, 3).reshape(count, (2 * rows + 1) * GALERKIN_ORDER, -1)
-
-
-def _shortened_service(edges: Array, measures: list[Measure], slope: float) -> Array:
+def _shortened_service(edges: Array, measures: list[Measure], slope: float) -> PanelMatrices:
     """The matrices of W ↦ max(W, (1 - c) W + S), but for the term P(S > y).
 
     Its tail at y is P(S > y) + g(y) P(S ≤ c y) ± E[g(w); 0 ≤ w < y], where w = (y - S) / (1 - c)
     and the sign is that of 1 - c.
     """
-    count = len(edges) - 1
+    own = PanelMatrices.diagonal(np.stack([_times_cdf(edges, m, slope) for m in measures], axis=1))
     if slope == 1:
-        matrices = np.zeros((len(measures), count * GALERKIN_ORDER, count * GALERKIN_ORDER))
-    elif slope < 1:
-        matrices = convolutions((1 - slope) * edges, edges, measures, slope)
-    else:
-        mirrored = convolutions((1 - slope) * edges[::-1], edges, measures, slope)
-        mirrored = mirrored.reshape(len(measures), -1, count, GALERKIN_ORDER)[:, :, ::-1]
-        matrices = (mirrored * -((-1.0) ** np.arange(GALERKIN_ORDER))).reshape(
-            len(measures), -1, count * GALERKIN_ORDER
-        )
-    blocks, panels = matrices.reshape(len(measures), *(count, GALERKIN_ORDER) * 2), np.arange(count)
-    for own, measure in zip(blocks, measures, strict=True):
-        own[panels, :, panels] += _times_cdf(edges, measure, slope)
-    return blocks.reshape(matrices.shape)
+        return own
+    if slope < 1:
+        return convolutions((1 - slope) * edges, edges, measures, slope).plus(own)
+    return convolutions((1 - slope) * edges[::-1], edges, measures, slope).of_mirrored(-1).plus(own)
 
 
 def _times_cdf(edges: Array, measure: Measure, slope: float) -> Array:

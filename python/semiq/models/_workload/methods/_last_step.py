@@ -88,7 +88,9 @@ class LastStep:
         own = own[(own > lowest) & (np.abs(own) > 1e-14 * self._layout.unit)]
         source = self._layout.step.retention * edges
         mesh = merged(np.linspace(lowest, 0, 9), own, source, edges[-1:])
-        moved = self._g @ convolutions(source, mesh, [late])[0].T
+        rows = self._g.reshape(-1, self._g.shape[-1])
+        moved = convolutions(source, mesh, [late]).times(rows, np.zeros(len(rows), int))
+        moved = moved.reshape(*self._g.shape[:2], -1)
         moved += self._mass[:, None] * tails(mesh, [late])
         entered, terms = self._layout.second.indicator[:, legs], []
         for k in used:
