@@ -152,6 +152,7 @@ class WorkloadSolution(ContinuousSolution):
         self.chances = Estimate.rounded(problem.question.mass)
         self._problem, self._choice, self._with_tol = problem, choose_for(problem), with_tol
         self._moments: dict[tuple[int, float], Estimate] = {}
+        self._views: dict[Tails, _MethodTails] = {}
 
     def with_tol(self, tol: float) -> WorkloadSolution:
         return self._with_tol(tol)
@@ -202,13 +203,24 @@ class WorkloadSolution(ContinuousSolution):
 
     def focused(self, tail: float) -> _MethodTails:
         """A view that is right to a small share of any probability above `tail`, if one is."""
-        relative = self.bulk.relative_error_down_to(tail)
+        relative, goal = self.bulk.relative_error_down_to(tail), QUANTILE / 3 * self.tol
+        if relative <= goal:
+            return self.bulk
+        answers = self._main.value
         if (
-            relative > QUANTILE / 3 * self.tol
-            and self._deep.relative_error_down_to(tail) < relative
+            isinstance(answers, Direct)
+            and tail >= direct.BULK_TAIL
+            and self._main.error <= self.tol
         ):
-            return self._deep
-        return self.bulk
+            finer = answers.finer(
+                lambda level: self._view(level).relative_error_down_to(tail), goal
+            )
+            if finer is not None:
+                return self._view(finer)
+        return self._deep if self._deep.relative_error_down_to(tail) < relative else self.bulk
+
+    def _view(self, source: Tails) -> _MethodTails:
+        return self._views.setdefault(source, _MethodTails(self, source))
 
     def sf(self, x: Array) -> Array:
         return self.bulk.sf(x)

@@ -18,6 +18,7 @@ from semiq.models._workload.methods._answers import TailMesh
 from semiq.models._workload.methods._galerkin import Operator
 from semiq.models._workload.methods._layout import FAR, Layout
 
+_NOISE = 1e-14
 _SHORT_OF_ASYMPTOTE = 3  # times its leading term, what a heavy tail may hold beyond a near horizon
 
 
@@ -80,6 +81,14 @@ class Level:
         if self.is_far and far.drains:
             # Holding W below the horizon cuts out just the time that it spends above.
             self._outside, self.leak = share, share * (30 / FAR + 10 * share)
+
+    @property
+    def leak_is_noise(self) -> bool:
+        """Whether it is so small, and a further horizon has not lowered it."""
+        before = self._coarser
+        if before is None or before.edges[-1] == self.edges[-1]:
+            return False
+        return before.leak / 2 < self.leak < _NOISE
 
     @cached_property
     def _stepped_errors(self) -> Array | None:

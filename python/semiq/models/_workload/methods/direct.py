@@ -30,7 +30,9 @@ _FEWEST_PANELS = 24  # that can span a tail and still follow the bulk
 _MOST_ENTRIES = 6e7  # in the matrices of one mesh
 _POLICY = Policy(most_rounds=31)  # errors may rise while the horizon grows, so no stall is judged
 _MOST_TIGHTENINGS = 2  # of a goal that every panel meets while the answer does not
+_OF_INPUT = 1.1  # times the error of the laws themselves, below which a finer mesh gains nothing
 _FEW_NEW = 10  # panels: a full mesh that gains fewer gains nothing
+BULK_TAIL = 1e-5  # the least that the meshes of the bulk give digits of its own
 DEEPEST = 1e-21  # the least tail probability that keeps digits of its own
 
 
@@ -59,11 +61,16 @@ class _Levels:
             return found.last, found.stop
         return walked[np.argmin(np.nan_to_num(found.errors, nan=np.inf))], found.stop
 
+    def best_possible(self, error: Callable[[Level], float], goal: float) -> tuple[Level, Stop]:
+        """As `best`, for an error that includes that of the laws themselves."""
+        level, stop = self.best(error, max(goal, _OF_INPUT * self._layout.input_error))
+        return level, Stop.ROUNDING if stop is Stop.CONVERGED and error(level) > goal else stop
+
     def answer(
         self, ask: Callable[[Level], Estimate], error: Callable[[Estimate], float], goal: float
     ) -> Estimate:
         """From the `best` level, with the reason why the levels end if that misses the goal."""
-        level, stop = self.best(lambda level: error(ask(level)), goal)
+        level, stop = self.best_possible(lambda level: error(ask(level)), goal)
         found = ask(level)
         return found._replace(stop=stop) if Stop.CONVERGED in (stop, found.stop) else found
 
@@ -103,6 +110,7 @@ class _Levels:
         too_short = level.leak > end_allowed and edges[-1] < 1e60 * layout.unit
         if level.is_far and layout.far.drains:  # the further out, the more rounding
             too_short = level.leak > 0.3 * self._tol and edges[-1] < 1e3 * FAR * layout.reach
+        too_short = too_short and not level.leak_is_noise
         # Errors add up over many steps, so small ones can still be too large.
         if tightened := bool(not too_short and 0 < excess <= 1):
             allowed = allowed * excess / 30
@@ -153,7 +161,7 @@ class Direct:
 
     @cached_property
     def _chosen(self) -> tuple[Level, Stop]:
-        return self._bulk.best(lambda level: level.error, self._tol)
+        return self._bulk.best_possible(lambda level: level.error, self._tol)
 
     @cached_property
     def accuracy(self) -> Estimate:
@@ -179,6 +187,11 @@ class Direct:
             return float((found.error / self._layout.sizes[:, None]).max())
 
         return self._bulk.answer(lambda level: level.transform(s), error, self._tol)
+
+    def finer(self, error: Callable[[Level], float], goal: float) -> Level | None:
+        """The first mesh of the bulk that meets this goal, if one does."""
+        level, stop = self._bulk.best(error, goal)
+        return level if stop is Stop.CONVERGED else None
 
     def deep(self) -> Level:
         """The tails with an error in proportion to the probability."""
