@@ -200,3 +200,9 @@ def test_erlang_mixture_keeps_the_mean_and_converges(law):
 def test_bad_input_names_its_cause(build, message):
     with pytest.raises(sq.ModelError, match=message):
         build()
+
+
+@pytest.mark.parametrize("shape", [1, 2, 7, 20])
+def test_an_erlang_tail_is_the_same_at_few_points_and_at_many(shape):
+    law, x = sq.Erlang(shape, rate=1), np.append(np.geomspace(1e-9, 700, 400), [0, 1e300, np.inf])
+    np.testing.assert_allclose(law.sf(x), [law.sf(point) for point in x], rtol=1e-12)

@@ -17,6 +17,19 @@ from semiq.laws._base import Law, rate_from
 # For larger shapes SciPy's series for the left tail runs out of terms, and errs by up to 40%.
 _LARGE_SHAPE = 1e5
 _FAR_LEFT = 4  # standard deviations; nearer to the mean SciPy uses an expansion that holds
+_FEW_STAGES, _MANY_POINTS = 20, 300  # for which Erlang's sum is quicker than SciPy's fraction
+
+
+def _upper_share(shape: float, x: Array) -> Array:
+    """The regularised upper incomplete gamma function."""
+    if shape > _FEW_STAGES or shape % 1 or np.size(x) < _MANY_POINTS:
+        return special.gammaincc(shape, x)
+    x, terms = np.minimum(x, 1e4), np.ones(x.shape)
+    for stage in range(int(shape) - 1, 0, -1):
+        terms = 1 + terms * x / stage
+    with np.errstate(under="ignore"):
+        root = np.exp(-x / 2)  # whose square may underflow before the product does
+        return np.minimum(root * terms * root, 1)
 
 
 class Gamma(Law):
@@ -46,7 +59,7 @@ class Gamma(Law):
         return values
 
     def _sf(self, x: Array) -> Array:
-        values = special.gammaincc(self.shape, self.rate * x)
+        values = _upper_share(self.shape, self.rate * x)
         if self.shape > _LARGE_SHAPE and (left := self._is_far_left(x)).any():
             values[left] = 1 - self._left_tail(x[left])
         return values
@@ -86,7 +99,7 @@ class Gamma(Law):
     def _stop_loss(self, x: Array) -> Array:
         if self.shape > _LARGE_SHAPE:
             return np.maximum((self.mean() - x) * self._sf(x) + x * self._pdf(x) / self.rate, 0)
-        beyond = self.mean() * special.gammaincc(self.shape + 1, self.rate * x)
+        beyond = self.mean() * _upper_share(self.shape + 1, self.rate * x)
         return np.maximum(beyond - x * self._sf(x), 0)
 
     def _limited_mean(self, x: Array) -> Array:
