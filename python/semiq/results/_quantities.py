@@ -37,8 +37,9 @@ class Quantities:
     """For one state of a solution or for all. `tol` is the user's, and may not be the solver's."""
 
     def __init__(self, solution: Solution, state: int | None, tol: float):
-        self.solution, self._state, self.tol = solution, state, tol
-        self.mix = Mix(solution.chances, state)
+        self._by_state, self._state, self.tol = solution, state, tol
+        self.solution = solution.overall if state is None else solution
+        self.mix = Mix(self.solution.chances, state)
         self._finer: dict[float, Quantities] = {}
 
     @cached_property
@@ -48,7 +49,7 @@ class Quantities:
     def finer(self, tol: float) -> Quantities | None:
         """The same from a solution with this tolerance, if there is one."""
         if tol not in self._finer:
-            solution = self.solution.finer(tol)
+            solution = self._by_state.finer(tol)
             if solution is None or (self._state is not None and not solution.weights[self._state]):
                 return None
             self._finer[tol] = Quantities(solution, self._state, self.tol)
@@ -57,7 +58,7 @@ class Quantities:
     def state_probabilities(self) -> Judged:
         if self._state is not None:
             return Estimate(np.eye(1, len(self.solution.states), self._state)[0], 0.0), self.tol
-        chances = self.solution.chances
+        chances = self._by_state.chances
         return chances._replace(error=np.fmin(chances.error, 1)), self.tol
 
     def accuracy(self) -> Judged:
@@ -118,10 +119,11 @@ class Quantities:
 
     @cached_property
     def _support(self) -> Estimate:
-        ends, used = self.solution.support(), np.flatnonzero(self.mix.weights)
+        ends = self._by_state.support()
+        used = np.flatnonzero(Mix(self._by_state.chances, self._state).weights)
         columns = used[[ends.value[0, used].argmin(), ends.value[1, used].argmax()]]
         found = Estimate(ends.value[[0, 1], columns], ends.errors[:, used].max(axis=1), ends.stop)
-        if self._state is None and self.solution.hides_states:
+        if self._state is None and self._by_state.hides_states:
             low, high = found.value
             return found.widened(np.array([low, math.inf if high < math.inf else 0]), Stop.ROUNDING)
         return found

@@ -33,6 +33,12 @@ class Solution(ABC):
     def weights(self) -> Array:
         return self.chances.value
 
+    @property
+    def overall(self) -> Solution:
+        """For the law over all the states, a solution that may pool them in one column. It is asked
+        for nothing by state, nor for the `support`."""
+        return self
+
     @abstractmethod
     def reader(self, mix: Mix) -> Reader: ...
 

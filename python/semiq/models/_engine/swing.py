@@ -37,6 +37,7 @@ _MOST_PANELS = 3000
 _FAINT = 100  # times `tol`, which is well below that of a probability
 _WORK = 1e7  # numbers for all the terms together: a few tenths of a second
 _TERM_RANGE = 300, 100_000
+_KINK_TERMS = 500  # that show what a shorter sum makes of a kink
 _FORGOTTEN = 1e-13  # a share of an answer that no solver resolves
 _HALVINGS = 0.5 ** np.arange(40)  # of t / 4: the ages at which the past may be forgotten
 # In such ages before t. A swing may pass through its mean at one time, but hardly at all of these.
@@ -117,18 +118,22 @@ class Swing:
         means = self._sojourns.table.means()[self._environment.transitions > 0]
         return min(self._fastest, self._t / means[means > 0].min())
 
-    @cached_property
-    def _sums(self) -> Array:
-        """The partial sums for the states' probabilities, and then for the recent entries, which
-        show the harmonics that a symmetry hides from the former."""
-        environment, t = self._environment, self._t
+    def _points(self, fewest: int = 0) -> tuple[Array, Array]:
+        """Of the line, with their weights: those that pass every swing, if they are affordable."""
+        environment = self._environment
         cost = len(environment) ** 2 + sum(
             len(law._atoms()[0]) + 8 * len(law._edges) * (law._decay_rate() == 0)
             for law in self._sojourns.laws
         )
         # Slow tours of many states swing too, at up to a few terms for each.
-        wanted = self._fastest + 4 * AVERAGED + 4 * len(environment)
-        scaled, weights = _LINE.points(0, int(min(wanted, np.clip(_WORK / cost, *_TERM_RANGE))))
+        wanted = max(self._fastest + 4 * AVERAGED + 4 * len(environment), fewest)
+        return _LINE.points(0, int(min(wanted, np.clip(_WORK / cost, *_TERM_RANGE))))
+
+    @cached_property
+    def _sums(self) -> Array:
+        """The partial sums for the states' probabilities, and then for the recent entries, which
+        show the harmonics that a symmetry hides from the former."""
+        environment, t, (scaled, weights) = self._environment, self._t, self._points()
         entering, present = entries(self._sojourns, self._start, scaled / t)
         values = np.hstack([present, entering / (scaled[:, None] / t + environment.jump_rate)])
         return _LINE.partial_sums(2 * (values * weights[:, None]).real / t)
@@ -211,6 +216,31 @@ class Swing:
         swings = self._fastest_cycle > count / 4
         stop = Stop.PERIODIC if swings else Stop.TERMS_SPENT
         return jump.widened(residual, Stop.CONVERGED if residual < _FAINT * self._tol else stop)
+
+    @cached_property
+    def _time_residuals(self) -> tuple[Array, Array]:
+        """As `_residuals`, for the time that has been spent in each state."""
+        t, (scaled, weights) = self._t, self._points(_KINK_TERMS)
+        eta, limit = scaled[:, None] / t, self._environment.time_stationary
+        values = (entries(self._sojourns, self._start, eta[:, 0])[1] - limit / eta) / eta
+        sums = _LINE.partial_sums(2 * (values * weights[:, None]).real / t)
+        last = len(sums) - 1
+        counts = np.unique(geometric(FEWEST_TERMS, last, 1.1).astype(int))
+        gaps = [np.abs(euler_mean(sums, n) - euler_mean(sums, last)).sum() for n in counts]
+        gaps = np.maximum.accumulate(gaps[::-1])[::-1]
+        # The harmonics left out are like the last half of those seen, if the first has been.
+        is_unseen = self._fastest > last and self._fastest_cycle > last / 2
+        return counts, gaps + (t / last if is_unseen else gaps[counts.searchsorted(last // 2)])
+
+    def missed_time(self, count: int) -> float:
+        """By how much an inversion with this many terms misplaces time among the states.
+
+        That is all that a swing or a jump does to a quantity that builds up over time.
+        """
+        if self.is_plain and self._jump_near(count) <= self._tol:
+            return 0.0
+        counts, residuals = self._time_residuals
+        return float(residuals[counts.searchsorted(count, "right") - 1])
 
     @property
     def _state_law(self) -> Estimate:

@@ -126,7 +126,8 @@ class InvertedRoute(TimedRoute):
 
         There the work by t is not random, and each step of their service law would be a jump in t.
         """
-        return (self.problem.question.start > 0) & bool(self.problem.present)
+        is_first = (self.problem.question.start > 0) & bool(self.problem.present)
+        return is_first[:1] if self.is_pooled else is_first
 
     def _within_first(self, points: Points) -> Array:
         """`joint` in those states, in closed form."""
@@ -150,8 +151,16 @@ class InvertedRoute(TimedRoute):
         near, half = euler_gap(sums, count), np.abs(best - euler_mean(sums, count // 2))
         return best[0], np.tensordot(weights, near, 1), np.tensordot(weights, half, 1)
 
+    def _missed(self, points: Points, count: int) -> Estimate:
+        """What so many terms make of the environment's swings and jumps. The value is unused."""
+        missed = self.swing.missed(count)
+        if not self.is_pooled or missed.error <= points.tol:
+            return missed
+        return missed._replace(error=np.minimum(missed.error, self.pooled_swing(points, count)))
+
     def joint(self, points: Points) -> Estimate:
-        line, goal = self._line(points), 10 * points.tol
+        # A state's own value is yet to be divided by its chance, and the sum is not.
+        line, goal = self._line(points), (20 if self.is_pooled else 10) * points.tol
         turning = self._turning_terms(points)
         least = max(FEWEST_TERMS, math.ceil(min(turning, self.most_terms)))
         if (needed := self.swing.terms(goal)) <= self.most_terms:
@@ -162,6 +171,11 @@ class InvertedRoute(TimedRoute):
             rounding = self._rounding(points) * np.abs(terms.value[:, 0]).max(axis=0)
             if settled := gap.max() <= max(goal, 10 * rounding.max(), terms.error.max()):
                 break
+            if (
+                gap.max()
+                <= np.max(self._missed(points, max(2 * count, self.usual_terms)).error) / 3
+            ):
+                break  # more terms would leave a larger error than this
             more = count if count < self.usual_terms else AVERAGED
             if count + more > max(self.usual_terms, least + 3 * AVERAGED * (least > FEWEST_TERMS)):
                 gap += from_half  # a jump near t
@@ -174,7 +188,7 @@ class InvertedRoute(TimedRoute):
         found = Estimate(best, terms.error, terms.stop)
         found = found.widened(math.exp(-line.damping) * later + rounding, Stop.ROUNDING)
         found = found.widened(gap, Stop.CONVERGED if settled else Stop.TERMS_SPENT)
-        found = found.widened(*self.swing.missed(count)[1:])
+        found = found.widened(*self._missed(points, count)[1:])
         found = found.widened(1.0 if turning > self.most_terms else 0, Stop.TERMS_SPENT)
         factor = np.exp(points.kappa)[:, None]
         return Estimate(

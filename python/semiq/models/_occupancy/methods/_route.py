@@ -18,6 +18,7 @@ _ROOM = 2**22  # complex numbers in one array: 64 MB
 _LANES = 8  # kernels take points side by side, so a part should fill their vectors
 _SMALL_SHARE = 200  # the law of the state gets this part of `tol`, as every value is divided by it
 _CLEAR = 4  # a state has a column if its chance is this many times its error
+_OF_MISSED_TIME = 2  # as it counts both at t and where the customers then present began
 _SURELY_SEEN = 1e-9  # or is this large, whatever the error
 
 
@@ -73,6 +74,10 @@ class Route(ABC):
     def with_tol(self, tol: float) -> Route:
         return type(self)(self.problem.asking(tol=tol))
 
+    def pooled(self) -> Route | None:
+        """A route with one column for all the states, if that is quicker or more accurate."""
+        return None
+
     @property
     def chances(self) -> Estimate:
         """The probability of each state."""
@@ -121,7 +126,24 @@ class Route(ABC):
 
 
 class TimedRoute(Route):
-    """A route for a finite t, which finds the transform joint with the state."""
+    """A route for a finite t, which finds the transform joint with the state.
+
+    One that `is_pooled` sums over the states. The state jumps with t, and swings if it is nearly
+    periodic, but Λ builds up continuously, so the sum is far smoother than its terms.
+    """
+
+    def __init__(self, problem: OccupancyProblem, is_pooled: bool = False):
+        super().__init__(problem)
+        self.is_pooled = is_pooled
+
+    def pooled_swing(self, points: Points, terms: int) -> Array:
+        """(points, 1): what a swing beyond so many terms of an inversion in t does to the sum."""
+        problem = self.problem
+        # A unit of time in another state changes the arrivals, and the work that is done.
+        busy = problem.speed[problem.speed > 0]
+        rate = problem.inflow.max() * (1 + np.ptp(problem.speed) / busy.min())
+        changes = _OF_MISSED_TIME * rate * self.swing.missed_time(terms)
+        return changes * np.abs(points.theta).max(axis=1, keepdims=True)
 
     @abstractmethod
     def joint(self, points: Points) -> Estimate:
@@ -149,6 +171,8 @@ class TimedRoute(Route):
 
     @cached_property
     def chances(self) -> Estimate:
+        if self.is_pooled:
+            return Estimate(np.ones(1), np.zeros(1))
         return self.swing.seen(
             self._unmarked, self.problem.tol, lambda error: np.minimum(_CLEAR * error, _SURELY_SEEN)
         )

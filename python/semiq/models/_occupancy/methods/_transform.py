@@ -67,6 +67,11 @@ class TransformSolution(TabulatedCount):
     def with_tol(self, tol: float) -> TransformSolution | None:
         return TransformSolution(self.route.with_tol(tol), self._direction)
 
+    @cached_property
+    def overall(self) -> TransformSolution:
+        pooled = self.route.pooled()
+        return self if pooled is None else TransformSolution(pooled, self._direction)
+
     def support(self) -> Estimate:
         route, problem = self.route, self.route.problem
         occupied = _support.can_be_occupied(problem, self._direction)

@@ -27,7 +27,7 @@ from semiq.models._engine.ages import age_weights
 from semiq.models._engine.collocation import MOST_WEIGHTS, Grid, ending_after
 from semiq.models._engine.judges import Collocated, SmoothingJudge
 from semiq.models._engine.methods import Method, usual
-from semiq.models._engine.swing import DISTANT, distance_from_long_run, entries
+from semiq.models._engine.swing import DISTANT, FEWEST_TERMS, distance_from_long_run, entries
 from semiq.models._occupancy._problem import OccupancyProblem
 from semiq.models._occupancy._profile import FEW_KINKS
 from semiq.models._occupancy.methods._horizon import cut_reason, horizon
@@ -52,6 +52,8 @@ _SMOOTHING = 5  # degrees that a smoothed profile lacks, so that its exponential
 _SHRINK = 0.9  # a step in the search for a radius, which then wastes at most a tenth
 _FINEST_RESOLVENT = 1e-11  # rounding in the weights allows no more
 _FEW_DEPARTURES = 150  # kinks in the chances of those present, that each get an edge
+_FADING = 0.25  # of the whole past, by which the inversion has damped an error some million times
+_UNFELT = 0.01  # of `tol`, that a swing may do to the sum over the states without being followed
 _WHOLE_PAST = 2.5  # times t; the inversion damps what takes longer below its own error
 
 
@@ -99,15 +101,18 @@ class _OnPanels(Route):
         """(points, states, kinds): the exponent is these times the integrals of the profile."""
         return spread[:, None, None] - points.theta[:, None] * self.problem.densities
 
-    def ages(self, end: float, slopes: Array, pace: float = 0.0) -> Array:
-        """Edges from 0 to `end`, close enough for the exponent and for `pace` times the age."""
+    def ages(self, end: float, slopes: Array, pace: float = 0.0, fading: float = math.inf) -> Array:
+        """Edges from 0 to `end`, close enough for the exponent and for `pace` times the age.
+
+        Where errors fade with the age, a panel may turn twice as far from the age `fading` on.
+        """
         rows = slopes[:, self.problem.speed > 0].reshape(-1, slopes.shape[-1])
         sizes = np.abs(rows)
         steepest = rows[np.append(sizes.argmax(axis=0), sizes.sum(axis=1).argmax())]
         ages = self.profile.edges(end, _AGE_RATIO)
         for _ in range(_CUTTING_ROUNDS):
             turns = np.abs(steepest @ np.diff(self.profile.beyond(ages))).max(axis=0)
-            turns += pace * np.diff(ages)
+            turns = (turns + pace * np.diff(ages)) / (1 + ages[:-1] / fading)
             if turns.max() <= _SLACK * _TURN or turns.sum() > _HOPELESS_TURNS:
                 break
             ages = subdivide(
@@ -304,6 +309,10 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
 
     usual_terms = 60
 
+    def pooled(self) -> Route | None:
+        """Not with customers present, whose first sojourn is left out of the inversion."""
+        return None if self.problem.present else GeneralManySpeeds(self.problem, is_pooled=True)
+
     @cached_property
     def most_terms(self) -> int:
         """Term k turns k π / t in a unit of time, which the panels must follow over the window."""
@@ -334,7 +343,9 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
         problem, end = self.problem, self._end(points)
         pace = np.abs(points.kappa).max() / problem.speed[problem.speed > 0].min() / _EASE
         pace = min(pace, _MOST_TURNS / end)
-        ages = self.ages(end, self.slopes(points, np.zeros(len(points))), pace)
+        ages = self.ages(
+            end, self.slopes(points, np.zeros(len(points))), pace, _FADING * self._whole_past
+        )
         if present := problem.present:
             ages = merged(ages, present.kinks(end, _FEW_DEPARTURES))
             if not present.is_steep:  # their transform turns as they leave
@@ -419,6 +430,8 @@ class GeneralManySpeeds(_LookingBack, InvertedRoute):
             elif law.mean() > 0:
                 under_way = _over_the_age(work, grid, y[:, i], potentials[:, i], 0)
                 values[:, i] += chance * slowness[i] * under_way
+        if self.is_pooled:
+            values = values.sum(axis=1, keepdims=True)
         # What an error at the age u does to the answer fades as the discount on the time it takes.
         return values, y * np.exp(eta.real[:, None] * grid.nodes / problem.speed.max()) * problem.t
 
@@ -428,9 +441,12 @@ class GeneralOneSpeed(_OnPanels, TimedRoute):
 
     reads_the_end = True
 
+    def pooled(self) -> Route:
+        return GeneralOneSpeed(self.problem, is_pooled=True)
+
     @property
     def width(self) -> int:
-        return 2 * len(self.laws) * len(self.problem.rate)
+        return 2 * len(self.laws) * (1 if self.is_pooled else len(self.problem.rate))
 
     def first_edges(self, points: Points) -> Array:
         end, kinks = self.problem.speed[0] * self.problem.t, self.profile.kinks
@@ -439,28 +455,46 @@ class GeneralOneSpeed(_OnPanels, TimedRoute):
         shortest = min(law.mean() or math.inf for law in self.laws)
         edges = merged(ages, echoed, geometric(min(shortest, end) / 2, end, 2))
         edges = merged(edges, self.problem.speed[0] * self.swing.edges())
-        if points.theta.any() and not self.swing.is_plain:  # on these the swing was checked
+        if points.theta.any() and self._feels_swing:  # on these the swing was checked
             edges = merged(edges, self._state_law[1])
         return ending_after(edges, end)
 
     @cached_property
+    def _feels_swing(self) -> bool:
+        if self.swing.is_plain or not self.is_pooled:
+            return not self.swing.is_plain
+        widest = Points(np.full((1, 1), 2), np.zeros(1), self.problem.tol)
+        return bool(self.pooled_swing(widest, FEWEST_TERMS) > _UNFELT * self.problem.tol)
+
+    @cached_property
     def _state_law(self) -> tuple[Estimate, Array]:
         """And the edges that it needed."""
+        if self.is_pooled:
+            return GeneralOneSpeed(self.problem)._state_law
         nothing = self.nothing()
         found, edges = self.refined(nothing, np.zeros(1), 1.0)
         return self.swing.checked(found.mapped(lambda rows: rows[0].real)), edges
 
     def unmarked(self) -> Estimate:
-        return self._state_law[0]
+        return self.chances if self.is_pooled else self._state_law[0]
 
     def joint(self, points: Points) -> Estimate:
-        return self.refined(points, self.turns(points), points.unit or 1e-300)[0]
+        found = self.refined(points, self.turns(points), points.unit or 1e-300)[0]
+        if not self.is_pooled or self.swing.is_plain:
+            return found
+        missed, reason = self.pooled_swing(points, FEWEST_TERMS), Stop.CONVERGED
+        if self._feels_swing:
+            _, errors, reason = self._state_law[0]
+            missed = np.minimum(missed, errors.sum())
+        return found.widened(missed * np.abs(found.value), reason)
 
     def solve(self, grid: Grid, points: Points) -> tuple[Array, Array]:
         problem, branches = self.problem, self.problem.branches
         beyond = self.beyond(grid.edges, grid.order)
         slopes = self.slopes(points, points.kappa / problem.exposure)
         staying = branches.state == np.arange(len(problem.rate))[:, None]
+        if self.is_pooled:
+            staying = staying.any(axis=0, keepdims=True)
         y, entering = grid.solve(
             self.laws,
             np.arange(len(self.laws)),
