@@ -75,6 +75,20 @@ def test_a_window_that_is_far_wider_than_the_usual_amounts():
     assert curve.error @ chain[0] < 1e-4
 
 
+def test_kinks_do_not_pass_for_a_peak_that_is_narrower_than_any_wave():
+    delay, waits = sq.Uniform(0.2, 1.1), np.linspace(0.01, 1.09, 200)
+    result = claims(sq.Deterministic(1.1), [delay], 26, 1e-4, [[1]]).outstanding(tol=1e-4)
+    exact = delay.limited_mean(waits) / 1.1  # one claim at most is outstanding
+    assert np.abs(result.sf(26 * np.exp(-1e-4 * waits)) - exact).max() <= result.error <= 1e-4
+
+
+def test_claims_that_are_discounted_to_next_to_nothing_are_not_taken_for_an_atom():
+    delay, waits = sq.Discrete([0.7, 3.5], [0.8, 0.2]), np.linspace(0.01, 3.49, 200)
+    result = claims(sq.Uniform(4, 8), [delay], 1, 5, [[1]]).outstanding(tol=1e-4)
+    exact = delay.limited_mean(waits) / 6
+    assert np.abs(result.sf(np.exp(-5 * waits)) - exact).max() <= result.error <= 1e-4
+
+
 def test_the_newest_claim_keeps_its_atoms():
     delay = sq.Discrete([0.5, 2], [0.6, 0.4])
     result = claims(sq.Exponential(rate=0.1), [delay], 1, 0.1, [[1]]).outstanding(at="transition")

@@ -8,6 +8,8 @@ and the wait on polynomials. Two degrees of those show the error.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from semiq._basics.lazy import cached_property, with_latest
@@ -28,6 +30,7 @@ _TAILS = np.array([0.9, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01])  # at the edges among 
 _LIGHT_EDGES = 64  # of the wait, at lighter atoms
 _MISFIT, _MOST_MISFIT = 30, 1e-4  # of P(L > age), times `tol` and at most; it counts squared
 _PRECISION, _SERIES_KEPT = 1e-12, 4  # of thin factors
+_A_PANEL, _AN_ENTRY, _AN_AGE = 1e-6, 1.5e-9, 3e-7  # seconds for one z, as the routes count them
 _LAST_TAIL = 1e-15
 _INSTANT = 1e-7  # of the first panel
 # Of -log U. From 30 on a worth is 0 to any frequency, and from 690 on to a double.
@@ -41,6 +44,7 @@ class _AveragedWaits(Waits):
         super().__init__(worth.law, worth.discount, worth.panels, worth.old_age)
         self.is_smooth, self.edges, self._by_wait = True, worth.wait_edges, worth.by_wait
         self._series: dict[tuple[bytes, bool], list[Array]] = {}
+        self._latest: dict[Hashable, Array] = {}  # a route asks for the same z at other ages
 
     def _of_series(self, edges: Array, is_thin: bool) -> list[Array]:
         if (found := self._series.get(key := (edges.tobytes(), is_thin))) is None:
@@ -49,17 +53,21 @@ class _AveragedWaits(Waits):
             )
             terms = self._by_wait.coefficients.shape[1]
             found = thin_factors(moments, _PRECISION, terms) if is_thin else [moments]
-            if is_thin and len(found) == 1:
-                found.append(np.eye(moments.shape[1]))
             self._series = with_latest(self._series, key, found, _SERIES_KEPT)
         return found
 
     def projection(self, edges: Array, ages: Array) -> Array:
         return _along(self._ages, self._of_series(edges, False)[0], ages)
 
-    def factors(self, edges: Array, ages: Array) -> list[Array]:
-        first, series = self._of_series(edges, True)
-        return [first, _along(self._ages, series, ages)]
+    def of_exponential(self, z: Array, ages: Array) -> Array:
+        if (series := self._latest.get(key := (z.dtype, z.tobytes()))) is None:
+            series = self._through(self._of_series(self.edges, self._is_bulk(z)), z, self.edges)
+            self._latest = {key: (series := np.ascontiguousarray(series))}
+        return _along(self._ages, series, ages)
+
+    def work(self, ages: int) -> float:
+        entries = sum(factor.size for factor in self._of_series(self.edges, True))
+        return _A_PANEL * len(self.edges) + _AN_ENTRY * entries + _AN_AGE * ages
 
 
 def _along(edges: Array, series: Array, ages: Array) -> Array:
@@ -70,6 +78,8 @@ def _along(edges: Array, series: Array, ages: Array) -> Array:
 
 class AveragedWorth(Worth):
     """`series` is the density of the wait, as (wait panels, terms, age panels, terms)."""
+
+    _waits: _AveragedWaits
 
     def __init__(self, worth: Worth, ages: Array, waits: Array, series: Array):
         super().__init__(worth.law, worth.discount)
@@ -87,6 +97,9 @@ class AveragedWorth(Worth):
             return super().powers(orders, ages)
         series = self.by_wait.laplace(self.discount * orders)
         return _along(self.panels, series.transpose(2, 0, 1), ages)
+
+    def work(self, z: float, ages: int) -> float:
+        return self._waits.work(ages) if self.discount else 0.0
 
     @cached_property
     def rough(self) -> AveragedWorth:

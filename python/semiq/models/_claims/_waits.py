@@ -17,6 +17,7 @@ from semiq._numerics.low_rank import thin_factors
 from semiq._numerics.piecewise import (
     ORDER,
     analysis,
+    by_rows,
     fit,
     gauss_legendre,
     gauss_nodes,
@@ -32,7 +33,7 @@ _TURN = 5.0  # of exp(zU) over a panel, within which a polynomial matches it to 
 FASTEST = 1e10  # the largest |z| that the range of U is chosen for
 _DAMPED = -36  # the real part of zU, from which exp(zU) is lost in rounding
 _SMALLEST_PANEL = 1e-11  # the probability of waits on which a size's transform need not be followed
-_PRECISION = 1e-14  # of thin factors
+_PRECISION, _MANY_POINTS = 1e-14, 48  # of thin factors, and the points for which they pay
 _BANDS_KEPT, _FACTORS_KEPT = 6, 16
 
 
@@ -147,14 +148,30 @@ class Waits:
             self._projections = {**(self._projections if held < 1e7 else {}), key: found}
         return found
 
-    def factors(self, edges: Array, ages: Array) -> list[Array]:
-        """Of the `projection`. The law of the wait changes so smoothly with the age that some
-        twenty of them span all."""
-        key = (edges.tobytes(), ages.tobytes())
-        if (found := self._factors.get(key)) is None:
-            found = thin_factors(self.projection(edges, ages), _PRECISION)
-            self._factors = with_latest(self._factors, key, found, _FACTORS_KEPT)
-        return found
+    def of_exponential(self, z: Array, ages: Array) -> Array:
+        """E[exp(zU) - 1; outstanding], of shape (z, ages)."""
+        edges = self.for_exponential(z)
+        if not self._is_bulk(z):
+            return self._through([self.projection(edges, ages)], z, edges)
+        # The law of the wait changes so smoothly with the age that some twenty of them span all.
+        if (factors := self._factors.get(key := (edges.tobytes(), ages.tobytes()))) is None:
+            factors = thin_factors(self.projection(edges, ages), _PRECISION)
+            self._factors = with_latest(self._factors, key, factors, _FACTORS_KEPT)
+        return self._through(factors, z, edges)
+
+    def _is_bulk(self, z: Array) -> bool:
+        """Thin factors err by a share of the largest term, which must then stay in bounds."""
+        return len(z) >= _MANY_POINTS and self.discount > 0 and not z.real.any()
+
+    def _through(self, factors: list[Array], z: Array, edges: Array) -> Array:
+        """The series of exp(zU) - 1 on these panels, times the one or two factors."""
+        top = np.exp(-self.discount * edges[:-1])
+        width = -top * np.expm1(-self.discount * np.diff(edges))
+        parts = np.array_split(z, min(1 + len(z) * len(top) // 4000, len(z)))
+        # Real and imaginary parts go through one real product.
+        series = (active().exponential_series(part, top - width / 2, width / 2) for part in parts)
+        products = np.hstack([factors[0].T @ terms.view(float) for terms in series]).view(z.dtype).T
+        return by_rows(products, factors[1]) if len(factors) > 1 else products
 
     def _pdf(self, delays: Array) -> Array:
         """From its polynomials, which are several times as quick as most laws' own formulas."""

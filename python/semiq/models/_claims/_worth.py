@@ -15,8 +15,7 @@ from semiq._basics.lazy import cached_property, with_latest
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged, subdivide
 from semiq._numerics.exponentials import expm1
-from semiq._numerics.piecewise import ORDER, by_rows, gauss_nodes
-from semiq.kernels._backend import active
+from semiq._numerics.piecewise import ORDER, gauss_nodes
 from semiq.laws import Law
 from semiq.models._claims._coarse import coarsened
 from semiq.models._claims._waits import MOST_GROWTH, TOO_FAST, Waits
@@ -24,7 +23,6 @@ from semiq.models._engine.compound.sizes import Size
 
 _FEW_ATOMS = 24
 HEAVY_ATOM = 1 / _FEW_ATOMS
-_MANY_POINTS = 48  # for which it pays to factor the projection
 _A_SIZE_VALUE = 8e-8  # seconds
 _OVERFLOW = 709  # the logarithm of the largest double
 _COARSE_KEPT = 6  # a fine and a rough law, for one point and for many, by two methods
@@ -195,19 +193,7 @@ class Worth:
             return self.transform(z, np.zeros(1)) * np.exp(-self.rate * ages)
         if self._has_few_atoms:
             return self._over_atoms(expm1, z, ages)
-        edges = self._waits.for_exponential(z)
-        # Thin factors err by a share of the largest term, which only a turning one keeps in bounds.
-        is_bulk = len(z) >= _MANY_POINTS and self.discount > 0 and not z.real.any()
-        first, *rest = (
-            self._waits.factors(edges, ages) if is_bulk else [self._waits.projection(edges, ages)]
-        )
-        top = np.exp(-self.discount * edges[:-1])
-        width = -top * np.expm1(-self.discount * np.diff(edges))
-        parts = np.array_split(z, min(1 + len(z) * len(top) // 4000, len(z)))
-        # Real and imaginary parts go through one real product.
-        series = (active().exponential_series(part, top - width / 2, width / 2) for part in parts)
-        products = np.hstack([first.T @ terms.view(float) for terms in series]).view(z.dtype).T
-        return by_rows(products, *rest) if rest else products
+        return self._waits.of_exponential(z, ages)
 
     def transform_of(self, size: Size, z: Array, ages: Array, sharpness: int | None) -> Array:
         """E exp(zXU) - 1 for a size X, of shape (z, ages). With a blur, z must be imaginary."""

@@ -13,7 +13,7 @@ from semiq.models._engine.curve import Curve
 _WORTH_OCTAVES = 5  # times their best tolerance, an error that they are likely to improve on
 _FEW_CLAIMS = 10  # times `tol`, the chance of no claim from which the sums of a few count
 _RARE = 0.05  # claims outstanding, with fewer of which all the atoms that count may be found
-_OF_NOISE = 20  # times the error of a term, what all of them may add up to
+_OF_NOISE = 20  # times the error that the sojourns cause in a term, what all terms add up to
 
 
 def fixed_law(view: View, tol: float) -> Curve:
@@ -38,7 +38,7 @@ def _discounted(view: View, tol: float) -> Curve:
         return by_octaves(averaged)
     curve = by_series(spectrum, tol)
     error = curve.error @ weights
-    if error <= max(tol, _WORTH_OCTAVES * BEST_TOL, _OF_NOISE * float(spectrum.worst.error)):
+    if error <= max(tol, _WORTH_OCTAVES * BEST_TOL, _OF_NOISE * spectrum.at_zero[1] @ weights):
         return curve
     other = by_octaves(averaged)
     return other.continued(curve, weights) if other.error @ weights < error else curve

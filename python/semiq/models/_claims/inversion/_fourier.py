@@ -14,6 +14,7 @@ from semiq._numerics.estimate import Estimate, Stop
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
 from semiq._numerics.refinement import History, Policy, refine
 from semiq.models._claims._view import View
+from semiq.models._claims._waits import FASTEST
 from semiq.models._claims.inversion._kinks import KinkTerms, Places
 from semiq.models._claims.inversion._locality import errors_onward, fading
 from semiq.models._claims.inversion._screening import FIRST_BAND, Screen, reason
@@ -54,6 +55,7 @@ _FAR_WORK = 1500  # terms that must be affordable before the far octaves are sea
 # The terms sampled in the first octaves; the last is for all later ones. Half fit the kinks.
 _SAMPLES, _SAMPLES_WITH_KINKS = [32, 32, 16, 8], [64, 48, 32, 16]
 _LATER_OCTAVES, _LATER_SAMPLE = 12, 24  # on which the fitted kinks must not outgrow the transform
+_FAR_SAMPLE = 4  # terms of every other octave up to the last
 _UNSETTLED = 1.5  # where terms fall slowly, their sample has been seen to be an eighth short
 _MANY_CLAIMS = 30  # with more, the transform's returns are too narrow to be sampled
 _SKETCH_TERMS, _SKETCH_POINTS = 96, 2000  # resolve a hundredth of the range
@@ -94,7 +96,7 @@ class _SeriesWindow(Window):
 
     def _smoothed(self) -> _FourierSeries:
         """For a law of too many atoms: the heaviest are taken out, and the others blurred."""
-        k = np.arange(1, max(int(min(self._affordable(), 10 / self.tol)), FIRST_TERMS) + 1)
+        k = np.arange(1, max(int(min(self._affordable() / 2, 10 / self.tol)), FIRST_TERMS) + 1)
         if self.mixed(self.atom) <= _NO_ATOM and (screened := self._screened_far()):
             return screened
         terms, noise = self._terms(k)
@@ -270,18 +272,42 @@ class _SeriesWindow(Window):
             left += self.errors(k) * (k[:, None] * self.unit > self.spectrum.exact_reach)
             error += first * (left / k[:, None]).mean(axis=0)  # 4 / π of it at the very most
         error += (far := 2 * np.sqrt((left**2).mean(axis=0)))
-        # The transform does not grow beyond the sample, so kinks that do are wrong there.
-        allowed = 1.5 * np.abs(self[k]).mean(axis=0)
-        for octave in range(1, _LATER_OCTAVES + 1 if len(kinks) else 0):
-            k = self._octave(firsts[-1] << octave, _LATER_SAMPLE)
-            later = np.abs(kinks.sum(k * self.unit, masses))
-            error += np.maximum(later.mean(axis=0) - allowed, 0)
+        if len(kinks):
+            beyond = self._beyond(firsts[-1], k, kinks, masses)
+            error, far = error + beyond, far + beyond
         if self._may_return():  # by no more than the mass within one wavelength
             error += _peak(terms) * math.exp(
                 -((count * self.unit * self.spectrum.blur[0]) ** 2) / 4
             )
         terms = terms - kinks.sum(np.arange(1, count + 1) * self.unit, masses)
         return _FourierSeries(terms, error, far, noise, kinks, masses)
+
+    def _beyond(self, first: int, sample: Array, kinks: KinkTerms, masses: Array) -> Array:
+        """What the kinks miss after the last octave sampled, which begins at `first`.
+
+        Over a few octaves they can pass for a peak that is far narrower, and of another shape.
+        """
+        error, height = np.zeros(len(self.atom)), np.abs(self[sample]).mean(axis=0)
+        if not self._samples_far:
+            error += np.minimum(self.spectrum.unresolved(2 * first * self.unit), 2 * height)
+        # The transform does not grow beyond the sample, so kinks that do are wrong there.
+        for octave in range(1, _LATER_OCTAVES + 1):
+            later = kinks.sum(self._octave(first << octave, _LATER_SAMPLE) * self.unit, masses)
+            error += np.maximum(np.abs(later).mean(axis=0) - 1.5 * height, 0)
+        if self._samples_far and (firsts := self._far_octaves(first)):
+            k = np.concatenate([self._octave(own, _FAR_SAMPLE) for own in firsts])
+            left = np.abs(self[k] - kinks.sum(k * self.unit, masses)) - 2 * self.errors(k)
+            error += left.clip(0).reshape(len(firsts), _FAR_SAMPLE, -1).mean(axis=1).sum(axis=0)
+        return error
+
+    @property
+    def _samples_far(self) -> bool:
+        """Whether a term costs the same at any frequency."""
+        return self.spectrum.reach * self.spectrum.events.sizes.max() > FASTEST / 2
+
+    def _far_octaves(self, first: int) -> list[int]:
+        """The first terms of every other one after `first`, the same ones for any `first`."""
+        return [4**j for j in range(30) if first < 4**j <= self.top / 2]
 
     def _spared(self, series: _FourierSeries, error: Array) -> Piecewise:
         """As for a `Curve`. Kinks that are sharper than any term are not trusted."""

@@ -37,6 +37,7 @@ _OF_LAST_OCTAVE = 4  # it changes the tail by 0.22 of a jump, where that errs by
 _FEWEST_IN_A_COMB = 6  # claims; the sums of fewer are too uneven to pass for a smooth law
 _OF_THE_REST = 0.4  # the share of the work left that one octave may take
 _SECONDS = 30.0  # of estimated work, which is several times too high for rough averaged marks
+_A_TERM, _A_CELL = 1e-4, 2e-5  # of that work, to keep a term and to sum it for one column
 _MOST_CELLS = 2**17  # terms of an octave by columns
 
 
@@ -105,7 +106,9 @@ class _Octaves:
         shares = own.stride * (_passed(k / own.top) - _passed(2 * k / own.top))[:, None]
         added = at_nodes(k // own.stride, self._waves(k) * shares, own.panels)
         added = np.roll(added, -own.first, axis=1)
-        self.work = window.spectrum.work
+        beside = self._single.work + _A_TERM + _A_CELL * len(window.atom)
+        self.work = window.spectrum.work + beside
+        window.spectrum.spent += beside * len(k)
         self.noise = self.noise + 4 / math.pi * (window.errors(k) * shares / k[:, None]).sum(axis=0)
         edges = own.edges(window)
         values = (

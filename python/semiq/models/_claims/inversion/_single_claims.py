@@ -97,6 +97,11 @@ class SingleClaims:
         ]
         self.mass = np.sum([peak.density.integral() for peak in self._peaks], axis=0)
 
+    @property
+    def work(self) -> float:
+        """About how many seconds `transform` takes for one frequency."""
+        return sum(peak.worth.work(1, len(self.mass)) for peak in self._peaks)
+
     def transform(self, frequencies: Array) -> Array:
         """(frequencies, columns)."""
         return np.sum([peak.transform(frequencies) for peak in self._peaks], axis=0)

@@ -34,6 +34,7 @@ _FAINT_ATOM = 1e-3  # of a delay; a heavier one makes a claim's transform turn w
 _TRIAL_TAILS = np.array([0.99, 0.9, 0.7, 0.4, 0.1, 0.03, 0.01])  # the delay's, at the ages sampled
 _AGES_A_PANEL = 8
 _BOUND_TOL = 1e-3  # as a share of a bound, which need only be of the right size
+_RESOLVED = 10  # times 1 / frequency, the width of a peak whose shape the transform shows
 _GAPS = 8  # between the frequencies sampled in a range
 _WORTH_FOLLOWING = 0.2  # of the reach; nearer to it, exact worths cost far more than averaged ones
 
@@ -171,6 +172,17 @@ class Spectrum:
         numbers, deviations = self.events.numbers(self.view.t), self.worths[1]
         least = deviations[self.events.sizes > 0].min()
         return math.sqrt((numbers * deviations**2).sum()), float(least)
+
+    def unresolved(self, frequency: float) -> float:
+        """About the most probability in peaks that are too narrow to show up to this frequency."""
+        events, total = self.events, 0.0
+        if frequency * self.blur[1] < _RESOLVED:
+            return 1.0
+        for line in range(events.sizes.shape[1]):  # claims that are discounted to next to nothing
+            for worth, kinds in events.claims(line):
+                logs = np.log(np.maximum(frequency * events.sizes[kinds, line] / _RESOLVED, 1))
+                total += events.rates[kinds] @ worth.law._stop_loss(logs / events.discount)
+        return total
 
     @cached_property
     def worths(self) -> Array:
