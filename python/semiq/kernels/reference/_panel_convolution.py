@@ -68,8 +68,9 @@ def panel_convolution(
         sums = weights @ blocks.reshape(len(at), _NODES, ORDER**2)
         sums = sums.reshape(len(at), len(measures), ORDER, ORDER)
         np.add.at(out[:, k].transpose(1, 0, 2, 3), panel[at], sums)
-    is_joined = out.any(axis=(3, 4)).swapaxes(0, 1)
-    return out.swapaxes(0, 1)[is_joined], np.argwhere(is_joined)
+    blocks = out.swapaxes(0, 1)
+    is_joined = blocks.any(axis=(3, 4))
+    return blocks[is_joined], np.argwhere(is_joined)
 
 
 def shifted_sums(edges: Array, series: Array, atoms: Array, masses: Array, x: Array) -> Array:

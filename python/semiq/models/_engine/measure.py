@@ -142,7 +142,8 @@ def convolutions(
             )
             for measure in measures
         ]
-        return PanelMatrices(*active().panel_convolution(source, target, packed, slope), shape)
+        blocks, places = active().panel_convolution(source, target, packed, slope)
+        return PanelMatrices(blocks, places, shape)
 
     if any(np.iscomplexobj(measure.total) for measure in measures):
         imaginary = assemble("imag")

@@ -226,8 +226,8 @@ class Swing:
         sums = _LINE.partial_sums(2 * (values * weights[:, None]).real / t)
         last = len(sums) - 1
         counts = np.unique(geometric(FEWEST_TERMS, last, 1.1).astype(int))
-        gaps = [np.abs(euler_mean(sums, n) - euler_mean(sums, last)).sum() for n in counts]
-        gaps = np.maximum.accumulate(gaps[::-1])[::-1]
+        each = [np.abs(euler_mean(sums, n) - euler_mean(sums, last)).sum() for n in counts]
+        gaps = np.maximum.accumulate(each[::-1])[::-1]
         # The harmonics left out are like the last half of those seen, if the first has been.
         is_unseen = self._fastest > last and self._fastest_cycle > last / 2
         return counts, gaps + (t / last if is_unseen else gaps[counts.searchsorted(last // 2)])

@@ -145,6 +145,7 @@ class _Octaves:
             + errors[:, -1:]
             + self._single.errors(x.mean(axis=1))
         )
+        errors += shape.misfit()
         worst = errors.max(axis=1)
         whole = Estimate(0.0, self.noise, window.spectrum.worst.stop).widened(worst, Stop.KINKS)
         spared = Piecewise(edges, (worst[:, None] - errors)[..., None])
