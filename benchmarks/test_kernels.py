@@ -18,6 +18,8 @@ def summary(name, answer):
         return answer[0][:, :3]
     if name == "exponential_series":  # the recurrence magnifies rounding in a panel's last terms
         return answer.reshape(-1, 16, answer.shape[1])[:, :10]
+    if name == "panel_convolution":  # the kernel may list a block that comes out as 0
+        return np.append(answer[1].T @ answer[0].sum(axis=(1, 2)), answer[0].sum(axis=0))
     first = answer[0] if isinstance(answer, tuple) else answer
     return np.mean(first) if name in RANDOM else first
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import fft, stats
 
 import semiq as sq
-from claims_models import claims
+from claims_models import BATCHES, claims
 from semiq.laws._scipy import as_law
 from semiq.models._claims._marks import Transform
 from semiq.models._claims.inversion._octaves import by_octaves, octave_spectrum
@@ -110,6 +110,15 @@ def test_averaged_worths_keep_the_transform(name, when):
     gaps = np.abs(exact.values - averaged.values).max(axis=(2, 3))
     assert (gaps <= exact.error + averaged.error).all()
     assert averaged.error.max() < 1e-5
+
+
+@pytest.mark.parametrize("method", ["product-integral", "collocation"])
+def test_averaged_worths_keep_a_batch_at_time_zero(method):
+    result = claims(BATCHES, [KINKED["uniform"]], [1, 2, 3], 0.05).outstanding(0.8, method=method)
+    view = view_of(result)
+    marks = Transform(view.events, 1j * np.array([0.3, 5]))
+    exact, averaged = (view.solve(marks, 1e-9, averaged=own) for own in (False, True))
+    np.testing.assert_allclose(averaged.values, exact.values, atol=1e-8)
 
 
 def test_thousands_of_measured_delays_give_exact_moments_and_counts(backend):

@@ -32,6 +32,7 @@ _MISFIT, _MOST_MISFIT = 30, 1e-4  # of P(L > age), times `tol` and at most; it c
 _PRECISION, _SERIES_KEPT = 1e-12, 4  # of thin factors
 _A_PANEL, _AN_ENTRY, _AN_AGE = 1e-6, 1.5e-9, 3e-7  # seconds for one z, as the routes count them
 _LAST_TAIL = 1e-15
+_JUST_AFTER = 1 + 1e-6  # times t, before which the routes look at the events of time 0
 _INSTANT = 1e-7  # of the first panel
 # Of -log U. From 30 on a worth is 0 to any frequency, and from 690 on to a double.
 _FALLS = merged(np.arange(1.5, 30, 1.5), geometric(30, 690, 2))
@@ -57,21 +58,21 @@ class _AveragedWaits(Waits):
         return found
 
     def projection(self, edges: Array, ages: Array) -> Array:
-        return _along(self._ages, self._of_series(edges, False)[0], ages)
+        return along(self._ages, self._of_series(edges, False)[0], ages)
 
     def of_exponential(self, z: Array, ages: Array) -> Array:
         if (series := self._latest.get(key := (z.dtype, z.tobytes()))) is None:
             series = self._through(self._of_series(self.edges, self._is_bulk(z)), z, self.edges)
             self._latest = {key: (series := np.ascontiguousarray(series))}
-        return _along(self._ages, series, ages)
+        return along(self._ages, series, ages)
 
     def work(self, ages: int) -> float:
         entries = sum(factor.size for factor in self._of_series(self.edges, True))
         return _A_PANEL * len(self.edges) + _AN_ENTRY * entries + _AN_AGE * ages
 
 
-def _along(edges: Array, series: Array, ages: Array) -> Array:
-    """(rows, ages), from rows that each hold a series on every panel."""
+def along(edges: Array, series: Array, ages: Array) -> Array:
+    """(rows, ages), from rows that each hold a series on every panel; 0 beyond the edges."""
     values = Piecewise(edges, series.reshape(len(series), len(edges) - 1, -1))(ages)
     return values * (ages <= edges[-1])
 
@@ -90,13 +91,13 @@ class AveragedWorth(Worth):
         self._waits = _AveragedWaits(self)
 
     def outstanding(self, ages: Array) -> Array:
-        return _along(self.panels, self.by_wait.integral()[None], ages)[0]
+        return along(self.panels, self.by_wait.integral()[None], ages)[0]
 
     def powers(self, orders: Array, ages: Array) -> Array:
         if not self.discount:
             return super().powers(orders, ages)
         series = self.by_wait.laplace(self.discount * orders)
-        return _along(self.panels, series.transpose(2, 0, 1), ages)
+        return along(self.panels, series.transpose(2, 0, 1), ages)
 
     def work(self, z: float, ages: int) -> float:
         return self._waits.work(ages) if self.discount else 0.0
@@ -119,7 +120,9 @@ def averaged(
     special = np.array([0, t if t <= ages[-1] else 0, _INSTANT * ages[1] * (at == "transition")])
     ages = merged(ages[ages < t * (1 - 1e-9)], special[:2])
     is_rough = ages[:-1] < events.breakpoints.max(initial=0)
-    ages = merged(subdivide(ages, np.where(is_rough, parts, 1)), special)
+    ages = merged(
+        subdivide(ages, np.where(is_rough, parts, 1)), special, _JUST_AFTER * special[1:2]
+    )
     return {worth: _averaged(worth, ages, special, misfit, parts) for worth in events.used}
 
 
@@ -164,10 +167,8 @@ def _edges(worths: list[Worth], misfit: float) -> Array:
     """From 0 to where the laws end, with no feature inside a panel but light atoms."""
     laws, tails = [worth.law for worth in worths], np.array([*_TAILS, _LAST_TAIL])
     points = np.array([law.isf(law.sf(0) * tails) for law in laws])
-    is_measured, middles = (
-        np.array([worth.is_measured for worth in worths]),
-        points[:, tails == 0.5],
-    )
+    is_measured = np.array([worth.is_measured for worth in worths])
+    middles = points[:, tails == 0.5]
     ladder = geometric(middles.min(), points.max(), 4)
     edges = merged([0], *map(_kinks, laws), *points[is_measured], ladder)
     if is_measured.all():

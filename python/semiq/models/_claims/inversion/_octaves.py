@@ -11,7 +11,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
 
 from semiq._basics.types import Array
 from semiq._numerics.edges import merged
@@ -31,7 +32,7 @@ _PROBES = np.geomspace(0.1, 100, 16)  # frequencies, times the deviation of the 
 _FIRST_TOP = 128  # terms
 _WAVES_A_PANEL = 2
 _FEWEST_PANELS = 128  # of a range; a kink is felt over some 25 of them
-_NEIGHBOURS = 5  # panels, of which the one that changed most counts
+_NEIGHBOURS = 2  # panels on each side, of which the one that changed most counts
 _STEEPNESS = 3.5  # erfc(3.5) / 2 is 4e-7
 _OF_LAST_OCTAVE = 4  # it changes the tail by 0.22 of a jump, where that errs by half of it
 _FEWEST_IN_A_COMB = 6  # claims; the sums of fewer are too uneven to pass for a smooth law
@@ -43,10 +44,7 @@ _MOST_CELLS = 2**17  # terms of an octave by columns
 
 def _passed(s: Array) -> Array:
     """From 1 at s ≤ 1 / 2 to 0 at s ≥ 1."""
-    return (
-        np.where(s < 1, special.erfc(_STEEPNESS * (4 * s - 3)) / 2, 0)
-        + (s <= 0.5) * special.erfc(_STEEPNESS * (3 - 4 * s)) / 2
-    )
+    return np.select([s <= 0.5, s < 1], [1.0, special.erfc(_STEEPNESS * (4 * s - 3)) / 2])
 
 
 @dataclass(frozen=True)
@@ -85,6 +83,7 @@ class _Octaves:
         values += np.multiply.outer(1 - window.atom - single.mass, (edges[-1] - x) / window.period)
         self._tail, self.errors = Piecewise.from_values(edges, values), np.ones(values.shape[:2])
         self._done: list[tuple[Array, Array, Array]] = []  # first edges, series, errors
+        self.work = 0.0  # about how many seconds a term of the last octave took
         self.left_behind = np.zeros(len(values))  # the largest error outside the range
 
     def _waves(self, k: Array) -> Array:
@@ -111,12 +110,12 @@ class _Octaves:
         window.spectrum.spent += beside * len(k)
         self.noise = self.noise + 4 / math.pi * (window.errors(k) * shares / k[:, None]).sum(axis=0)
         edges = own.edges(window)
-        values = (
-            tail(gauss_nodes(edges[:-1], edges[1:])[0].ravel()).reshape(added.shape) + added.real
-        )
+        x = gauss_nodes(edges[:-1], edges[1:])[0]
+        values = tail(x.ravel()).reshape(added.shape) + added.real
         self._tail = Piecewise.from_values(edges, values)
         errors = _OF_LAST_OCTAVE * np.abs(added).max(axis=2) + self._unseen(values)
-        self.errors = ndimage.maximum_filter1d(errors, _NEIGHBOURS, axis=1)
+        padded = np.pad(errors, ((0, 0), (_NEIGHBOURS, _NEIGHBOURS)))
+        self.errors = sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1).max(axis=2)
 
     def _unseen(self, values: Array) -> Array:
         """A comb of peaks that is finer than the waves leaves no trace in them. It errs by half of
@@ -140,12 +139,8 @@ class _Octaves:
         values = Piecewise(own, series)(x.ravel()) + self._single.sf(x.ravel())
         values -= Piecewise(own, series)(own[-1:])  # the waves leave a constant open
         shape = Piecewise.from_values(edges, values.reshape(-1, *x.shape))
-        errors = (
-            errors[:, own.searchsorted(x[:, 0]) - 1]
-            + errors[:, -1:]
-            + self._single.errors(x.mean(axis=1))
-        )
-        errors += shape.misfit()
+        errors = errors[:, own.searchsorted(x[:, 0]) - 1] + errors[:, -1:]
+        errors += self._single.errors(x.mean(axis=1)) + shape.misfit()
         worst = errors.max(axis=1)
         whole = Estimate(0.0, self.noise, window.spectrum.worst.stop).widened(worst, Stop.KINKS)
         spared = Piecewise(edges, (worst[:, None] - errors)[..., None])
@@ -175,10 +170,8 @@ def _sharpness(spectrum: Spectrum, frequency: float, amounts: Array, below: Arra
     at_worst = np.exp(claims * (shares * np.log(left[is_used])).sum(axis=1)).max(axis=1)
     marks = Counted(events.undiscounted(events.sizes), left[None])
     (mean,), (error,) = spectrum.given_state(marks, averaged=True)
-    return np.minimum(
-        at_worst,
-        2 * (np.abs(mean - spectrum.at_zero[0]) + error)[:, None] / np.maximum(below, 1e-300),
-    )
+    of_all = np.abs(mean - spectrum.at_zero[0]) + error
+    return np.minimum(at_worst, 2 * of_all[:, None] / np.maximum(below, 1e-300))
 
 
 def octave_spectrum(view: View, tol: float) -> Spectrum:

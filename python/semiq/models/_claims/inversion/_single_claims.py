@@ -16,7 +16,7 @@ import numpy as np
 from semiq._basics.types import Array
 from semiq._numerics.edges import geometric, merged
 from semiq._numerics.piecewise import Piecewise, gauss_nodes
-from semiq.models._claims._averaged import AveragedWorth
+from semiq.models._claims._averaged import AveragedWorth, along
 from semiq.models._claims._events import Events
 from semiq.models._claims._marks import Counted
 from semiq.models._claims.inversion._spectrum import Spectrum
@@ -43,7 +43,7 @@ class _Nudged(Counted):
             for worth, kinds in self.events.claims(line):
                 factors[kinds, line] -= cast(AveragedWorth, worth).outstanding(ages)
         others = np.delete(factors, self._line, axis=1).prod(axis=1)[self._kinds]
-        directions = self._directions(ages) * (ages <= self._directions.edges[-1])
+        directions = along(self._directions.edges, self._directions.coefficients, ages)
         marks = np.tile(factors.prod(axis=1) - 1 + 0j, (len(self), 1, 1))
         marks[:, self._kinds] += self.parameters @ directions * others
         return marks[:, None]
