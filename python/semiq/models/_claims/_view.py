@@ -45,7 +45,7 @@ class View:
         self._routes: dict[str, ProductRoute | None] = {}
         self._used: list[str] = []
         self._averagings: dict[Hashable, Averaging] = {}
-        self._better_ways: dict[Hashable, bool] = {}  # whether averaging is
+        self._better_ways: dict[Hashable, bool] = {}  # True where averaging did better
         if problem.question.method:  # refuse it now, and not at the first question
             self._choose(self._nothing(problem.tol))
 
